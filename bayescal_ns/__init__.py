@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from bayescal_ns.errors import BayesCalError
 
 if TYPE_CHECKING:
+    from bayescal_ns.config.priors import LogUniform, Normal, Uniform
     from bayescal_ns.pipeline.main import run
     from bayescal_ns.pipeline.preview import check
-    from bayescal_ns.priors import LogUniform, Normal, Uniform
-    from bayescal_ns.results.run import Run, compare
+    from bayescal_ns.runs import Run, compare
 
 __all__ = [
     "BayesCalError",
@@ -28,11 +28,11 @@ __all__ = [
 _HOMES = {
     "check": "pipeline.preview",
     "run": "pipeline.main",
-    "compare": "results.run",
-    "Run": "results.run",
-    "LogUniform": "priors",
-    "Normal": "priors",
-    "Uniform": "priors",
+    "compare": "runs",
+    "Run": "runs",
+    "LogUniform": "config.priors",
+    "Normal": "config.priors",
+    "Uniform": "config.priors",
 }
 
 
@@ -50,6 +50,6 @@ def __dir__() -> list[str]:
 
 def load(folder: str | os.PathLike[str]) -> "Run":
     """Open the folder of a finished run."""
-    from bayescal_ns.results.run import Run
+    from bayescal_ns.runs import Run
 
     return Run(folder)

@@ -9,9 +9,9 @@ from typing import cast
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayescal_ns.results import plot_evidence, plot_fit, plot_gains
-from bayescal_ns.results.drawing import FitView, Picture, legend
-from bayescal_ns.results.run import Evidences, Run
+from bayescal_ns.report import plot_evidence, plot_fit, plot_gains
+from bayescal_ns.report.drawing import FitView, Picture, legend
+from bayescal_ns.runs import Evidences, Run
 
 __all__ = [
     "antenna_gains",

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
 import numpy as np
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.config.options import Count, NonNegative, Positive
+from bayescal_ns.config.priors import LogUniform, Normal, Prior, Uniform
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.options import Count, NonNegative, Positive
-from bayescal_ns.priors import LogUniform, Normal, Prior, Uniform
 from bayescal_ns.textfiles import read_table
 
 if TYPE_CHECKING:

@@ -26,7 +26,7 @@ def shared_data():
 
 @pytest.fixture(scope="session")
 def polychord():
-    from bayescal_ns.inference.libchord import find_libraries
+    from bayescal_ns.inference.samplers.libchord import find_libraries
 
     require(find_libraries(parallel=False), "PolyChord is not installed; run `make polychord`")
 

@@ -11,15 +11,15 @@ import numpy as np
 
 import bayescal_ns
 from bayescal_ns.calibration.prepare import prepare
-from bayescal_ns.config import load_config
+from bayescal_ns.config.load import load_config
+from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.inference.evidence import compute_evidence
-from bayescal_ns.inference.polychord import choose_engine
-from bayescal_ns.inference.team import Team
-from bayescal_ns.pipeline.fit import make_fit
+from bayescal_ns.inference.samplers.polychord import choose_engine
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.inputs import Inputs
-from bayescal_ns.pipeline.posterior import Posterior
+from bayescal_ns.problem.fit import make_fit
+from bayescal_ns.problem.posterior import Posterior
 from bayescal_ns.progress import Progress
-from bayescal_ns.settings import SamplerSettings
 from bayescal_ns.simulate import Diffuse, Layout, Noise, Observing, Scenario, Sky, simulate
 
 NSIDE = 16

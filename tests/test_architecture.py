@@ -32,5 +32,6 @@ def test_each_package_imports_only_what_the_docs_allow():
 
 
 def test_every_package_is_shipped():
-    listed = set(re.findall(r"^ +bayescal_ns\.(\w+)$", (ROOT / "setup.cfg").read_text(), re.M))
-    assert listed == PACKAGES | {"models"}
+    listed = set(re.findall(r"^ +(bayescal_ns[.\w]*)$", (ROOT / "setup.cfg").read_text(), re.M))
+    folders = (path.parent.relative_to(ROOT) for path in ROOT.glob("bayescal_ns/**/__init__.py"))
+    assert listed == {".".join(folder.parts) for folder in folders} | {"bayescal_ns.models"}

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from bayescal_ns import LogUniform, cli
-from bayescal_ns.config import load_config
+from bayescal_ns.config.load import load_config
 
 DATA = '[data]\nvisibilities = "obs.uvh5"\nmodel = "model.uvh5"\n'
 FULL = f"""# Observación

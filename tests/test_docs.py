@@ -9,9 +9,11 @@ from pathlib import Path
 import pytest
 from bayescal_ns.models.fourier_priors import DelayTable
 
-from bayescal_ns import cli, config, registry
-from bayescal_ns.model import NoiseLevel
-from bayescal_ns.options import option_types
+from bayescal_ns import cli
+from bayescal_ns.config import load as config
+from bayescal_ns.config import registry
+from bayescal_ns.config.competitor import NoiseLevel
+from bayescal_ns.config.options import option_types
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -10,9 +10,10 @@ import pytest
 import small
 from bayescal_ns.models.fourier_priors import DelayTable, Fourier
 
-from bayescal_ns import BayesCalError, Uniform, registry
-from bayescal_ns.config import load_config
-from bayescal_ns.options import option_types
+from bayescal_ns import BayesCalError, Uniform
+from bayescal_ns.config import registry
+from bayescal_ns.config.load import load_config
+from bayescal_ns.config.options import option_types
 from bayescal_ns.plugins import Curves, PixelErrors, SkyPrior, Spectrum
 
 INSTALLED = [(kind, name) for kind in registry.KINDS for name in registry.installed(kind)]

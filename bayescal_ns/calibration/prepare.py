@@ -6,17 +6,21 @@ import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes
 from bayescal_ns.calibration.basis import ideal_positions, redundant_basis, sky_basis
-from bayescal_ns.calibration.dead import dead_antennas
-from bayescal_ns.calibration.flags import blank, flag, flag_model, require_usable, usable
-from bayescal_ns.calibration.given import GivenGains, match_gains
+from bayescal_ns.calibration.files.given import GivenGains, match_gains
+from bayescal_ns.calibration.flagging.dead import dead_antennas
+from bayescal_ns.calibration.flagging.flags import blank, flag, flag_model, require_usable, usable
+from bayescal_ns.calibration.flagging.outliers import (
+    auto_spikes,
+    redundancy_outliers,
+    visibility_spikes,
+)
 from bayescal_ns.calibration.network import Network, ever, group_averages
-from bayescal_ns.calibration.outliers import auto_spikes, redundancy_outliers, visibility_spikes
-from bayescal_ns.calibration.projection import gauge_notes, redundant_reference, sky_reference
-from bayescal_ns.calibration.reference import Reference, ReferenceFit
-from bayescal_ns.calibration.relative import solve_relative
+from bayescal_ns.calibration.relative.solve import solve_relative
+from bayescal_ns.calibration.start.projection import gauge_notes, redundant_reference, sky_reference
+from bayescal_ns.calibration.start.reference import Reference, ReferenceFit
 from bayescal_ns.calibration.types import Calibration, GainBasis
+from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.observation.types import Observation
-from bayescal_ns.settings import CalibrationSettings
 
 _POOR_REDUNDANCY = 5.0  # reduced χ²
 

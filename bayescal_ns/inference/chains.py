@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.inference.engines import DeadPoints
+from bayescal_ns.inference.samplers.engine import DeadPoints
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference import doubts, importance
 from bayescal_ns.inference.chains import in_order, summarise
-from bayescal_ns.inference.engines import Engine, Task
 from bayescal_ns.inference.mixture import Mixture, normalised
 from bayescal_ns.inference.plan import load_plan, make_plan, save_plan
 from bayescal_ns.inference.problem import Problem
+from bayescal_ns.inference.samplers.engine import Engine, Task
 from bayescal_ns.inference.targets import Emulated, Plain, Target, Whitened
-from bayescal_ns.inference.team import Team
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
-from bayescal_ns.settings import SamplerSettings
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.mixture import effective_size, normalised
 from bayescal_ns.inference.repartition import Repartition
 from bayescal_ns.inference.targets import Emulated, Visit
-from bayescal_ns.inference.team import Team
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
 _SURVEY_POINTS = 2000

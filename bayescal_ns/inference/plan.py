@@ -10,12 +10,12 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import replacing
+from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.inference import doubts, importance, repartition
 from bayescal_ns.inference.pilot import Pilot, run_pilot
 from bayescal_ns.inference.problem import Problem
-from bayescal_ns.inference.team import Team
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress, log
-from bayescal_ns.settings import SamplerSettings
 
 # With no hyperparameters, the sampler gets the exact ln L if one call costs less than this.
 _CHEAP_CALL_FLOPS = 2e7

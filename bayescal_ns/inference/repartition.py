@@ -11,7 +11,7 @@ from bayescal_ns.inference.mixture import Mixture, normalised
 from bayescal_ns.inference.pilot import Pilot
 from bayescal_ns.inference.surrogate import Surrogate
 from bayescal_ns.inference.targets import Emulated, Features, Marginal, Whitened
-from bayescal_ns.inference.team import Team
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
 _MAX_ROUNDS = 14

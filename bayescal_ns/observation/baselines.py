@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Floats, Ints
+from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import locate
 from bayescal_ns.observation.groups import redundant_groups, separate_groups
 from bayescal_ns.observation.types import Array
-from bayescal_ns.settings import CalibrationSettings
 
 if TYPE_CHECKING:
     from pyuvdata import UVData

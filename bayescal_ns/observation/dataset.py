@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
+from bayescal_ns.config.sections import CalibrationSettings, DataSettings, NoiseSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import select_baselines
@@ -27,7 +28,6 @@ from bayescal_ns.observation.samples import (
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array, Observation, Span
 from bayescal_ns.offline import offline
-from bayescal_ns.settings import CalibrationSettings, DataSettings, NoiseSettings
 
 if TYPE_CHECKING:
     from pyuvdata import UVData

@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayescal_ns.arrays import Ints
+from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError, one_line
 from bayescal_ns.observation.axes import SAME_TIME_DAYS
 from bayescal_ns.observation.formats import file_format
 from bayescal_ns.observation.messages import label, quiet, reading
-from bayescal_ns.settings import Source
 
 if TYPE_CHECKING:
     from pyuvdata import UVCal, UVData

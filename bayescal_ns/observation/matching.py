@@ -9,10 +9,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayescal_ns.arrays import Bools, Floats, Ints
+from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.observation.baselines import Baselines, cross_pairs, row_antennas
 from bayescal_ns.observation.groups import baseline_vectors, redundant_groups
 from bayescal_ns.observation.types import Array
-from bayescal_ns.settings import CalibrationSettings
 
 if TYPE_CHECKING:
     from pyuvdata import UVData

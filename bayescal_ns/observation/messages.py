@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 
+from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError, one_line
 from bayescal_ns.offline import offline
-from bayescal_ns.settings import Source
 
 # The start of each pyuvdata warning that bears on the result, and what to tell the user.
 _WARNINGS_TO_NOTE = {

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
+from bayescal_ns.config.sections import CalibrationSettings, DataSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, locate
 from bayescal_ns.observation.baselines import Baselines
@@ -20,7 +21,6 @@ from bayescal_ns.observation.samples import Cause, causes, count_causes, explain
 from bayescal_ns.observation.selection import polarization_names
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array, Span
-from bayescal_ns.settings import CalibrationSettings, DataSettings
 from bayescal_ns.units import jansky_per_kelvin_sr
 
 if TYPE_CHECKING:

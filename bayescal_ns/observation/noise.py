@@ -4,11 +4,11 @@ import numpy as np
 from scipy.constants import Boltzmann
 
 from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.config.sections import NoiseSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.differences import variance_from_differences
 from bayescal_ns.observation.samples import Cause, Samples
 from bayescal_ns.observation.types import Array, Span
-from bayescal_ns.settings import NoiseSettings
 
 
 def check_noise(settings: NoiseSettings, array: Array, has_autos: bool) -> None:

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.config.sections import DataSettings
 from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, distinct, locate, split
 from bayescal_ns.observation.types import Array, Span
-from bayescal_ns.settings import DataSettings
 
 if TYPE_CHECKING:
     from pyuvdata import UVData

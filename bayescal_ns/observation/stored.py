@@ -8,12 +8,12 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
+from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation import files
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, locate
 from bayescal_ns.observation.formats import file_format
 from bayescal_ns.observation.messages import label
-from bayescal_ns.settings import Source
 
 # pyuvdata reads the header again for each block, so blocks are large: about 350 MB.
 _BLOCK_SAMPLES = 16_000_000

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bayescal_ns.config import Config
+from bayescal_ns.config.load import Config
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.laplace import find_mode
-from bayescal_ns.inference.team import launched
-from bayescal_ns.pipeline.posterior import Posterior
+from bayescal_ns.parallel.team import launched
+from bayescal_ns.problem.posterior import Posterior
 from bayescal_ns.sky.patterns import frequency_nodes
 
 _GB = 1e9

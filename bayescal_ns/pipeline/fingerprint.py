@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from bayescal_ns import registry
 from bayescal_ns.arrays import Floats
-from bayescal_ns.config import Config
-from bayescal_ns.model import Model
-from bayescal_ns.options import as_plain
-from bayescal_ns.pipeline.fit import Fit
-from bayescal_ns.pipeline.posterior import Posterior
+from bayescal_ns.config import registry
+from bayescal_ns.config.competitor import Model
+from bayescal_ns.config.load import Config
+from bayescal_ns.config.options import as_plain
+from bayescal_ns.problem.fit import Fit
+from bayescal_ns.problem.posterior import Posterior
 from bayescal_ns.results.changes import NOISE_WITH_SOLVED_H
 from bayescal_ns.results.store import checksum
 

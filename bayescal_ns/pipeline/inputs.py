@@ -8,14 +8,14 @@ from functools import cached_property
 from threadpoolctl import threadpool_limits
 
 from bayescal_ns.calibration.prepare import prepare
-from bayescal_ns.config import Config
+from bayescal_ns.config.load import Config
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.types import Span
 from bayescal_ns.offline import offline
 from bayescal_ns.pipeline import cost, fingerprint
-from bayescal_ns.pipeline.fit import Fit, make_fit
-from bayescal_ns.pipeline.posterior import Posterior
 from bayescal_ns.pipeline.summarise import fit_record
+from bayescal_ns.problem.fit import Fit, make_fit
+from bayescal_ns.problem.posterior import Posterior
 from bayescal_ns.progress import showing_progress
 from bayescal_ns.results.records import FitRecord
 from bayescal_ns.sky.known import KnownSkyModel

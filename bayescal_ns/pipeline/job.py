@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayescal_ns.inference.engines import Engine
 from bayescal_ns.inference.evidence import compute_evidence
-from bayescal_ns.inference.team import Team
+from bayescal_ns.inference.samplers.engine import Engine
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.types import Span
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.inputs import Inputs, describe
-from bayescal_ns.pipeline.missing_sky import write_missing_sky
-from bayescal_ns.pipeline.posterior import Posterior
 from bayescal_ns.pipeline.resume import Resumer
 from bayescal_ns.pipeline.summarise import chain_table, model_record
+from bayescal_ns.problem.missing_sky import write_missing_sky
+from bayescal_ns.problem.posterior import Posterior
 from bayescal_ns.progress import Progress, log
 from bayescal_ns.results.records import FitRecord, ModelRecord
 from bayescal_ns.results.store import DamagedRecordError, Store

@@ -5,18 +5,18 @@ from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
-from bayescal_ns.config import Config, ConfigSource, load_config
+from bayescal_ns.config.load import Config, ConfigSource, load_config
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.inference.engines import Engine
-from bayescal_ns.inference.polychord import choose_engine
-from bayescal_ns.inference.team import Team, assemble
+from bayescal_ns.inference.samplers.engine import Engine
+from bayescal_ns.inference.samplers.polychord import choose_engine
+from bayescal_ns.parallel.team import Team, assemble
 from bayescal_ns.pipeline.inputs import Inputs, working
 from bayescal_ns.pipeline.job import Job
 from bayescal_ns.pipeline.outputs import write_summaries
 from bayescal_ns.pipeline.resume import Resumer
 from bayescal_ns.progress import log
-from bayescal_ns.results.run import Run
 from bayescal_ns.results.store import Store
+from bayescal_ns.runs import Run
 
 
 def run(

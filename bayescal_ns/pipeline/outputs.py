@@ -5,7 +5,7 @@ from importlib.metadata import version
 import tomli_w
 
 from bayescal_ns.atomic import replacing, write_text
-from bayescal_ns.calibration.gainfile import blank_gains
+from bayescal_ns.calibration.files.write import blank_gains
 from bayescal_ns.pipeline.inputs import Inputs
 from bayescal_ns.results import store as files
 from bayescal_ns.results.finished import Ledger

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayescal_ns.config import ConfigSource, load_config
-from bayescal_ns.inference.polychord import choose_engine
+from bayescal_ns.config.load import ConfigSource, load_config
+from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.pipeline import cost
 from bayescal_ns.pipeline.inputs import Inputs, describe, working

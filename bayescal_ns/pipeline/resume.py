@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayescal_ns.atomic import write_json
-from bayescal_ns.config import Config
+from bayescal_ns.config.load import Config
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.pipeline import fingerprint
-from bayescal_ns.pipeline.posterior import Posterior
+from bayescal_ns.problem.posterior import Posterior
 from bayescal_ns.progress import log
 from bayescal_ns.results.changes import changes
 from bayescal_ns.results.records import FitRecord

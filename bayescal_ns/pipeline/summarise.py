@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.calibration.uncertainty import relative_variance
+from bayescal_ns.calibration.relative.uncertainty import relative_variance
+from bayescal_ns.config.priors import Normal
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.observation.types import Observation
-from bayescal_ns.pipeline.fit import Fit
-from bayescal_ns.pipeline.posterior import Posterior
-from bayescal_ns.pipeline.relabel import in_map_order
-from bayescal_ns.priors import Normal
+from bayescal_ns.problem.fit import Fit
+from bayescal_ns.problem.posterior import Posterior
+from bayescal_ns.problem.relabel import in_map_order
 from bayescal_ns.results.records import FitRecord, ModelRecord, hyper_label, parameter_labels
 
 

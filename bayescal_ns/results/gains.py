@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
-from bayescal_ns.calibration.gainfile import SpanGains, filled
+from bayescal_ns.calibration.files.write import SpanGains, filled
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.progress import log
 from bayescal_ns.results.finished import Finished, Ledger

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomli_w
 
+from bayescal_ns.config.options import as_plain
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.offline import offline
-from bayescal_ns.options import as_plain
 from bayescal_ns.simulate.emission import DrawnSources
 from bayescal_ns.simulate.noise import thermal_sigma
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
 
+from bayescal_ns.config.options import Count, NonNegative, Positive, build
+from bayescal_ns.config.sections import BeamSettings, check_nside
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.options import Count, NonNegative, Positive, build
-from bayescal_ns.settings import BeamSettings, check_nside
 from bayescal_ns.textfiles import read_toml
 
 

@@ -8,9 +8,9 @@ from scipy.constants import speed_of_light
 from scipy.special import j1
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.config.sections import BeamSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Array, Span
-from bayescal_ns.settings import BeamSettings
 
 # pyuvdata's fit of a Gaussian to the main lobe of an Airy pattern.
 _AIRY_HALF_WIDTH = 2.2150894

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.config.sections import KnownSky
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.settings import KnownSky
 from bayescal_ns.sky.spectra import Spectrum
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.config.sections import KnownSky
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.settings import KnownSky
 from bayescal_ns.sky.components import Components, complete_power_law, usable_stokes
 from bayescal_ns.sky.geometry import pixel_directions
 from bayescal_ns.sky.maps import settle, to_icrs

@@ -7,13 +7,13 @@ from pyuvdata import UVCal, UVData
 from pyuvdata.utils import uvcalibrate
 from toy_arrays import full_gains, per_channel_fit, rms
 
-from bayescal_ns.calibration.gainfile import SpanGains, blank_gains, filled
-from bayescal_ns.calibration.given import match_gains
+from bayescal_ns.calibration.files.given import match_gains
+from bayescal_ns.calibration.files.write import SpanGains, blank_gains, filled
 from bayescal_ns.calibration.prepare import prepare
+from bayescal_ns.config.sections import CalibrationSettings, DataSettings, NoiseSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.offline import offline
-from bayescal_ns.settings import CalibrationSettings, DataSettings, NoiseSettings
 
 RAW = "zen.2458098.45361.HH.uvh5_downselected"
 CONSTANT = NoiseSettings("constant", sigma=2.0)

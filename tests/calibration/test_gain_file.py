@@ -7,7 +7,7 @@ from astropy.coordinates import EarthLocation
 from pyuvdata import Telescope, UVCal, UVData
 from pyuvdata.utils import uvcalibrate
 
-from bayescal_ns.calibration.gainfile import SpanGains, blank_gains, filled
+from bayescal_ns.calibration.files.write import SpanGains, blank_gains, filled
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Span
 from bayescal_ns.offline import offline

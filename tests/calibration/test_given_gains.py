@@ -6,12 +6,12 @@ from astropy.coordinates import EarthLocation
 from pyuvdata import Telescope, UVCal
 from toy_arrays import full_gains, gain_errors, hexagon, rms, simulate, touching
 
-from bayescal_ns.calibration.given import match_gains
+from bayescal_ns.calibration.files.given import match_gains
 from bayescal_ns.calibration.prepare import prepare
+from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.offline import offline
-from bayescal_ns.settings import CalibrationSettings
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import pytest
 from toy_arrays import full_gains, gain_errors, grid, hexagon, rms, simulate, touching
 
 from bayescal_ns.calibration.prepare import prepare
-from bayescal_ns.settings import CalibrationSettings
+from bayescal_ns.config.sections import CalibrationSettings
 
 MODES = pytest.mark.parametrize("mode", ["redundant", "sky"])
 

@@ -6,9 +6,9 @@ from toy_arrays import SPACING, full_gains, gain_errors, hexagon, rms, scattered
 
 from bayescal_ns.calibration.delays import Band
 from bayescal_ns.calibration.prepare import prepare
-from bayescal_ns.calibration.ramps import aliases, climb, search_tilts, turned
+from bayescal_ns.calibration.start.ramps import aliases, climb, search_tilts, turned
+from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.settings import CalibrationSettings
 
 MODES = pytest.mark.parametrize("mode", ["redundant", "sky"])
 

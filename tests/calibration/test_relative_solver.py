@@ -17,12 +17,12 @@ from toy_arrays import (
 )
 
 from bayescal_ns.calibration.prepare import prepare
-from bayescal_ns.calibration.relative import solve_relative
-from bayescal_ns.calibration.uncertainty import relative_variance
+from bayescal_ns.calibration.relative.solve import solve_relative
+from bayescal_ns.calibration.relative.uncertainty import relative_variance
+from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.groups import redundant_groups, separate_groups
-from bayescal_ns.settings import CalibrationSettings
 
 DEFAULT = CalibrationSettings()
 EXACT = {"noise": 1e-7, "missing": 0, "ripple": 0}

@@ -9,7 +9,7 @@ from toy import Toy
 from bayescal_ns import BayesCalError
 from bayescal_ns.inference import doubts
 from bayescal_ns.inference.chains import in_order, summarise
-from bayescal_ns.inference.engines import DeadPoints
+from bayescal_ns.inference.samplers.engine import DeadPoints
 
 DATA = np.array([0.5, -0.3, 0.8, 0.1, -0.6])
 ROUTES = {

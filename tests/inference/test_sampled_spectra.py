@@ -10,7 +10,7 @@ from scipy.stats import chi2, norm
 from small import evidence
 
 from bayescal_ns.inference.laplace import find_mode
-from bayescal_ns.pipeline.relabel import in_map_order
+from bayescal_ns.problem.relabel import in_map_order
 from bayescal_ns.simulate import Diffuse, Noise, Observing, Sky
 
 SIGMA = {"type": "image", "sigma_k": {"log_uniform": [0.5, 10]}}

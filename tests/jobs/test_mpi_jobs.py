@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 import small
 
-from bayescal_ns.inference.libchord import find_libraries
+from bayescal_ns.inference.samplers.libchord import find_libraries
 
 MODELS = """
 [models.sampled]

@@ -14,8 +14,8 @@ from scipy.special import j0
 
 from bayescal_ns.inference.laplace import find_mode
 from bayescal_ns.likelihood.factors import ChannelBasis
-from bayescal_ns.pipeline import missing_sky
 from bayescal_ns.plugins import PixelErrors
+from bayescal_ns.problem import missing_sky
 from bayescal_ns.simulate import Layout, Noise, Observing
 from bayescal_ns.sky.geometry import aberrate
 from bayescal_ns.sky.patterns import Projector, frequency_nodes

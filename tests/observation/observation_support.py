@@ -10,9 +10,9 @@ from pyuvdata import Telescope, UVData
 from pyuvdata.utils import ECEF_from_ENU
 from scipy.constants import speed_of_light
 
+from bayescal_ns.config.sections import CalibrationSettings, DataSettings, NoiseSettings
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.messages import quiet
-from bayescal_ns.settings import CalibrationSettings, DataSettings, NoiseSettings
 
 SITE = EarthLocation.from_geodetic(21.4283, -30.7215, 1051.7)
 FREQS = 150e6 + 1e6 * np.arange(6)

@@ -45,7 +45,7 @@ def test_a_moved_run_needs_no_sampler_plug_in_or_input(runs, tmp_path):
     finally:
         for path, hidden in away:
             hidden.rename(path)
-    assert not loaded & {"mpi4py", "dynesty", "pypolychord", "bayescal_ns.registry"}
+    assert not loaded & {"mpi4py", "dynesty", "pypolychord", "bayescal_ns.config.registry"}
 
 
 def test_samples_and_posterior_give_the_table(runs):

@@ -6,11 +6,11 @@ import pytest
 from pyuvdata import ShortDipoleBeam, UVCal, UVData
 from pyuvdata.utils import uvcalibrate
 
-from bayescal_ns.config import load_config
+from bayescal_ns.config.load import load_config
+from bayescal_ns.config.sections import BeamSettings, KnownSky, SkySettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.offline import offline
-from bayescal_ns.settings import BeamSettings, KnownSky, SkySettings
 from bayescal_ns.simulate import (
     Diffuse,
     Gains,

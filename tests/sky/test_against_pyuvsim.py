@@ -19,8 +19,8 @@ from pyuvdata.analytic_beam import AnalyticBeam
 from pyuvsim.simsetup import SkyModelData
 from pyuvsim.uvsim import UVEngine, uvdata_to_task_iter
 
+from bayescal_ns.config.sections import BeamSettings, SkySettings
 from bayescal_ns.offline import offline
-from bayescal_ns.settings import BeamSettings, SkySettings
 from bayescal_ns.simulate import Layout, Observing, Scenario
 from bayescal_ns.simulate.instrument import make_instrument
 from bayescal_ns.sky.known import KnownSkyModel

@@ -7,9 +7,9 @@ from astropy import units
 from astropy.coordinates import AltAz, EarthLocation, SkyCoord
 from astropy.time import Time
 
+from bayescal_ns.config.sections import BeamSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.offline import offline
-from bayescal_ns.settings import BeamSettings
 from bayescal_ns.simulate import Layout, Observing, Scenario
 from bayescal_ns.simulate.instrument import make_instrument
 from bayescal_ns.sky import geometry

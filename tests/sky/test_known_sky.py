@@ -9,8 +9,8 @@ from astropy.coordinates import SkyCoord
 from pyradiosky import SkyModel
 from pyuvdata import ShortDipoleBeam
 
+from bayescal_ns.config.sections import BeamSettings, KnownSky, SkySettings
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.settings import BeamSettings, KnownSky, SkySettings
 from bayescal_ns.simulate import Layout, Observing, Scenario
 from bayescal_ns.simulate.instrument import make_instrument
 from bayescal_ns.sky.geometry import pixel_directions, rotations

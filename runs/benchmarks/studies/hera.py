@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 import bayescal_ns
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
-from bayescal_ns.calibration.given import match_gains
-from bayescal_ns.config import load_config
+from bayescal_ns.calibration.files.given import match_gains
+from bayescal_ns.config.load import load_config
 from bayescal_ns.offline import offline
 from bayescal_ns.pipeline.inputs import Inputs
 from studies.shared import BLUE, ORANGE, OUTPUT, PURPLE, Arrays, add_legend, collect, panels, table

@@ -15,14 +15,14 @@ from scipy.signal.windows import blackmanharris
 
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.atomic import replacing
-from bayescal_ns.config import Config, load_config
+from bayescal_ns.config.load import Config, load_config
 from bayescal_ns.inference.evidence import compute_evidence
-from bayescal_ns.inference.polychord import choose_engine
-from bayescal_ns.inference.team import Team
+from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.offline import offline
-from bayescal_ns.pipeline.fit import Fit
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.inputs import Inputs
 from bayescal_ns.pipeline.summarise import model_record
+from bayescal_ns.problem.fit import Fit
 from bayescal_ns.progress import Progress, showing_progress
 from bayescal_ns.results.records import FitRecord, ModelRecord
 

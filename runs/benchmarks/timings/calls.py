@@ -9,7 +9,7 @@ from scipy.linalg import blas, lapack
 
 from bayescal_ns.inference.laplace import find_mode
 from bayescal_ns.likelihood.marginal import to_rows
-from bayescal_ns.pipeline.posterior import Posterior
+from bayescal_ns.problem.posterior import Posterior
 from bayescal_ns.simulate import Noise, Scenario, simulate
 from timings.commands import posterior
 

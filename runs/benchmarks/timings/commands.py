@@ -13,9 +13,9 @@ from typing import Any
 
 import tomli_w
 
-from bayescal_ns.config import load_config
+from bayescal_ns.config.load import load_config
 from bayescal_ns.pipeline.inputs import Inputs
-from bayescal_ns.pipeline.posterior import Posterior
+from bayescal_ns.problem.posterior import Posterior
 from bayescal_ns.simulate import Scenario, Simulation, simulate
 from bayescal_ns.textfiles import read_toml
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.inference.evidence import compute_evidence
-from bayescal_ns.inference.polychord import choose_engine
+from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.inference.targets import Plain
-from bayescal_ns.inference.team import Team
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
-from bayescal_ns.settings import SamplerSettings
 from bayescal_ns.simulate import Noise, Scenario, simulate
 from timings.calls import FIXED
 from timings.commands import posterior

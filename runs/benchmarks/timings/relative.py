@@ -7,9 +7,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayescal_ns.arrays import Complexes
-from bayescal_ns.calibration.least_squares import chi_squared
 from bayescal_ns.calibration.network import Network
-from bayescal_ns.calibration.relative import solve_relative
+from bayescal_ns.calibration.relative.least_squares import chi_squared
+from bayescal_ns.calibration.relative.solve import solve_relative
 from bayescal_ns.observation.groups import redundant_groups
 from bayescal_ns.observation.types import Array, Observation, Span
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import bayescal_ns
-from bayescal_ns.settings import BeamSettings
+from bayescal_ns.config.sections import BeamSettings
 from bayescal_ns.simulate import Layout, Noise, Observing, Scenario, Sky, simulate
 from timings.commands import project, timed_run
 

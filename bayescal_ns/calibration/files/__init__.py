@@ -1,0 +1,1 @@
+"""Gain files, in and out."""

@@ -1,0 +1,1 @@
+"""Interference and dead antennas that the files leave unflagged."""

@@ -1,0 +1,1 @@
+"""Relative gains H, solved from redundancy."""

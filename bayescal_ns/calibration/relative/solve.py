@@ -1,0 +1,240 @@
+"""Relative calibration: H from redundancy, for each integration and channel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
+from bayescal_ns.calibration.basis import ideal_positions
+from bayescal_ns.calibration.delays import Band
+from bayescal_ns.calibration.flagging.spikes import median
+from bayescal_ns.calibration.network import Network, chunks, divide, unit
+from bayescal_ns.calibration.relative.first_guess import (
+    delay_model,
+    first_amplitudes,
+    samples,
+    typical_values,
+)
+from bayescal_ns.calibration.relative.gauge import degeneracies, fix_gauge, strongest_plane_wave
+from bayescal_ns.calibration.relative.least_squares import (
+    Minimum,
+    chi_squared,
+    gauge_variances,
+    minimise,
+    power,
+)
+from bayescal_ns.calibration.relative.propagation import Plan
+from bayescal_ns.calibration.relative.solvability import (
+    plan_core,
+    solvable_antennas,
+    too_little_redundancy,
+)
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.observation.types import Observation
+
+_SUSPECT_CHI2 = 3.0  # times the median cell's
+_LARGEST_ERROR = 0.2, 1.0  # of ln h: always accepted, and never
+_UNDERSTATED_NOISE = 10.0  # the reduced χ² that a wrong noise level is allowed to explain
+_MOST_UNEXPLAINED = 0.15
+_NOISY_GAINS = 0.2
+_ROUGH_PHASES = 0.8  # radians about the delay model
+
+
+@dataclass(frozen=True)
+class RelativeSolution:
+    """H, with shape (time, frequency, antenna), and why it is missing where it is."""
+
+    gains: Complexes
+    redundant: Bools  # (time, frequency, antenna): tied to the others by redundant baselines
+    rigid: Bools  # (time, frequency): the flags leave no extra degeneracy
+    determined: Bools  # (time, frequency): converged, and not all but degenerate
+    chi2: Floats  # (time, frequency)
+    freedom: Floats  # (time, frequency): the expected χ²
+    notes: tuple[str, ...]
+
+    @property
+    def good(self) -> Bools:
+        return self.redundant & self.determined[..., None]
+
+
+def solve_relative(observation: Observation, tolerance_m: float) -> RelativeSolution:
+    """Minimise the χ² of redundancy in every cell, and fix the gauge smoothly."""
+    solver = _Solver(observation, tolerance_m)
+    cells = np.flatnonzero(solver.rigid)
+    if not len(cells):
+        raise too_little_redundancy(
+            observation, tolerance_m, "the flags leave no integration and channel solvable"
+        )
+    solver.solve_all(cells)
+    if not solver.follows_model(cells):
+        for cell in cells:
+            solver.solve_afresh(cell)
+    if solver.refit_model():
+        solver.solve_all(cells)
+    if (share := solver.unexplained(cells)) > _MOST_UNEXPLAINED:
+        raise BayesCalError(
+            f"[calibration] mode: baselines that the antenna positions make redundant disagree in "
+            f"{observation.span.key} by {share:.0%} of their power, far beyond the noise; check "
+            'the antenna positions, redundancy_tolerance_m and [noise], or use mode = "sky"'
+        )
+    return solver.solution()
+
+
+class _Solver:
+    """Holds the solution so far, with time and frequency flattened into one axis of cells."""
+
+    def __init__(self, observation: Observation, tolerance_m: float) -> None:
+        self._shape = observation.good.shape[:2]
+        self._network = network = Network.of(observation)
+        self._band = Band(observation.span.freqs_hz)
+        self._observation = observation
+        self._lengths = np.linalg.norm(observation.vectors, axis=1)[network.group] + 1e-3
+        log_amplitude, strength = typical_values(observation)
+        ideal = ideal_positions(observation, tolerance_m)
+        self._plan = plan_core(observation, network, strength, ideal, tolerance_m)
+        present, rigid = solvable_antennas(network, observation.good, self._plan)
+        self._present, self.rigid = present.reshape(rigid.size, -1), rigid.ravel()
+        used = network.both(self._plan.placed) & (strength > 0)
+        self._amplitudes = first_amplitudes(network, log_amplitude, used)
+        self._model = delay_model(
+            self._plan,
+            self._band,
+            lambda rows: observation.visibilities[..., rows] * observation.good[..., rows],
+        )
+        self._gains = np.ones(self._present.shape, complex)
+        self.chi2, self.freedom, self._error, self._power = np.zeros((4, rigid.size))
+        self.converged = np.zeros(rigid.size, bool)
+        self._usual_error = 0.0
+
+    def _redundant_samples(self, cells: Ints) -> tuple[Complexes, Floats]:
+        data, weights = samples(self._observation, cells)
+        weights *= self._network.redundant((weights > 0) & self._network.both(self._present[cells]))
+        return data, weights
+
+    def _own_start(self, plan: Plan, cells: Ints, data: Complexes) -> Complexes:
+        """Return first gains from each cell alone, turned to follow the delay model."""
+        model = self._model[cells % self._shape[1]]
+        phasors, core = plan.phasors(lambda baselines: data[:, baselines]), self._plan.placed
+        for row, smooth in zip(phasors, model, strict=True):
+            difference = (row * smooth.conj())[core]
+            row[core] *= np.exp(
+                -1j * strongest_plane_wave(self._plan.coordinates[core], difference)
+            )
+        return np.where(phasors != 0, phasors, model) * self._amplitudes
+
+    def follows_model(self, cells: Ints) -> bool:
+        """Say whether every antenna stays near its delay model."""
+        present = self._present[cells]
+        phasors = unit(self._gains[cells]) * self._model[cells % self._shape[1]].conj() * present
+        near = np.abs(phasors.sum(axis=0)) >= 0.7 * present.sum(axis=0)
+        return bool(near.all())
+
+    def unexplained(self, cells: Ints) -> float:
+        """Return the share of a typical cell's power that neither redundancy nor noise explains."""
+        misfit = divide(self.chi2, self.freedom)[cells] - _UNDERSTATED_NOISE
+        return float(np.median(divide(misfit, self._power[cells])))
+
+    def refit_model(self) -> bool:
+        """Fit the delays again to the solutions, and say whether that gave other ones.
+
+        Heavy flags can mislead the first delays; the solutions have far fewer gaps than the data.
+        """
+        network = self._network
+        gains = self._gains * (self._present & self.converged[:, None])
+        gains = gains.reshape(*self._shape, -1)
+        model = delay_model(
+            self._plan,
+            self._band,
+            lambda rows: gains[..., network.first[rows]] * gains[..., network.second[rows]].conj(),
+        )
+        core = self._plan.placed
+        for change in (model * self._model.conj())[:, core]:
+            tilt = strongest_plane_wave(self._plan.coordinates[core], change)
+            if np.abs(np.angle(change * np.exp(-1j * tilt))).max() > 1:
+                self._model = model
+                return True
+        return False
+
+    def solve_all(self, cells: Ints) -> None:
+        for part in chunks(len(cells), self._network.cell_size):
+            self._solve(cells[part])
+        reduced = divide(self.chi2, self.freedom)[cells]
+        for cell in cells[~self.converged[cells] | (reduced > _SUSPECT_CHI2 * np.median(reduced))]:
+            self.solve_afresh(cell)
+
+    def _solve(self, cells: Ints) -> None:
+        network = self._network
+        data, weights = self._redundant_samples(cells)
+        start = self._model[cells % self._shape[1]] * self._amplitudes
+        # The delay model is the safer start in noise, and a cell's own where phases are erratic.
+        misfit = chi_squared(network, data, weights, start)
+        poor = np.flatnonzero(misfit > 0.1 * (weights * power(data)).sum(axis=1))
+        if len(poor):
+            own = self._own_start(self._plan, cells[poor], data[poor] * (weights[poor] > 0))
+            better = chi_squared(network, data[poor], weights[poor], own) < 0.7 * misfit[poor]
+            start[poor[better]] = own[better]
+        self._store(cells, minimise(network, data, weights, start))
+        used = weights > 0
+        self._power[cells] = (weights * power(data)).sum(axis=1) / used.sum(axis=1)
+        unknowns = (network.by_group(used) > 0).sum(axis=1) + self._present[cells].sum(axis=1)
+        self.freedom[cells] = used.sum(axis=1) - unknowns + 1 + self._plan.coordinates.shape[1] / 2
+
+    def solve_afresh(self, cell: int) -> None:
+        """Try a start planned for this cell's own flags, in case the first was a false minimum."""
+        cells = np.array([cell])
+        data, weights = self._redundant_samples(cells)
+        plan = Plan(self._network, weights[0] * power(data[0]), self._lengths)
+        start = self._own_start(plan, cells, data * (weights > 0))
+        minimum = minimise(self._network, data, weights, start)
+        if minimum.converged[0] and minimum.chi2[0] < 0.999 * self.chi2[cell]:
+            self._store(cells, minimum)
+
+    def _store(self, cells: Ints, minimum: Minimum) -> None:
+        self._gains[cells], self.chi2[cells], self.converged[cells], inverses = minimum
+        present = self._present[cells]
+        variances = gauge_variances(inverses, present, degeneracies(self._plan.coordinates))
+        self._error[cells] = np.sqrt(median(np.where(present, variances.max(axis=0), np.nan), 1))
+
+    def _determined(self) -> Bools:
+        """Return the cells whose gains mean something.
+
+        Where the sky has a null on a group that holds a small array together, χ² is flat along
+        some pattern of the gains, and its minimum may lie at infinity.
+        """
+        solved = self.rigid & self.converged
+        if not solved.any():
+            return solved
+        scale = np.median(divide(self.chi2, self.freedom)[solved])
+        error = self._error * np.sqrt(scale if np.median(self.freedom[solved]) >= 1 else 1)
+        self._usual_error = float(np.median(error[solved]))
+        return solved & (error < np.clip(3 * self._usual_error, *_LARGEST_ERROR))
+
+    def solution(self) -> RelativeSolution:
+        def grid(values: Floats) -> Floats:
+            return values.reshape(*self._shape, *values.shape[1:])
+
+        determined = self._determined()
+        good = grid(self._present & determined[:, None])
+        live, gains = good.any(axis=(0, 1)), np.ones(good.shape, complex)
+        notes = []
+        if live.any():
+            gains[..., live], scatter = fix_gauge(
+                grid(self._gains)[..., live],
+                good[..., live],
+                unit(self._model[:, live]),
+                self._plan.coordinates[live],
+                self._band,
+            )
+            if scatter > _ROUGH_PHASES:
+                notes.append(
+                    f"the relative phases lie {scatter:.1f} rad from one delay per antenna, so "
+                    "the tip-tilt may jump; use a smaller window_channels or interval_integrations"
+                )
+        if self._usual_error > _NOISY_GAINS:
+            notes.append(
+                f"the relative gains have errors of {self._usual_error:.0%}, which the evidence "
+                'leaves out; average the data in time or frequency, or use mode = "sky"'
+            )
+        flat = self._present, self.rigid, determined, self.chi2, self.freedom
+        redundant, rigid, determined, chi2, freedom = (grid(values) for values in flat)
+        return RelativeSolution(gains, redundant, rigid, determined, chi2, freedom, tuple(notes))

@@ -1,0 +1,36 @@
+"""The noise in relative gains that were solved from the data."""
+
+import numpy as np
+
+from bayescal_ns.arrays import Floats
+from bayescal_ns.calibration.network import Network, chunks
+from bayescal_ns.calibration.relative.gauge import degeneracies
+from bayescal_ns.calibration.relative.least_squares import (
+    gauge_variances,
+    inverse_curvatures,
+    power,
+    predict,
+)
+from bayescal_ns.calibration.types import Calibration
+from bayescal_ns.observation.types import Observation
+
+
+def relative_variance(observation: Observation, calibration: Calibration) -> tuple[Floats, Floats]:
+    """Return the variances of ln|h| and of arg h, each with shape (time, frequency, antenna).
+
+    They are those of the linearised fit in the fixed gauge, at the stated noise level, and zero
+    where H is given or not good.
+    """
+    variances = np.zeros((2, *calibration.relative.shape))
+    if not calibration.solved:
+        return variances[0], variances[1]
+    network = Network.of(observation)
+    patterns = degeneracies(calibration.basis.phase)
+    times, channels = np.nonzero(calibration.relative_good.any(axis=2))
+    for part in chunks(len(times), network.cell_size):
+        at = times[part], channels[part]
+        weights = network.redundant(observation.good[at]) / observation.variance[at]
+        model = predict(network, observation.visibilities[at], weights, calibration.relative[at])
+        inverses = inverse_curvatures(network, weights * power(model))
+        variances[:, *at] = gauge_variances(inverses, network.by_antenna(weights) > 0, patterns)
+    return variances[0], variances[1]

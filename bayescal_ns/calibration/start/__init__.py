@@ -1,0 +1,1 @@
+"""The reference solution, from which every fit starts."""

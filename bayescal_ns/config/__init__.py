@@ -1,0 +1,1 @@
+"""A configuration: its sections, their validation, the plug-in registry and the competitors."""

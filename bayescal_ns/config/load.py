@@ -1,0 +1,148 @@
+"""Read a configuration, from a TOML file or a dictionary of the same shape."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from bayescal_ns.config.competitor import Model, NoiseLevel
+from bayescal_ns.config.options import as_plain, build, convert, lower_keys, option_types
+from bayescal_ns.config.priors import LogUniform
+from bayescal_ns.config.registry import make_plugin
+from bayescal_ns.config.sections import (
+    BeamSettings,
+    CalibrationSettings,
+    DataSettings,
+    NoiseSettings,
+    SamplerSettings,
+    SkySettings,
+)
+from bayescal_ns.errors import BayesCalError, suggest
+from bayescal_ns.textfiles import read_toml
+
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+
+_SECTIONS = {
+    "data": DataSettings,
+    "calibration": CalibrationSettings,
+    "noise": NoiseSettings,
+    "beam": BeamSettings,
+    "sky": SkySettings,
+    "sampler": SamplerSettings,
+}
+_MODEL_KEYS = ("spectrum", "sky_prior", "gain_prior", "time_model", "noise", "phase_gradients")
+_DEFAULT_MODELS: dict[str, dict[str, str]] = {
+    "standard": {},
+    **{name: {"spectrum": name} for name in ("fixed_beta", "free_beta", "double_power_law")},
+}
+_DEFAULT_NOISE_SCALE = LogUniform(0.1, 100.0)
+
+
+@dataclass(frozen=True)
+class Config:
+    """A checked configuration, with every default filled in."""
+
+    data: DataSettings
+    calibration: CalibrationSettings
+    noise: NoiseSettings
+    beam: BeamSettings
+    sky: SkySettings
+    sampler: SamplerSettings
+    models: dict[str, Model]
+
+    def as_table(self) -> dict[str, Any]:
+        """Return the configuration as plain tables that would configure the same run."""
+        return as_plain(vars(self))
+
+
+def load_config(source: ConfigSource) -> Config:
+    """Check a configuration. Its paths count from its file, or else from the working folder."""
+    if isinstance(source, Mapping):
+        return _parse(source, Path.cwd())
+    path = Path(source).expanduser()
+    tables = read_toml(path)
+    try:
+        return _parse(tables, path.resolve().parent)
+    except BayesCalError as error:
+        raise BayesCalError(f"{path}: {error}") from error.__cause__
+
+
+def _parse(source: Mapping[str, Any], folder: Path) -> Config:
+    tables = lower_keys(source, "configuration")
+    _reject_unknown(tables, [*_SECTIONS, "models"], "")
+    noise = lower_keys(tables.get("noise", {}), "noise")
+    _reject_unknown(noise, [*option_types(NoiseSettings), *option_types(NoiseLevel)], "noise.")
+    level = {key: noise.pop(key) for key in option_types(NoiseLevel) if key in noise}
+    build(NoiseLevel, level, "noise", folder, sampled=True)
+    # The radiometer equation gives the noise after calibration.
+    noise.setdefault("scales_with_gain", str(noise.get("type")).lower() == "radiometer")
+    tables["noise"] = noise
+    sections: dict[str, Any] = {
+        name: build(cls, tables.get(name, {}), name, folder) for name, cls in _SECTIONS.items()
+    }
+    if not (sections["data"].model or sections["sky"].known):
+        raise BayesCalError("data.model: missing; name the model visibilities, or set sky.known")
+
+    models = tables.get("models")
+    if models is None:
+        models, level = _DEFAULT_MODELS, {"scale": _DEFAULT_NOISE_SCALE, **level}
+    if not isinstance(models, Mapping) or not models:
+        raise BayesCalError("models: holds no model; add [models.NAME] tables, or remove it")
+    if not all(str(name).strip() for name in models):
+        raise BayesCalError("models: a model has an empty name; give it one")
+    parsed = {
+        str(name): _parse_model(table, level, f"models.{name}", folder)
+        for name, table in models.items()
+    }
+    config = Config(**sections, models=parsed)
+    _check_across_sections(config)
+    return config
+
+
+def _reject_unknown(table: Mapping[str, Any], known: Any, prefix: str) -> None:
+    for name in table:
+        if name not in known:
+            raise BayesCalError(f"{prefix}{name}: unknown key; {suggest(name, known)}")
+
+
+def _parse_model(given: Any, level: dict[str, Any], key: str, folder: Path) -> Model:
+    table = lower_keys(given, key)
+    _reject_unknown(table, _MODEL_KEYS, f"{key}.")
+
+    def plugin(kind: str, value: Any) -> Any:
+        return make_plugin(kind, value, f"{key}.{kind}", folder)
+
+    spectrum = None if table.get("spectrum") is None else plugin("spectrum", table["spectrum"])
+    listed = table.get("sky_prior", "image" if spectrum else [])
+    listed = listed if isinstance(listed, list | tuple) else [listed]
+    sky_priors = tuple(plugin("sky_prior", each) for each in listed)
+    needs_spectrum = any(prior.follows_spectrum for prior in sky_priors)
+    if needs_spectrum and not spectrum:
+        raise BayesCalError(f'{key}: its sky_prior needs a spectrum; add spectrum = "fixed_beta"')
+    if spectrum and not needs_spectrum:
+        raise BayesCalError(f'{key}: no sky_prior uses its spectrum; add "image" to sky_prior')
+
+    own_level = lower_keys(table.get("noise", {}), f"{key}.noise")
+    gradients: Any = Literal[2, 3] | None
+    return Model(
+        spectrum,
+        sky_priors,
+        plugin("gain_prior", table.get("gain_prior", "smooth")),
+        plugin("time_model", table.get("time_model", "constant")),
+        build(NoiseLevel, level | own_level, f"{key}.noise", folder, sampled=True),
+        convert(gradients, table.get("phase_gradients"), f"{key}.phase_gradients", folder),
+    )
+
+
+def _check_across_sections(config: Config) -> None:
+    for name, model in config.models.items():
+        if model.noise.receiver_sigma != 0 and not config.noise.scales_with_gain:
+            raise BayesCalError(
+                f"models.{name}: receiver_sigma adds to noise that scales with gain; "
+                "set noise.scales_with_gain = true, or remove it"
+            )
+        if model.phase_gradients and config.calibration.mode == "sky":
+            raise BayesCalError(
+                f"models.{name}.phase_gradients: sky mode fits no gradients; remove it"
+            )

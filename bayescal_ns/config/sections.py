@@ -1,0 +1,160 @@
+"""The sections of a configuration, with their defaults. docs/configuration.md explains each key."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from bayescal_ns.config.options import Count, NonNegative, Positive
+from bayescal_ns.errors import BayesCalError
+
+
+class _PyuvdataType(type):
+    def __instancecheck__(cls, instance: Any) -> bool:
+        return any(base.__name__ == "UVBase" for base in type(instance).__mro__)
+
+
+class InMemory(metaclass=_PyuvdataType):
+    """Matches a UVData, UVCal, UVBeam or SkyModel without the cost of importing pyuvdata."""
+
+
+Source = Path | InMemory
+
+
+def check_nside(name: str, nside: int) -> None:
+    if nside < 1 or nside & (nside - 1):
+        raise BayesCalError(f"{name} = {nside} is not a power of two; use e.g. 32 or 64")
+
+
+def _check_range(name: str, limits: tuple[float, float] | None) -> None:
+    if limits is not None and limits[0] > limits[1]:
+        raise BayesCalError(f"{name} = {list(limits)} runs backwards; write [low, high]")
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    """``[data]``: the files, and the part of them to use."""
+
+    visibilities: tuple[Source, ...]
+    model: tuple[Source, ...] = ()
+    polarizations: tuple[str, ...] | None = None
+    frequency_mhz: tuple[NonNegative, NonNegative] | None = None
+    baseline_m: tuple[NonNegative, NonNegative] | None = None
+    time_jd: tuple[float, float] | None = None
+    exclude_antennas: tuple[int | str, ...] = ()
+    exclude_mhz: tuple[tuple[float, float], ...] = ()
+    window_channels: Count | None = None
+    interval_integrations: Count | None = None
+    lst_tolerance_s: Positive | None = None
+
+    def __post_init__(self) -> None:
+        if not self.visibilities:
+            raise BayesCalError("visibilities is empty; name at least one file")
+        for name in ("frequency_mhz", "baseline_m", "time_jd"):
+            _check_range(name, getattr(self, name))
+        for limits in self.exclude_mhz:
+            _check_range("exclude_mhz", limits)
+
+
+@dataclass(frozen=True)
+class CalibrationSettings:
+    """``[calibration]``: which gains are fitted, and which are given."""
+
+    mode: Literal["redundant", "sky"] = "redundant"
+    relative_gains: Source | None = None
+    reference_gains: Source | None = None
+    redundancy_tolerance_m: Positive = 1.0
+    flag_outliers: bool = True
+
+    def __post_init__(self) -> None:
+        if self.mode == "sky" and self.relative_gains is not None:
+            raise BayesCalError(
+                'mode = "sky" fits every antenna, so it takes no relative_gains; '
+                "give the file as reference_gains to centre the prior on it"
+            )
+
+
+@dataclass(frozen=True)
+class NoiseSettings:
+    """``[noise]``, without the numbers that may be sampled, which belong to each model."""
+
+    type: Literal["autos", "constant", "radiometer", "differences"] = "autos"
+    scales_with_gain: bool = False
+    sigma: Positive | None = None
+    t_sys_k: Positive | None = None
+    area_m2: Positive | None = None
+    efficiency: Positive | None = None
+
+    def __post_init__(self) -> None:
+        owners = dict.fromkeys(("t_sys_k", "area_m2", "efficiency"), "radiometer")
+        for name, owner in {"sigma": "constant", **owners}.items():
+            if getattr(self, name) is not None and self.type != owner:
+                raise BayesCalError(f'{name} belongs to type = "{owner}"; set that, or remove it')
+        needed = {"constant": "sigma", "radiometer": "t_sys_k"}.get(self.type)
+        if needed and getattr(self, needed) is None:
+            raise BayesCalError(f'type = "{self.type}" needs {needed}; add it')
+
+
+@dataclass(frozen=True)
+class BeamSettings:
+    """``[beam]``: the primary beam, the same for every antenna."""
+
+    type: Literal["airy", "gaussian", "file"] = "airy"
+    diameter_m: Positive | None = None
+    fwhm_deg: Positive | None = None
+    path: Source | None = None
+
+    def __post_init__(self) -> None:
+        if (self.type == "file") != (self.path is not None):
+            raise BayesCalError('type = "file" and path go together; set both or neither')
+        if self.fwhm_deg is not None and self.type != "gaussian":
+            raise BayesCalError('fwhm_deg belongs to type = "gaussian"; set that, or remove it')
+        if self.diameter_m is not None and (self.fwhm_deg is not None or self.type == "file"):
+            raise BayesCalError("diameter_m has no effect beside fwhm_deg or path; remove it")
+
+
+@dataclass(frozen=True)
+class KnownSky:
+    """One catalogue or map of ``[sky] known``, with what its file may leave unsaid."""
+
+    path: Source
+    reference_mhz: Positive | None = None
+    beta: float | None = None
+    unit: Literal["k", "jy/sr"] | None = None
+    frame: Literal["icrs", "galactic", "ecliptic"] | None = None
+
+
+@dataclass(frozen=True)
+class SkySettings:
+    """``[sky]``: the grid of the missing sky, and the files of the known one."""
+
+    nside: Count | None = None
+    zenith_cut_deg: Positive = 90.0
+    reference_mhz: Positive | None = None
+    known: tuple[KnownSky | Source, ...] = ()
+    pol_convention: Literal["avg", "sum"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.nside is not None:
+            check_nside("nside", self.nside)
+        if self.zenith_cut_deg > 90:
+            raise BayesCalError("zenith_cut_deg lies below the horizon; use at most 90")
+
+
+@dataclass(frozen=True)
+class SamplerSettings:
+    """``[sampler]``: how the evidence is computed."""
+
+    engine: Literal["auto", "polychord", "dynesty"] = "auto"
+    seed: Annotated[int, "non-negative"] = 1
+    repartition: bool = True
+    surrogate: bool | Literal["auto"] = "auto"
+    target_error: Positive = 0.1
+    live_points: Count | None = None
+    parallel: Literal["auto", "fits", "shared"] = "auto"
+    max_memory_gb: Positive | None = None
+
+    def __post_init__(self) -> None:
+        if self.live_points is not None and self.live_points < 25:
+            raise BayesCalError("live_points is too few for an error bar; use at least 25")
+        if self.surrogate is True and not self.repartition:
+            raise BayesCalError("surrogate = true needs repartition = true; remove one")

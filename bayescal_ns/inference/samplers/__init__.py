@@ -1,0 +1,1 @@
+"""The nested samplers, behind one interface."""

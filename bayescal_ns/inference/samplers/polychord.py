@@ -1,0 +1,153 @@
+"""PolyChord as an engine, serial or over every MPI rank."""
+
+import contextlib
+import shutil
+import signal
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bayescal_ns.arrays import Floats
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.inference.samplers.engine import DeadPoints, Dynesty, Engine, Task
+from bayescal_ns.inference.samplers.libchord import (
+    FILE_ROOT,
+    HOW_TO_INSTALL,
+    Library,
+    Options,
+    find_libraries,
+)
+from bayescal_ns.parallel.team import Team, abort, launched, mpi_version
+
+_RESUME = f"{FILE_ROOT}.resume"
+_LAST_GOOD = "last-good.resume"
+
+
+class _Callbacks:
+    """Keeps exceptions out of the Fortran, which would swallow them and carry on."""
+
+    def __init__(self, task: Task, parallel: bool) -> None:
+        self._task, self._parallel = task, parallel
+        self.calls, self._highest = 0, -1e29
+        self.failure: BaseException | None = None
+
+    def fail(self, error: BaseException) -> None:
+        if self._parallel:
+            abort(error)
+        if self.failure is None:
+            self.failure = error
+            # What PolyChord saves from here on is worthless.
+            with contextlib.suppress(OSError):
+                Path(_LAST_GOOD).touch()
+                shutil.copyfile(_RESUME, _LAST_GOOD)
+
+    def log_likelihood(self, cube: Floats) -> float:
+        self.calls += 1
+        if self.failure is None:
+            try:
+                value = self._task.log_likelihood(cube)
+                self._highest = max(self._highest, value)
+                return value
+            except BaseException as error:
+                self.fail(error)
+        # PolyChord cannot be stopped, but it soon ends if each point is barely the best yet.
+        self._highest = max(self._highest, 0.0)
+        self._highest += 1e-13 * self._highest + 1e-9
+        return self._highest
+
+    def report(self, n_dead: int, log_z: float) -> None:
+        self._task.progress(f"nested sampling, {n_dead} dead points, ln Z {log_z:.2f}")
+
+    @contextlib.contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        before = signal.signal(signal.SIGINT, lambda *_: self.fail(KeyboardInterrupt()))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, before)
+
+
+def _restore_last_good(folder: Path) -> None:
+    saved = folder / _LAST_GOOD
+    if saved.exists():
+        (folder / _RESUME).unlink(missing_ok=True)
+        if saved.stat().st_size:
+            saved.replace(folder / _RESUME)
+        saved.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class PolyChord:
+    """The same engine for either source of the library."""
+
+    library: Library
+    parallel: bool
+    name = "polychord"
+
+    @property
+    def source(self) -> str:
+        return f"PolyChord {self.library.version} from {self.library.package}"
+
+    def sample(self, task: Task, team: Team) -> DeadPoints:
+        (task.folder / "clusters").mkdir(exist_ok=True)
+        _restore_last_good(task.folder)
+        calls = sum(team.everyone(partial(self._run_on_rank, task)))
+        table = np.loadtxt(task.folder / f"{FILE_ROOT}_dead-birth.txt", ndmin=2)
+        birth = np.where(table[:, -1] <= -1e30, -np.inf, table[:, -1])
+        return DeadPoints(table[:, :-2], table[:, -2], birth, calls)
+
+    def _run_on_rank(self, task: Task) -> int:
+        options = Options(
+            nlive=task.live_points,
+            num_repeats=max(task.ndim, 6) if task.nearly_flat else 5 * task.ndim,
+            do_clustering=not task.nearly_flat,
+            precision_criterion=0.2 if task.nearly_flat else 0.01,
+            # PolyChord XORs the seed with the rank, so the low bits are left to it.
+            seed=(task.seed % 2**18) << 12,
+        )
+        callbacks = _Callbacks(task, self.parallel)
+        # It cuts paths at 300 characters, so it gets none.
+        with contextlib.chdir(task.folder), callbacks.catching_interrupts():
+            self.library.run(callbacks.log_likelihood, callbacks.report, task.ndim, options)
+        if callbacks.failure is not None:
+            raise callbacks.failure
+        return callbacks.calls
+
+
+def _objection(library: Library, parallel: bool) -> str | None:
+    """Say why a build cannot serve one fit on all ranks, or on one rank of several."""
+    if launched()[1] == 1:
+        return None
+    built_for = library.mpi_version()
+    if not parallel:
+        return built_for and 'always uses every rank; set sampler.parallel = "shared"'
+    if built_for is None:
+        return "was built without MPI, so each rank would run its own copy; rebuild it with MPI"
+    ours = mpi_version()
+    if built_for.strip() != ours.strip():
+        names = [text.split(",")[0].splitlines()[0] for text in (built_for, ours)]
+        return f"was built for {names[0]}, but mpi4py uses {names[1]}; rebuild one for the other"
+    return None
+
+
+def choose_engine(name: str, parallel: bool) -> Engine:
+    """Return the engine for ``[sampler] engine``; ``parallel`` if all ranks share each fit."""
+    libraries = [] if name == "dynesty" else find_libraries(parallel)
+    if not libraries and name == "polychord":
+        raise BayesCalError(f"sampler.engine: PolyChord is not installed; {HOW_TO_INSTALL}")
+    if not libraries:
+        return Dynesty()
+    objections = [_objection(library, parallel) for library in libraries]
+    if None not in objections:
+        raise BayesCalError(
+            f"sampler.engine: PolyChord from {libraries[0].package} {objections[0]}, "
+            'or set sampler.engine = "dynesty"'
+        )
+    return PolyChord(libraries[objections.index(None)], parallel)

@@ -1,0 +1,1 @@
+"""One competitor on one span, in the form that inference takes."""

@@ -1,0 +1,114 @@
+"""The posterior of what was integrated out: the missing sky, and the errors of known fluxes."""
+
+import csv
+import io
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from bayescal_ns.arrays import Floats
+from bayescal_ns.atomic import replacing, write_text
+from bayescal_ns.likelihood.marginal import per_row, to_rows
+from bayescal_ns.plugins import SourceErrors
+from bayescal_ns.problem.posterior import Posterior
+from bayescal_ns.results.records import ModelRecord
+from bayescal_ns.results.store import FLUX_CORRECTIONS, MISSING_SKY
+from bayescal_ns.results.text import spreadsheet_safe
+from bayescal_ns.sky.patterns import Cross
+
+# Draws of the gains whose scatter is added to the error.
+_GAIN_DRAWS = 200
+# Where a map's exact errors would take more arithmetic than this, they come from simulated skies.
+_MOST_EXACT_FLOPS = 1e12
+_SIMULATED_SKIES = 400
+
+_Term = tuple[Cross, Floats]
+
+
+def _solver(
+    posterior: Posterior, record: ModelRecord
+) -> Callable[[Floats, list[_Term]], tuple[Floats, Floats]]:
+    """Condition on the best hyperparameters, and average over the gains."""
+    likelihood, field = posterior.likelihood(record.best_hypers), posterior.fit.field
+    state = likelihood.state(np.tensordot(record.weights, record.theta, axes=1).ravel())
+    picks = np.searchsorted(np.cumsum(record.weights), (np.arange(_GAIN_DRAWS) + 0.5) / _GAIN_DRAWS)
+    gains = [likelihood.gains.gains(theta.ravel()) for theta in record.theta[picks]]
+    residuals = [state.root_weight * (state.cells.mean / each - field.model) for each in gains]
+    rows = np.stack([to_rows(each) for each in (state.residual, *residuals)], axis=-1)
+    pulls = state.factor.solve(rows).reshape(-1, rows.shape[-1])
+    root_weight = per_row(state.root_weight)[..., None]
+    rank = sum(len(modes.power) for modes in likelihood.sky.terms)
+    simulated = None
+    if 4 * len(pulls) * rank * len(field.directions) / 2 > _MOST_EXACT_FLOPS:
+        rng, nominal = np.random.default_rng(0), posterior.fit.root_weight[..., None]
+        skies = likelihood.sky.draw(likelihood.spectra, _SIMULATED_SKIES, rng)
+        data = skies * root_weight / np.where(nominal > 0, nominal, 1) + rng.normal(
+            size=skies.shape
+        )
+        simulated = state.factor.solve(data).reshape(len(pulls), -1)
+
+    def explained(cross: Floats, is_map: bool) -> Floats:
+        """Return by how much the data reduce each variance: the variance of its estimate."""
+        if simulated is None or not is_map:
+            return np.einsum("frp,frp->p", cross, state.factor.solve(cross))
+        return np.mean((simulated.T @ cross.reshape(len(pulls), -1)) ** 2, axis=0)
+
+    def solve(directions: Floats, terms: list[_Term]) -> tuple[Floats, Floats]:
+        mean, error = np.full((2, len(directions)), np.nan)
+        for indices, response in field.responses(directions, field.freqs_hz):
+            cross, variance = np.zeros_like(response), np.zeros(len(indices))
+            for term, spectral in terms:
+                unit_cross, unit_variance = term(indices, response)
+                cross += unit_cross * spectral[0, 1:, None, None] * root_weight
+                variance += unit_variance * spectral[0, 0]
+            means = pulls.T @ cross.reshape(len(pulls), -1)
+            variance -= explained(cross, directions is field.directions)
+            mean[indices] = means[0]
+            error[indices] = np.sqrt(np.maximum(variance, 0) + means[1:].var(axis=0))
+        return mean, error
+
+    return solve
+
+
+def write_missing_sky(posterior: Posterior, record: ModelRecord, folder: Path) -> None:
+    """Write the map, the flux corrections or both, as the model has them."""
+    h, field = record.best_hypers, posterior.fit.field
+    solve = _solver(posterior, record)
+    diffuse, lines = [], []
+    for (name, pattern), spectral in zip(posterior.patterns(h), posterior.spectra(h), strict=True):
+        term = posterior.fit.term(name, pattern)[1], spectral
+        if isinstance(pattern, SourceErrors):
+            sigma = np.array(
+                [np.interp(field.reference_hz, field.freqs_hz, s) for s in pattern.sigma_jy.T]
+            )
+            mean, error = solve(field.apparent(pattern.directions), [term])
+            prior = sigma * np.sqrt(spectral[0, 0])
+            columns = zip(pattern.names, mean * sigma, error * sigma, prior, strict=True)
+            lines += [line for line in columns if np.isfinite(line[1])]
+        else:
+            diffuse.append(term)
+    if diffuse:
+        _write_map(folder / MISSING_SKY, solve(field.directions, diffuse), field.reference_hz)
+    if lines:
+        frequency_mhz = np.clip(field.reference_hz, *field.freqs_hz[[0, -1]]) / 1e6
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(["name", "correction_jy", "error_jy", "prior_error_jy", "frequency_mhz"])
+        writer.writerows([spreadsheet_safe(str(n)), *rest, frequency_mhz] for n, *rest in lines)
+        write_text(folder / FLUX_CORRECTIONS, text.getvalue())
+
+
+def _write_map(path: Path, maps: tuple[Floats, Floats], reference_hz: float) -> None:
+    import healpy
+
+    with replacing(path) as scratch:
+        healpy.write_map(
+            scratch,
+            [np.nan_to_num(each, nan=healpy.UNSEEN) for each in maps],
+            dtype=np.float32,
+            coord="C",
+            column_names=["MEAN", "ERROR"],
+            column_units="K",
+            extra_header=[("FREQ", reference_hz, "Hz")],
+        )

@@ -1,0 +1,63 @@
+"""Put values to a model's hyperparameters, and answer for what its plug-ins then do."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from traceback import extract_tb
+from typing import Any
+
+import numpy as np
+
+from bayescal_ns.arrays import Floats
+from bayescal_ns.config.competitor import Model
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.problem.fit import Fit
+
+
+def checked(values: Any, shape: tuple[int, ...], source: str) -> Floats:
+    """Return what a plug-in gave as a finite array; a −1 in ``shape`` stands for any length."""
+    array = np.asarray(values, dtype=float)
+    if array.ndim != len(shape) or any(
+        want not in (-1, have) for want, have in zip(shape, array.shape, strict=True)
+    ):
+        wanted = ", ".join("any" if length < 0 else str(length) for length in shape)
+        raise BayesCalError(f"{source} has the shape {array.shape}; return ({wanted})")
+    if not np.isfinite(array).all():
+        raise BayesCalError(f"{source} holds NaN or infinity; fix the plug-in or narrow its prior")
+    return array
+
+
+class Resolver:
+    """A model on a fit. Each ``h`` is its hyperparameters as standard normal variables."""
+
+    def __init__(self, fit: Fit, name: str, model: Model) -> None:
+        self.fit, self.name, self.model = fit, name, model
+        self.n_hyper = len(model.hyperparameters)
+        self.centre = np.zeros(self.n_hyper)
+        self._resolved: tuple[bytes, Model] | None = None
+
+    def values(self, h: Floats) -> list[float]:
+        """Return the hyperparameters in their own units."""
+        pairs = zip(self.model.hyperparameters, h.tolist(), strict=True)
+        return [hyper.prior.from_normal(x) for hyper, x in pairs]
+
+    def show(self, h: Floats) -> str:
+        pairs = zip(self.model.hyperparameters, self.values(h), strict=True)
+        return ", ".join(f"{hyper.name} = {value:.6g}" for hyper, value in pairs)
+
+    @contextmanager
+    def _guard(self, h: Floats) -> Iterator[Model]:
+        """Give the model at ``h``, and name it and its values in any error."""
+        if self._resolved is None or self._resolved[0] != h.tobytes():
+            self._resolved = h.tobytes(), self.model.at(self.values(h))
+        try:
+            yield self._resolved[1]
+        except (OSError, MemoryError):
+            raise
+        except Exception as error:
+            cause = str(error)
+            if not isinstance(error, BayesCalError):
+                frame = extract_tb(error.__traceback__)[-1]
+                where = f"{frame.filename}, line {frame.lineno}"
+                cause = f"{type(error).__name__}: {error} ({where}); fix the plug-in"
+            values = f" at {self.show(h)}" if len(h) else ""
+            raise BayesCalError(f"models.{self.name}{values}: {cause}") from error

@@ -1,0 +1,1 @@
+"""Plots, tables and pages of a finished run."""

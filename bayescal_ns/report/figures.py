@@ -1,0 +1,137 @@
+"""Lay the plots out as the report's figures, each with its caption."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bayescal_ns.report import plot_evidence, plot_fit, plot_gains
+from bayescal_ns.report.drawing import FitView, legend
+from bayescal_ns.report.plot_gains import Curve
+from bayescal_ns.results import sky
+from bayescal_ns.results.comparison import Row
+from bayescal_ns.results.finished import Ledger
+from bayescal_ns.results.store import MISSING_SKY, slug
+
+_WIDTH = 10.0
+_CORNERS = 2
+
+
+@dataclass(frozen=True)
+class Plate:
+    name: str  # of its file
+    title: str
+    caption: str
+    figure: Figure
+
+
+def _grid(rows: int, columns: int, height: float) -> tuple[Figure, Any]:
+    figure = Figure((_WIDTH, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def _legend_above(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
+    widest = max(len(name) for name, _ in entries)
+    legend(
+        figure, entries, loc="outside upper center", ncols=4 if widest < 22 else 3, frameon=False
+    )
+
+
+def evidence(rows: Sequence[Row]) -> Plate:
+    figure, axes = _grid(1, 1, 1.1 + 0.6 * len(rows))
+    plot_evidence.evidence(axes[0, 0], rows)
+    caption = (
+        "ln B is the sum of the other two bars: how much better a model fits than the best one, "
+        "and how much less of its prior it wastes."
+    )
+    return Plate("evidence", "Bayes factors", caption, figure)
+
+
+def winners(ledger: Ledger) -> Plate:
+    height = max(1.3 + 0.3 * len(plot_evidence.lanes(ledger)), 0.9 + 0.4 * len(ledger.models))
+    figure, axes = _grid(1, 1, min(height, 8))
+    plot_evidence.winners(axes[0, 0], ledger)
+    caption = "A hollow mark leads by under 1 nat, or by under twice the error of its lead."
+    return Plate("winners", "The best model of each fit", caption, figure)
+
+
+def of_fit(view: FitView) -> Iterator[Plate]:
+    yield _gains(view)
+    if view.fit.mode == "sky":
+        yield _antennas(view)
+    yield _residuals(view)
+    for record in [each for each in view.records if each.hyper_names][:_CORNERS]:
+        side = max(2.2, min(1.05 * len(record.hyper_names), 8.5))
+        figure = Figure((side + 1.3, side + 1.4))
+        box = np.array([1.15, 1.05, side, side]) / np.tile(figure.get_size_inches(), 2)
+        plot_fit.corner(figure.add_axes(tuple(box)), view, record)
+        caption = "68% and 95% credible regions, with the gains and the sky integrated out."
+        name = record.row["model"]
+        yield Plate(f"corner_{slug(name)}", f"Hyperparameters of {name}", caption, figure)
+    if sky.has(view.run.store, view.key, MISSING_SKY):
+        yield _sky(view)
+
+
+def _gains(view: FitView) -> Plate:
+    curves = [Curve(view, name) for name in plot_gains.curve_names(view)]
+    delays = view.fit.counts.any(axis=(1, 2)).sum() >= plot_gains.FEWEST_DELAY_CHANNELS
+    columns = 1 + (len(view.shown) > 1) + delays
+    figure, axes = _grid(len(curves), columns, 0.6 + 2.5 * len(curves))
+    for curve, row in zip(curves, axes, strict=True):
+        plot_gains.gain(row[0], curve, relative=False)
+        if len(view.shown) > 1:
+            plot_gains.gain(row[1], curve, relative=True)
+        if delays:
+            plot_gains.delay_spectrum(row[-1], curve)
+    _legend_above(figure, view.entries)
+    caption = "Medians with 68% and 95% credible intervals; channels without data are left out. "
+    if view.fit.mode == "sky":
+        caption += "One antenna stands for all; its phase is against the mean over antennas."
+    else:
+        caption += "An antenna's gain is its relative gain times √A, with a phase of the gradient "
+        caption += "times its position. So A is in raw units per Jy."
+    if delays:
+        caption += " Right: delay spectra, as the size of a ripple once a straight line is removed "
+        caption += "(Hann taper, 68% band). Gaps in the band spread power over all delays."
+    if any(record.varies_in_time for record in view.shown):
+        caption += " Gains that vary are those of the middle integration; thin lines show others."
+    if len(view.shown) < len(view.records):
+        caption += f" Only {len(view.shown)} of the {len(view.records)} models are drawn."
+    return Plate("gains", "Gains", caption, figure)
+
+
+def _antennas(view: FitView) -> Plate:
+    figure, axes = _grid(1, 2, 3.8)
+    for ax, part in zip(axes[0], ("amplitude", "phase"), strict=True):
+        plot_gains.antenna_gains(ax, view, view.records[0], part)
+    caption = "The best model's gains at the middle integration. Flagged cells are hatched."
+    return Plate("antennas", "Every antenna", caption, figure)
+
+
+def _residuals(view: FitView) -> Plate:
+    figure, axes = _grid(2, 2, 5.6)
+    for column, by in zip(axes.T, ("channel", "baseline"), strict=True):
+        plot_fit.residuals(column[0], view, by)
+        plot_fit.chi2(column[1], view, by)
+    _legend_above(figure, view.entries + plot_fit.unfitted_entry(view))
+    caption = (
+        "Above: calibrated group averages less the known and the fitted sky. Below: χ², with the "
+        "scatter within groups, at each model's own noise scale. Whatever is fitted, the relative "
+        "gains included, takes it below 1; look for channels and lengths that stand out."
+    )
+    return Plate("residuals", "Residuals", caption, figure)
+
+
+def _sky(view: FitView) -> Plate:
+    found = sky.sky_map(view.run.store, view.key)
+    figure, axes = _grid(1, 2, 3.9)
+    for ax, error in zip(axes[0], (False, True), strict=True):
+        plot_fit.sky(ax, found, error)
+    caption = (
+        "The posterior mean and its error in one pixel, from the best model that has a sky. The "
+        "array measures few modes, so the mean is a filtered sky and the error stays near the "
+        "prior's. Grey is below the horizon or the zenith cut."
+    )
+    return Plate("sky", "The missing sky", caption, figure)

@@ -1,0 +1,23 @@
+"""Fill the HTML templates. Every value is escaped."""
+
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from bayescal_ns.results.text import fit_title, printable
+
+
+def _number(value: float | None, form: str) -> str:
+    return "none" if value is None else format(value, form).replace("-", "−", int(value < 0))
+
+
+def render(template: str, **values: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader("bayescal_ns.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": _number, "printable": printable, "fit_title": fit_title}
+    return environment.get_template(template).render(**values)

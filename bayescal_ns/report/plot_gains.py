@@ -1,0 +1,181 @@
+"""The fitted gains against frequency, and against delay."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayescal_ns.arrays import Bools, Floats
+from bayescal_ns.errors import BayesCalError, suggest
+from bayescal_ns.report.drawing import VERBATIM, FitView, label, log_scale, quantiles, say
+from bayescal_ns.results.gains import antenna_rows
+from bayescal_ns.results.records import ModelRecord
+
+_LEVELS = (0.025, 0.16, 0.5, 0.84, 0.975)
+FEWEST_DELAY_CHANNELS = 4
+_INTEGRATIONS_DRAWN = 8
+
+
+def curve_names(view: FitView) -> list[str]:
+    if view.fit.mode == "sky":
+        return ["amplitude", "phase"]
+    fitted = max(record.theta.shape[1] for record in view.shown) - 1
+    return ["amplitude", *view.fit.phase_names[:fitted]]
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The overall amplitude or one phase gradient; in sky mode, an antenna's amplitude or phase."""
+
+    view: FitView
+    name: str
+    antenna: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.name not in (names := curve_names(self.view)):
+            raise BayesCalError(
+                f"no gain curve is named {self.name!r}; {suggest(self.name, names)}"
+            )
+        if self.antenna is not None and not self.by_antenna:
+            raise BayesCalError("redundant mode fits no curve for each antenna; leave antenna out")
+
+    @property
+    def by_antenna(self) -> bool:
+        return self.view.fit.mode == "sky"
+
+    @cached_property
+    def _live(self) -> Bools:
+        return self.view.fit.relative_good.sum(axis=(0, 1)) > 0
+
+    @cached_property
+    def _row(self) -> int:
+        if self.antenna is None:
+            return int(self._live.argmax())
+        return int(antenna_rows(self.view.fit, self.antenna)[0])
+
+    @property
+    def title(self) -> str:
+        if self.by_antenna:
+            return f"{self.name} of antenna {self.view.fit.antenna_numbers[self._row]}"
+        return "amplitude A" if self.name == "amplitude" else f"{self.name} phase gradient"
+
+    @property
+    def unit(self) -> str:
+        return "" if self.name == "amplitude" else "rad" if self.by_antenna else "rad/m"
+
+    def draws(self, record: ModelRecord) -> Floats | None:
+        """Return (draw, time, frequency); None if the model does not fit this curve."""
+        fit, theta = self.view.fit, record.theta
+        phases = theta[:, len(fit.amplitude_names) :]
+        if self.name == "amplitude":
+            terms = theta[:, self._row if self.by_antenna else 0]
+        elif self.by_antenna:
+            terms = phases[:, self._row] - phases[:, self._live].mean(axis=1)
+        elif fit.phase_names.index(self.name) < phases.shape[1]:
+            terms = phases[:, fit.phase_names.index(self.name)]
+        else:
+            return None
+        values = record.time_basis[self.times(record)] @ terms
+        if self.name == "amplitude":
+            return np.abs(values) if record.linear else np.exp(values)
+        return values
+
+    @cached_property
+    def _measured_times(self) -> list[int]:
+        return np.flatnonzero(self.view.fit.counts.any(axis=(0, 2))).tolist()
+
+    def times(self, record: ModelRecord) -> list[int]:
+        """Return the middle integration, and a few more if the gains vary."""
+        times = self._measured_times
+        others = times[:: -(-len(times) // _INTEGRATIONS_DRAWN)] if record.varies_in_time else []
+        return [times[len(times) // 2], *others]
+
+    def good(self, record: ModelRecord) -> Bools:
+        """Return where the data measure the curve, as (time, frequency)."""
+        good = record.gains_good(self.view.fit)
+        good = good[..., self._row] if self.by_antenna else good.sum(axis=2) > 0
+        return good[self.times(record)] if record.varies_in_time else good.sum(axis=0)[None] > 0
+
+
+def _band(ax: Axes, x: Floats, levels: Floats, look: dict[str, Any], wide: bool = True) -> None:
+    lowest, low, middle, high, highest = levels
+    for edges in ((lowest, highest), (low, high))[not wide :]:
+        ax.fill_between(x, *edges, color=look["color"], alpha=0.14, linewidth=0)
+    # A band has no width at a channel without neighbours.
+    known = np.pad(np.isfinite(middle), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    for bottom, top, width in ((lowest, highest, 1), (low, high, 3)) if alone.any() else ():
+        ax.vlines(x[alone], bottom[alone], top[alone], color=look["color"], linewidth=width)
+    ax.plot(x, middle, **look, markevery=alone | (np.arange(len(x)) % -(-len(x) // 20) == 0))
+
+
+def gain(ax: Axes, curve: Curve, relative: bool) -> None:
+    """Show each model's median with 68% and 95% bands, as it is or against the best model's."""
+    view, origin = curve.view, None
+    for index, record in enumerate(view.shown):
+        if (draws := curve.draws(record)) is None:
+            continue
+        levels = np.where(curve.good(record), quantiles(draws, record.weights, _LEVELS), np.nan)
+        origin = levels[2, 0] if origin is None else origin
+        if relative:
+            levels = levels - origin if curve.unit else 100 * (levels / origin - 1)
+        x, look = view.freqs_mhz, view.style(record)
+        if len(x) == 1:
+            x = x + 0.1 * (index - (len(view.shown) - 1) / 2)
+        _band(ax, x, levels[:, 0], look)
+        for other in levels[2, 1:]:
+            ax.plot(x, other, color=look["color"], linestyle=look["linestyle"], lw=0.5, marker=",")
+    view.frequency_axis(ax)
+    if relative:
+        ax.set_ylabel(f"difference from best [{curve.unit or '%'}]")
+    else:
+        ax.set_ylabel(curve.title + (f" [{curve.unit}]" if curve.unit else ""))
+    ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4), useMathText=True)
+    ax.locator_params(nbins=5)
+
+
+def delay_spectrum(ax: Axes, curve: Curve) -> None:
+    """Show the size of the ripples in ln A or a phase, once a straight line is taken out."""
+    view, freqs = curve.view, curve.view.fit.freqs_hz
+    for record in view.shown:
+        draws, good = curve.draws(record), curve.good(record)[0]
+        if draws is None or good.sum() < FEWEST_DELAY_CHANNELS:
+            continue
+        delays = np.fft.rfftfreq(len(freqs), np.median(np.diff(freqs)))[1:]
+        values = draws[:, 0, good] if curve.unit else np.log(draws[:, 0, good])
+        offsets, taper = freqs[good] - freqs.mean(), np.hanning(len(freqs) + 2)[1:-1][good]
+        line = np.vander(offsets / np.ptp(offsets), 2)
+        values = values - values @ np.linalg.pinv(line).T @ line.T
+        waves = np.exp(-2j * np.pi * np.outer(offsets, delays))
+        sizes = 2 * np.abs((values * taper) @ waves) / taper.sum()
+        levels = quantiles(np.maximum(sizes, 1e-16), record.weights, _LEVELS)
+        _band(ax, 1e9 * delays, levels, view.style(record), wide=False)
+    if not ax.lines:
+        say(ax, f"A delay spectrum needs {FEWEST_DELAY_CHANNELS} channels.")
+        return
+    ax.set(xlabel="delay [ns]", ylabel=f"ripple [{curve.unit or 'fraction'}]")
+    log_scale(ax)
+
+
+def antenna_gains(ax: Axes, view: FitView, record: ModelRecord, part: str) -> None:
+    """Show the full gain of every antenna and channel, at the middle integration."""
+    if part not in (parts := ("amplitude", "phase")):
+        raise BayesCalError(f"a gain has no part {part!r}; {suggest(part, parts)}")
+    fit, times = view.fit, Curve(view, "amplitude").times(record)
+    gains = np.where(record.gains_good(fit), record.gain_moments(fit)[0], np.nan)[times[0]].T
+    ax.patch.set(hatch="xxx", edgecolor="0.4")
+    size: dict[str, Any] = {"aspect": "auto", "interpolation": "none"}
+    if part == "amplitude":
+        image = ax.imshow(np.abs(gains), cmap="viridis", **size)
+    else:
+        image = ax.imshow(np.angle(gains), "twilight_shifted", vmin=-np.pi, vmax=np.pi, **size)
+    ax.figure.colorbar(image, ax=ax, label="|g|" if part == "amplitude" else "arg g [rad]")
+    rows, columns = (
+        np.arange(0, n, -(-n // most)) for n, most in zip(gains.shape, (12, 5), strict=True)
+    )
+    ax.set_yticks(rows, [str(number) for number in fit.antenna_numbers[rows]])
+    ax.set_xticks(columns, [f"{mhz:.1f}" for mhz in view.freqs_mhz[columns]])
+    ax.set(xlabel="frequency [MHz]", ylabel="antenna")
+    ax.set_title(label(record.row), fontsize="medium", **VERBATIM)

@@ -1,0 +1,188 @@
+"""A finished run, read from its folder. It needs no MPI, no sampler and none of the input files."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayescal_ns.atomic import require_unused
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.results import gains, sky, text
+from bayescal_ns.results.comparison import Verdict
+from bayescal_ns.results.finished import Finished, Ledger
+from bayescal_ns.results.records import hyper_label, parameter_labels
+
+if TYPE_CHECKING:
+    from anesthetic import NestedSamples, Samples
+    from pandas import DataFrame
+    from pyuvdata import UVCal
+
+_Folder = str | os.PathLike[str]
+
+
+class Evidences:
+    """The comparison of some models on some fits."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.fits = tuple(ledger.by_fit)
+        self.models = ledger.models
+
+    def __repr__(self) -> str:
+        ledger = self._ledger
+        lines = map(text.printable, ledger.caveats)
+        return "\n".join([text.summary(ledger.rows, ledger.prior_odds), *lines])
+
+    def _repr_html_(self) -> str:
+        from bayescal_ns.report.pages import render
+
+        return render("notebook.html.j2", ledger=self._ledger)
+
+    @property
+    def table(self) -> "DataFrame":
+        """One row for each model and fit, as in evidence.json."""
+        from pandas import DataFrame
+
+        return DataFrame(self._ledger.ranked)
+
+    @property
+    def totals(self) -> "DataFrame":
+        """One row for each model, summed over the fits, best first."""
+        from pandas import DataFrame
+
+        return DataFrame(self._ledger.totals).set_index("model")
+
+    @property
+    def verdict(self) -> Verdict:
+        """The comparison over all fits together."""
+        return self._ledger.verdict()
+
+
+class Run(Evidences):
+    """The results of one job.
+
+    Where a method takes ``model`` and ``fit``, the model defaults to the fit's best. The fit is a
+    key from ``fits``, or just a polarisation; it may be left out if the run has only one.
+    """
+
+    def __init__(self, folder: _Folder) -> None:
+        self._finished = Finished(Path(folder))
+        self._store = self._finished.store
+        self.folder = self._finished.root
+        super().__init__(self._finished.ledger)
+
+    @property
+    def config(self) -> Mapping[str, Any]:
+        """The configuration, with its defaults filled in."""
+        return self._finished.config
+
+    def samples(self, model: str | None = None, fit: str | None = None) -> "NestedSamples":
+        """Return the nested-sampling run, in physical parameters."""
+        from anesthetic import read_chains
+
+        data, result = self._finished.records(model, fit)
+        name = result.row["model"]
+        return read_chains(self._store.chain_root(data.key, name), label=name)
+
+    def posterior(self, model: str | None = None, fit: str | None = None) -> "Samples":
+        """Return weighted draws of the hyperparameters and gains together, with the exact ln L."""
+        from anesthetic import Samples
+
+        data, result = self._finished.records(model, fit)
+        labels = {name: hyper_label(name) for name in result.hyper_names}
+        labels |= parameter_labels(data, result.theta.shape[1:], result.linear)
+        return Samples(
+            np.hstack([result.hypers, result.theta.reshape(len(result.theta), -1)]),
+            columns=list(labels),
+            labels={name: f"${label}$" for name, label in labels.items()},
+            weights=result.weights,
+            logL=result.log_likelihood,
+            label=result.row["model"],
+        )
+
+    def gains(self, model: str | None = None, *, average: bool = False) -> "UVCal":
+        """Return the full antenna gains of all fits, with their fractional errors as qualities.
+
+        ``average`` weights the models of each fit by their probabilities.
+        """
+        template = self._finished.stored_gains()
+        return gains.mean_gains(self._store, self._ledger, template, model, average)
+
+    def gain_draws(
+        self, count: int, model: str | None = None, *, average: bool = False, seed: int = 1
+    ) -> Iterator["UVCal"]:
+        """Return posterior draws of the full antenna gains, one at a time."""
+        return gains.gain_draws(self._finished, count, model, average, seed)
+
+    def gain_covariance(
+        self,
+        antennas: int | Sequence[int],
+        model: str | None = None,
+        fit: str | None = None,
+        *,
+        integration: int = 0,
+    ) -> "DataFrame":
+        """Return the covariance of ln |g| and arg g between these antennas and all channels."""
+        return gains.gain_covariance(*self._finished.records(model, fit), antennas, integration)
+
+    def sky_map(self, fit: str | None = None) -> sky.SkyMap:
+        """Return the missing sky of the best model that has one."""
+        return sky.sky_map(self._store, self._ledger.key(fit))
+
+    def flux_corrections(self, fit: str | None = None) -> "DataFrame":
+        """Return what the best model with a sky adds to each known source's flux."""
+        return sky.flux_corrections(self._store, self._ledger.key(fit))
+
+    def write_report(self, fits: str | Iterable[str] = ()) -> Path:
+        """Write report.html, with its figures and tables, and return its path.
+
+        ``fits`` names those to show in detail; by default, at most two are chosen.
+        """
+        from bayescal_ns.report.write import write_report
+
+        return write_report(self._finished, [fits] if isinstance(fits, str) else list(fits))
+
+
+def compare(
+    *runs: _Folder | Run,
+    prior_odds: Mapping[str, float] | None = None,
+    output: _Folder | None = None,
+    report: bool = True,
+) -> Evidences:
+    """Join jobs that fitted other models to the same data, or the same models to other windows.
+
+    Parameters
+    ----------
+    runs
+        Run folders, or runs.
+    prior_odds
+        The prior weight of each model; one for any that is left out.
+    output
+        A new folder for the joined run.
+    report
+        Write report.html into ``output``.
+
+    Returns
+    -------
+    A :class:`Run` if there is an ``output``, and otherwise only its tables and verdict.
+    """
+    from bayescal_ns.results.join import join
+    from bayescal_ns.results.joined_folder import write_joined
+
+    if not runs or not all(isinstance(run, str | os.PathLike | Run) for run in runs):
+        raise BayesCalError("compare takes each run folder as an argument; write compare(*folders)")
+    if output is not None:
+        require_unused(output := Path(output).expanduser().absolute())
+    folders = (run.folder if isinstance(run, Run) else Path(run).expanduser() for run in runs)
+    opened = [Finished(folder) for folder in dict.fromkeys(path.resolve() for path in folders)]
+    fits, ledger = join(opened, dict(prior_odds or {}))
+    evidences = Evidences(ledger)
+    if output is None:
+        return evidences
+    write_joined(opened, fits, ledger, output)
+    joined = Run(output)
+    if report:
+        joined.write_report()
+    return joined
