@@ -14,15 +14,15 @@ def stacked(values):
 
 
 class Dense:
-    def __init__(self, observation, posterior, diameter_m=14.0):
-        self.observation, self.posterior, self.diameter_m = observation, posterior, diameter_m
+    def __init__(self, observation, problem, diameter_m=14.0):
+        self.observation, self.problem, self.diameter_m = observation, problem, diameter_m
         modelled = observation.model_good & observation.in_fit
         self.used = observation.good & modelled[..., observation.group]
         self.time, self.channel, self.baseline = np.nonzero(self.used)
         self.group = observation.group[self.baseline]
         self.freqs = observation.span.freqs_hz[self.channel]
-        self.x = self.freqs / posterior.fit.field.reference_hz
-        self.nside = posterior.fit.field.nside
+        self.x = self.freqs / problem.data.field.reference_hz
+        self.nside = problem.data.field.nside
         self.pixels = np.array(healpy.pix2vec(self.nside, np.arange(12 * self.nside**2))).T
 
     def per_jansky(self, directions, time=None, freqs=None, group=None):
@@ -48,13 +48,11 @@ class Dense:
 
     def gains(self, theta):
         """G for each sample, built from antenna gains."""
-        posterior, calibration = self.posterior, self.posterior.fit.calibration
-        curves = np.einsum(
-            "tj,cjf->tfc", posterior.gains.time, theta.reshape(posterior.gains.shape)
-        )
+        problem, calibration = self.problem, self.problem.data.calibration
+        curves = np.einsum("tj,cjf->tfc", problem.gains.time, theta.reshape(problem.gains.shape))
         count = calibration.basis.amplitude.shape[1]
         amplitude, phase = curves[..., :count], curves[..., count:]
-        amplitude = np.log(amplitude) if posterior.gains.linear else amplitude
+        amplitude = np.log(amplitude) if problem.gains.linear else amplitude
         positions = calibration.basis.phase[:, : phase.shape[-1]]
         logs = amplitude @ calibration.basis.amplitude.T + 1j * phase @ positions.T
         antenna = (calibration.relative * np.exp(logs))[self.time, self.channel]

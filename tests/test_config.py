@@ -27,17 +27,17 @@ def loaded(folder, content):
 def test_the_defaults(tmp_path):
     config = loaded(tmp_path, DATA)
     assert config.data.visibilities == (tmp_path / "obs.uvh5",)
-    assert list(config.models) == ["standard", "fixed_beta", "free_beta", "double_power_law"]
-    assert not config.models["standard"].sky_priors
-    for model in config.models.values():
+    assert list(config.competitors) == ["standard", "fixed_beta", "free_beta", "double_power_law"]
+    assert not config.competitors["standard"].sky_priors
+    for model in config.competitors.values():
         assert type(model.gain_prior).__name__ == "Smooth"
         assert isinstance(model.noise.scale, LogUniform)
 
 
 def test_listed_models_keep_the_noise_as_stated_unless_told(tmp_path):
-    assert loaded(tmp_path, FULL).models["Mine"].noise.scale == 1
+    assert loaded(tmp_path, FULL).competitors["Mine"].noise.scale == 1
     text = FULL.replace("sigma = 2", "sigma = 2\nscale = 3") + "[models.b]\nnoise = { scale = 4 }"
-    assert [model.noise.scale for model in loaded(tmp_path, text).models.values()] == [3, 4]
+    assert [model.noise.scale for model in loaded(tmp_path, text).competitors.values()] == [3, 4]
 
 
 @pytest.mark.parametrize(

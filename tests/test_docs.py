@@ -37,7 +37,7 @@ def test_configurations_load(page, tmp_path, monkeypatch):
     for text in blocks(page, "toml"):
         if page.name != "simulate.md":
             tables = {"data": {"visibilities": "obs.uvh5"}, **tomllib.loads(text)}
-            assert config.load_config(tables).models
+            assert config.load_config(tables).competitors
 
 
 @pages_with("python")

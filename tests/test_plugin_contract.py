@@ -45,10 +45,10 @@ def configured(kind, name, files, **options):
     return small.configure(small.simulation(), {"m": model}, sky={"known": files["known"]})
 
 
-def value_at(posterior, h):
-    prior = posterior.prior(h)
+def value_at(problem, h):
+    prior = problem.prior(h)
     theta = prior(0.1 * np.random.default_rng(0).normal(size=prior.size))
-    return posterior.likelihood(h)(theta)
+    return problem.likelihood(h)(theta)
 
 
 @pytest.mark.parametrize(("kind", "name"), INSTALLED)
@@ -57,29 +57,31 @@ def test_contract(kind, name, files):
     assert cls.__doc__ and f"  {name}: " in registry.describe_installed()
 
     config = configured(kind, name, files)
-    posterior = small.stages(config)[1]
-    for h in np.random.default_rng(1).normal(size=(3, posterior.n_hyper)):
-        assert np.isfinite(value_at(posterior, h)) and np.isfinite(posterior.features(h)).all()
-        for matrix in posterior.spectra(h):
+    problem = small.stages(config)[1]
+    for h in np.random.default_rng(1).normal(size=(3, problem.n_hyper)):
+        assert np.isfinite(value_at(problem, h)) and np.isfinite(problem.features(h)).all()
+        for matrix in (term.spectral(h) for term in problem.terms):
             assert np.linalg.eigvalsh(matrix)[0] > -1e-12 * matrix.max()
     if kind == "spectrum":
-        at_reference = posterior.model.at(posterior.values(h)).spectrum.covariances(np.ones(1))
+        at_reference = problem.competitor.at(problem.hypers.values(h)).spectrum.covariances(
+            np.ones(1)
+        )
         assert at_reference == pytest.approx(1)
 
     # What is stored configures the same model again.
-    stored = posterior.model.as_table()
-    assert load_config({**config, "models": {"m": stored}}).models["m"].as_table() == stored
+    stored = problem.competitor.as_table()
+    assert load_config({**config, "models": {"m": stored}}).competitors["m"].as_table() == stored
 
     # Any real number may be a prior, and then does what the number at its median does.
-    plugin = posterior.model.parts[{"sky_prior": "sky"}.get(kind, kind.split("_")[0])]
+    plugin = problem.competitor.parts[{"sky_prior": "sky"}.get(kind, kind.split("_")[0])]
     for option, number in registry.options_of(plugin).items():
         if isinstance(number, float) and number:
             spread = {option: {"uniform": [0.8 * number, 1.2 * number]}}
             sampled = small.stages(configured(kind, name, files, **spread))[1]
-            assert sampled.n_hyper == posterior.n_hyper + 1
+            assert sampled.n_hyper == problem.n_hyper + 1
             middle = value_at(sampled, sampled.centre)
-            assert middle == pytest.approx(value_at(posterior, posterior.centre), rel=1e-9)
-            place = [hyper.option == option for hyper in sampled.model.hyperparameters]
+            assert middle == pytest.approx(value_at(problem, problem.centre), rel=1e-9)
+            place = [hyper.option == option for hyper in sampled.competitor.hyperparameters]
             assert value_at(sampled, 3.0 * np.array(place)) != middle
 
 
@@ -141,8 +143,8 @@ def test_a_file_an_instance_and_a_shipped_name_agree(tmp_path):
         {"type": "free_beta", "beta": {"uniform": [2, 3]}},
     ]
     configs = [small.configure(small.simulation(), {"m": {"spectrum": s}}) for s in spectra]
-    posteriors = [small.stages(config)[1] for config in configs]
-    assert len({value_at(each, each.centre + 0.5) for each in posteriors}) == 1
+    problems = [small.stages(config)[1] for config in configs]
+    assert len({value_at(each, each.centre + 0.5) for each in problems}) == 1
 
 
 def test_another_packages_entry_point_is_found(tmp_path):
@@ -165,12 +167,14 @@ class Blob(SkyPrior):
 
 
 def test_a_sampled_number_may_change_the_pattern():
-    def posterior(width):
+    def problem(width):
         model = {"spectrum": "fixed_beta", "sky_prior": Blob(width=width)}
         return small.stages(small.configure(small.simulation(), {"m": model}))[1]
 
-    sampled, h = posterior(Uniform(0.05, 0.3)), np.array([-1.0, 0, 0])
-    assert value_at(sampled, h) == pytest.approx(value_at(posterior(sampled.values(h)[0]), h[1:]))
+    sampled, h = problem(Uniform(0.05, 0.3)), np.array([-1.0, 0, 0])
+    assert value_at(sampled, h) == pytest.approx(
+        value_at(problem(sampled.hypers.values(h)[0]), h[1:])
+    )
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pytest
 import small
 from dense import Dense
 
+from bayescal_ns.likelihood.solvers.dense import draw_skies
 from bayescal_ns.simulate import Diffuse, Gains, Layout, Noise, Observing, Reflection, Sky, simulate
 
 CLEARLY = 3.0
@@ -23,25 +24,25 @@ def contest(tmp_path, simulated, truth, rival, values, edit=None, **sections):
     """Fit both models, and check the winner's hyperparameters against their true ``values``."""
     found = {}
     for name, model in (("rival", rival), ("truth", truth)):
-        posterior = small.stages(small.configure(simulated, {name: model}, **sections), edit)[1]
-        found[name] = small.evidence(posterior, tmp_path / name, target_error=0.3)
+        problem = small.stages(small.configure(simulated, {name: model}, **sections), edit)[1]
+        found[name] = small.evidence(problem, tmp_path / name, target_error=0.3)
     best = found["truth"]
     assert best.log_z > found["rival"].log_z + CLEARLY
     assert best.doubts == []
-    names = [hyper.name for hyper in posterior.model.hyperparameters]
-    draws = np.array([posterior.values(h) for h in best.draws.h])
+    names = [hyper.name for hyper in problem.competitor.hyperparameters]
+    draws = np.array([problem.hypers.values(h) for h in best.draws.h])
     for name, true in values.items():
         column = draws[:, names.index(name)]
         mean = best.weights @ column
         spread = np.sqrt(best.weights @ (column - mean) ** 2)
         assert mean == pytest.approx(true, abs=3.5 * spread) and spread < 0.6 * abs(true)
-    return posterior, best
+    return problem, best
 
 
-def gains_match(posterior, evidence, simulated):
+def gains_match(problem, evidence, simulated):
     """The true G of every sample lies within the posterior's errors."""
     observation = small.stages(small.configure(simulated, {"m": {}}))[0]
-    dense = Dense(observation, posterior)
+    dense = Dense(observation, problem)
     p, q = observation.pairs[dense.baseline].T
     true = simulated.gains.full[0][dense.time, dense.channel]
     true = true[np.arange(len(p)), p] * true[np.arange(len(p)), q].conj()
@@ -54,10 +55,10 @@ def gains_match(posterior, evidence, simulated):
 def adding_a_draw_of(model, **sections):
     """Return an edit that adds a sky drawn from a model's prior, which the oracle has checked."""
     simulated = small.simulation(sky=COMPLETE)
-    posterior = small.stages(small.configure(simulated, {"m": model}, **sections))[1]
-    likelihood, rng = posterior.likelihood(posterior.centre), np.random.default_rng(5)
-    rows = likelihood.sky.draw(likelihood.spectra, 1, rng)[..., 0] / posterior.fit.root_weight
-    cells = rows.view(complex).reshape(likelihood.model.shape).swapaxes(0, 1)
+    problem = small.stages(small.configure(simulated, {"m": model}, **sections))[1]
+    likelihood, rng = problem.likelihood(problem.centre), np.random.default_rng(5)
+    rows = draw_skies(likelihood.terms, 1, rng)[..., 0] / problem.data.root_weight
+    cells = rows.view(complex).reshape(likelihood.known.shape).swapaxes(0, 1)
 
     def edit(observation):
         gains, (p, q) = simulated.gains.full[0], observation.pairs.T

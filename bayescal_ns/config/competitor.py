@@ -3,19 +3,19 @@
 import copy
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from bayescal_ns.config import registry
 from bayescal_ns.config.options import NonNegative, Positive, as_plain
-from bayescal_ns.config.priors import Prior
+from bayescal_ns.config.priors import Normal, Prior
 from bayescal_ns.plugins import GainPrior, SkyPrior, Spectrum, TimeModel
 
 
 @dataclass
 class NoiseLevel:
-    """The keys of ``[noise]`` that may be sampled, and that a model may set for itself."""
+    """The keys of ``[noise]`` that may be sampled, and that a competitor may set for itself."""
 
     scale: Positive = 1.0
     receiver_sigma: NonNegative = 0.0
@@ -31,10 +31,14 @@ class Hyperparameter:
     option: str
     index: tuple[int, ...]  # its place in the option, if that is a list
 
+    @property
+    def is_bounded(self) -> bool:
+        return not isinstance(self.prior, Normal)
+
 
 @dataclass(frozen=True)
-class Model:
-    """One way to calibrate. With no sky prior it is standard calibration."""
+class Competitor:
+    """One table of ``[models]``. With no sky prior it is standard calibration."""
 
     spectrum: Spectrum | None
     sky_priors: tuple[SkyPrior, ...]
@@ -68,8 +72,8 @@ class Model:
 
         return tuple(Hyperparameter(name(*each[1:]), *each) for each in found)
 
-    def at(self, values: Sequence[float]) -> "Model":
-        """Return the model with each prior replaced by its value."""
+    def at(self, values: Sequence[float]) -> "Competitor":
+        """Return the competitor with each prior replaced by its value."""
         parts = dict(self.parts)
         for hyper, value in zip(self.hyperparameters, values, strict=True):
             if parts[hyper.part] is self.parts[hyper.part]:
@@ -77,11 +81,11 @@ class Model:
             options = vars(parts[hyper.part])
             options[hyper.option] = _with_entry(options[hyper.option], hyper.index, value)
         sky = tuple(plugin for part, plugin in parts.items() if part.startswith("sky"))
-        gains = parts["gain"], parts["time"]
-        return Model(parts.get("spectrum"), sky, *gains, parts["noise"], self.phase_gradients)
+        rest = {"gain_prior": parts["gain"], "time_model": parts["time"], "noise": parts["noise"]}
+        return replace(self, spectrum=parts.get("spectrum"), sky_priors=sky, **rest)
 
     def as_table(self) -> dict[str, Any]:
-        """Return the table that configures this model."""
+        """Return the table that configures this competitor."""
         sky = [registry.as_table("sky_prior", prior) for prior in self.sky_priors]
         table = {
             "spectrum": self.spectrum and registry.as_table("spectrum", self.spectrum),

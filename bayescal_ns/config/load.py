@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from bayescal_ns.config.competitor import Model, NoiseLevel
+from bayescal_ns.config.competitor import Competitor, NoiseLevel
 from bayescal_ns.config.options import as_plain, build, convert, lower_keys, option_types
 from bayescal_ns.config.priors import LogUniform
 from bayescal_ns.config.registry import make_plugin
@@ -49,11 +49,12 @@ class Config:
     beam: BeamSettings
     sky: SkySettings
     sampler: SamplerSettings
-    models: dict[str, Model]
+    competitors: dict[str, Competitor]
 
     def as_table(self) -> dict[str, Any]:
         """Return the configuration as plain tables that would configure the same run."""
-        return as_plain(vars(self))
+        sections = {name: getattr(self, name) for name in _SECTIONS}
+        return as_plain({**sections, "models": self.competitors})
 
 
 def load_config(source: ConfigSource) -> Config:
@@ -92,10 +93,10 @@ def _parse(source: Mapping[str, Any], folder: Path) -> Config:
     if not all(str(name).strip() for name in models):
         raise BayesCalError("models: a model has an empty name; give it one")
     parsed = {
-        str(name): _parse_model(table, level, f"models.{name}", folder)
+        str(name): _parse_competitor(table, level, f"models.{name}", folder)
         for name, table in models.items()
     }
-    config = Config(**sections, models=parsed)
+    config = Config(**sections, competitors=parsed)
     _check_across_sections(config)
     return config
 
@@ -106,7 +107,7 @@ def _reject_unknown(table: Mapping[str, Any], known: Any, prefix: str) -> None:
             raise BayesCalError(f"{prefix}{name}: unknown key; {suggest(name, known)}")
 
 
-def _parse_model(given: Any, level: dict[str, Any], key: str, folder: Path) -> Model:
+def _parse_competitor(given: Any, level: dict[str, Any], key: str, folder: Path) -> Competitor:
     table = lower_keys(given, key)
     _reject_unknown(table, _MODEL_KEYS, f"{key}.")
 
@@ -124,25 +125,27 @@ def _parse_model(given: Any, level: dict[str, Any], key: str, folder: Path) -> M
         raise BayesCalError(f'{key}: no sky_prior uses its spectrum; add "image" to sky_prior')
 
     own_level = lower_keys(table.get("noise", {}), f"{key}.noise")
-    gradients: Any = Literal[2, 3] | None
-    return Model(
-        spectrum,
-        sky_priors,
-        plugin("gain_prior", table.get("gain_prior", "smooth")),
-        plugin("time_model", table.get("time_model", "constant")),
-        build(NoiseLevel, level | own_level, f"{key}.noise", folder, sampled=True),
-        convert(gradients, table.get("phase_gradients"), f"{key}.phase_gradients", folder),
+    counts: Any = Literal[2, 3] | None
+    return Competitor(
+        spectrum=spectrum,
+        sky_priors=sky_priors,
+        gain_prior=plugin("gain_prior", table.get("gain_prior", "smooth")),
+        time_model=plugin("time_model", table.get("time_model", "constant")),
+        noise=build(NoiseLevel, level | own_level, f"{key}.noise", folder, sampled=True),
+        phase_gradients=convert(
+            counts, table.get("phase_gradients"), f"{key}.phase_gradients", folder
+        ),
     )
 
 
 def _check_across_sections(config: Config) -> None:
-    for name, model in config.models.items():
-        if model.noise.receiver_sigma != 0 and not config.noise.scales_with_gain:
+    for name, competitor in config.competitors.items():
+        if competitor.noise.receiver_sigma != 0 and not config.noise.scales_with_gain:
             raise BayesCalError(
                 f"models.{name}: receiver_sigma adds to noise that scales with gain; "
                 "set noise.scales_with_gain = true, or remove it"
             )
-        if model.phase_gradients and config.calibration.mode == "sky":
+        if competitor.phase_gradients and config.calibration.mode == "sky":
             raise BayesCalError(
                 f"models.{name}.phase_gradients: sky mode fits no gradients; remove it"
             )

@@ -14,6 +14,7 @@ _MAX_ROUNDS = 40
 class Pool:
     """Points drawn from a series of proposals, weighted as draws from their blend.
 
+    That is adaptive multiple importance sampling (Cornuet et al. 2012): w = L π / Σ q_i.
     ``describe`` turns points into rows of whatever is costly to learn about them. It runs once a
     point, however often ``log_likelihood``, a function of those rows, is replaced.
     """

@@ -11,14 +11,19 @@ from bayescal_ns.inference.importance import Importance
 from bayescal_ns.inference.mixture import normalised
 from bayescal_ns.inference.pilot import Pilot
 
-_FEWEST_EFFECTIVE = 30
+_FEWEST_EFFECTIVE, _LEAST_EFFICIENCY = 30, 0.1
+"""Fewer effective draws than these cannot estimate their own error."""
+_HEAVY_TAIL, _EVEN_WEIGHTS = 0.7, 0.6
+"""The limit on Pareto k, and the efficiency above which a long tail does no harm."""
 _FALSE_ALARMS = 1e-4
+"""The chance that one test warns of a sound fit, so that a job of many fits stays quiet."""
 
 
 def is_reliable(check: Importance) -> bool:
-    """A long tail among weights that are nearly all equal does no harm."""
-    heavy_tailed = check.pareto_k > 0.7 and check.efficiency < 0.6
-    return check.ess >= _FEWEST_EFFECTIVE and check.efficiency > 0.1 and not heavy_tailed
+    heavy_tailed = check.pareto_k > _HEAVY_TAIL and check.efficiency < _EVEN_WEIGHTS
+    return (
+        check.ess >= _FEWEST_EFFECTIVE and check.efficiency > _LEAST_EFFICIENCY and not heavy_tailed
+    )
 
 
 def _pulls(pilot: Pilot) -> Floats:

@@ -19,6 +19,8 @@ from bayescal_ns.inference.targets import Emulated, Plain, Target, Whitened
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
+_PLAIN_LIVE_POINTS = 200
+
 
 @dataclass(frozen=True)
 class Points:
@@ -51,7 +53,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class _OnCube:
-    """ln L′ = ln(L π / q) on the sampler's unit cube."""
+    """Posterior repartitioning (Chen et al. 2019): ln L′ = ln(L π / q), on the unit cube."""
 
     target: Target
     proposal: Mixture
@@ -86,12 +88,7 @@ def compute_evidence(
     check, plain = plan.check, not settings.repartition
     target: Target = Plain(problem) if plain else plan.repartition.target
     proposal = Mixture.centred(target.ndim, [1.0], [1.0]) if plain else plan.repartition.proposal
-    wanted = (check.information + 0.4) / (0.7 * settings.target_error) ** 2
-    # More live points cannot mend a target that the check has rejected.
-    most = 5000 if doubts.is_reliable(check) else 300
-    live_points = settings.live_points or int(
-        max(200 if plain else np.clip(wanted, 100, most), 4 * proposal.cube_ndim)
-    )
+    live_points = settings.live_points or max(_live_points(check, settings), 4 * proposal.cube_ndim)
     scratch = folder / engine.source.replace(" ", "-")
     scratch.mkdir(exist_ok=True)
     function = _OnCube(target, proposal, problem)
@@ -115,22 +112,32 @@ def compute_evidence(
     log_z = summary.log_z + correction
     found += doubts.about_sampling(summary, log_z - check_log_z, gap_error)
     return Evidence(
-        log_z,
-        error,
-        check_log_z,
-        check_error,
-        check,
-        summary.insertion_p,
-        _is_surrogate(target),
-        live_points,
-        plan.calls + dead.calls,
-        found,
-        chain,
-        np.column_stack([dead.log_likelihood, dead.birth]) + correction,
-        draws,
-        weights,
-        *plan.best,
+        log_z=log_z,
+        error=error,
+        check_log_z=check_log_z,
+        check_error=check_error,
+        check=check,
+        insertion_p=summary.insertion_p,
+        used_surrogate=_is_surrogate(target),
+        live_points=live_points,
+        calls=plan.calls + dead.calls,
+        doubts=found,
+        chain=chain,
+        chain_contours=np.column_stack([dead.log_likelihood, dead.birth]) + correction,
+        draws=draws,
+        weights=weights,
+        best_h=plan.best[0],
+        best_theta=plan.best[1],
     )
+
+
+def _live_points(check: importance.Importance, settings: SamplerSettings) -> int:
+    """Skilling's (2006) error is √(information / live points); it gets 0.7 of the target."""
+    if not settings.repartition:
+        return _PLAIN_LIVE_POINTS
+    wanted = (check.information + 0.4) / (0.7 * settings.target_error) ** 2
+    # More live points cannot mend a target that the check has rejected.
+    return int(np.clip(wanted, 100, 5000 if doubts.is_reliable(check) else 300))
 
 
 def _is_surrogate(target: Target) -> bool:

@@ -41,7 +41,10 @@ class Importance:
 
 
 def pareto_k(log_weights: Floats) -> float:
-    """Return the shape of the weights' upper tail. Above 0.7 their mean converges too slowly."""
+    """Return the shape k of the weights' upper tail, where P(w > x) ∝ x^(−1/k).
+
+    This is the diagnostic of Vehtari et al. (2024). Above 0.7 the mean converges too slowly.
+    """
     weights = np.sort(np.exp(log_weights - log_weights.max()))
     size = int(min(len(weights) / 5, 3 * np.sqrt(len(weights))))
     excess = weights[-size:] - weights[-size - 1]
@@ -49,7 +52,7 @@ def pareto_k(log_weights: Floats) -> float:
     if len(excess) < 5:
         return 0.0 if weights[-size - 1] > 0 else 10.0
     shape = genpareto.fit(excess / excess.mean(), 0.3, floc=0)[0]
-    # Vehtari et al. (2024) steady a short tail with ten prior counts at 0.5.
+    # They steady a short tail with ten prior counts at 0.5.
     return float((len(excess) * shape + 5) / (len(excess) + 10))
 
 
@@ -96,17 +99,17 @@ def check(
 
     survey_log_z = float(logsumexp(surveyed) - np.log(len(points)))
     return Importance(
-        survey_log_z,
-        float(np.sqrt(max(posterior @ posterior - 1 / len(points), 0))),
-        float(posterior @ surveyed - survey_log_z),
-        float(logsumexp(exact) - logsumexp(approximate)),
-        error,
-        blamed,
-        effective_size(exact),
-        pareto_k(exact),
-        visits,
-        exact,
-        len(points) + sum(visit.calls for visit in visits),
+        survey_log_z=survey_log_z,
+        survey_error=float(np.sqrt(max(posterior @ posterior - 1 / len(points), 0))),
+        information=float(posterior @ surveyed - survey_log_z),
+        correction=float(logsumexp(exact) - logsumexp(approximate)),
+        correction_error=error,
+        blames_surrogate=blamed,
+        ess=effective_size(exact),
+        pareto_k=pareto_k(exact),
+        visits=visits,
+        log_weights=exact,
+        calls=len(points) + sum(visit.calls for visit in visits),
     )
 
 

@@ -9,9 +9,10 @@ from scipy.special import erfinv
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.problem import LatentPrior, Likelihood
 
-# A quadratic model is trusted where it gives ln L to within this many nats.
 _AGREEMENT = 0.1
+"""A quadratic model is trusted where it gives ln L to within this many nats."""
 _SHORT_STEP = 25.0
+"""However many the parameters, a step that gains more nats than this is checked."""
 _MAX_STEPS = 60
 _MAX_BOUNDED_STEPS = 300
 
@@ -69,7 +70,10 @@ def _solve(lower: Floats, vector: Floats) -> Floats:
 
 
 def condition(quadratic: Quadratic, prior: LatentPrior, guess: Floats | None = None) -> Gaussian:
-    """Combine a quadratic ln L with the prior. With a normal prior the result is exact."""
+    """Combine a quadratic ln L with the prior by Laplace's method, exact for a normal prior.
+
+    ln Z = ln L(x̂) − |x̂|²/2 − ½ ln det(I + Bᵀ C B), for the curvature C and the prior's basis B.
+    """
     spread = quadratic.curvature @ prior.basis
     precision = prior.basis.T @ spread
     pull = quadratic.gradient @ prior.basis + (quadratic.centre - prior.mean) @ spread
@@ -120,7 +124,7 @@ def _newton_target(
 ) -> Gaussian:
     """Use the whole curvature near the mode, and its positive part elsewhere."""
     value, gradient, positive, rest = likelihood.expand(theta)
-    for curvature in (positive + rest, positive)[not near :]:
+    for curvature in (positive + rest, positive) if near else (positive,):
         try:
             return condition(Quadratic(theta, value, gradient, curvature), prior, guess)
         except np.linalg.LinAlgError:

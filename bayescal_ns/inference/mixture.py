@@ -9,6 +9,7 @@ from scipy.special import logsumexp, ndtri
 from bayescal_ns.arrays import Floats
 
 _TINY = 1e-15
+"""Keeps the faces of the cube at a finite distance, about 8σ."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Mixture:
     @property
     def cube_ndim(self) -> int:
         """A last coordinate of the sampler's cube picks the component."""
-        return self.ndim + (len(self.weights) > 1)
+        return self.ndim + 1 if len(self.weights) > 1 else self.ndim
 
     @cached_property
     def _whiteners(self) -> Floats:
@@ -65,7 +66,7 @@ class Mixture:
         return np.array([self.from_cube(cube) for cube in rng.random((count, self.cube_ndim))])
 
     def defended(self) -> "Mixture":
-        """Add wide copies and the prior itself, so that no region is out of reach."""
+        """Add wide copies and the prior, so that no region is out of reach (Hesterberg 1995)."""
         weights = np.r_[0.8 * self.weights, 0.15 * self.weights, 0.05]
         means = np.vstack([self.means, self.means, np.zeros(self.ndim)])
         widening = 1 + 1.5 / np.sqrt(self.ndim)
@@ -79,7 +80,7 @@ def normalised(log_weights: Floats) -> Floats:
 
 
 def effective_size(log_weights: Floats) -> float:
-    """Return Kish's effective sample size."""
+    """Return Kish's effective sample size, (Σ w)² / Σ w²."""
     return float(1 / (normalised(log_weights) ** 2).sum())
 
 

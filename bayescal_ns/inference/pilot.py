@@ -11,15 +11,17 @@ from bayescal_ns.inference.problem import Problem
 from bayescal_ns.inference.targets import Counted, Marginal, Visit
 from bayescal_ns.progress import Progress
 
-# A second mode within this many nats of the best would shift ln Z by more than 0.01.
 _RIVAL_NATS = 4.6
+"""A second mode within this many nats of the best would shift ln Z by more than 0.01."""
 _REACH = 4.0
-# Starts drawn from the prior are worth this much arithmetic.
+"""The search stays within this many standard deviations of the prior's middle."""
 _RANDOM_START_FLOPS = 1e10
+"""Starts drawn from the prior are worth this much arithmetic."""
 _MOST_RANDOM_STARTS = 8
 _TUNING_FLOPS = 4e9
 _MOST_TURNS = 6
 _RESTING_NATS = 10.0
+"""A turn that gains less is the last: training the surrogate climbs the rest."""
 
 
 @dataclass
@@ -57,7 +59,7 @@ def _best_mode(problem: Problem, h: Floats, starts: list[Floats]) -> Pilot:
     for start in starts:
         hopeless = max((mode.log_evidence for mode in modes), default=-np.inf) - 100
         modes.append(find_mode(likelihood, prior, start, hopeless=hopeless))
-    best = max(modes, key=lambda mode: mode.log_evidence + mode.converged)
+    best = max(modes, key=lambda mode: mode.log_evidence - (0 if mode.converged else 1))
     others = [
         mode
         for mode in modes

@@ -17,8 +17,8 @@ from bayescal_ns.inference.problem import Problem
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress, log
 
-# With no hyperparameters, the sampler gets the exact ln L if one call costs less than this.
 _CHEAP_CALL_FLOPS = 2e7
+"""With no hyperparameters, the sampler gets the exact ln L if one call costs less than this."""
 # Points of the check also give the gains' errors, so this much is spent even if ln Z needs less.
 _CHECK_FLOPS = 5e10
 

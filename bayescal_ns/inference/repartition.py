@@ -15,12 +15,13 @@ from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
 _MAX_ROUNDS = 14
-# The surrogate is good enough when it predicts new points near the peak to this many nats.
 _TOLERANCE = 0.3
+"""The surrogate is good enough when it predicts new points near the peak to this many nats."""
 _MOST_TRAINING_POINTS = 700
 _MOVE_NATS = 10.0
-# It does not matter by how much more than this a point lies below the peak.
+"""A point this far above the anchor becomes the anchor."""
 _WEIGHTLESS_NATS = 30.0
+"""It does not matter by how much more than this a point lies below the peak."""
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,11 @@ def _noise(depth: Floats) -> Floats:
 
 
 class Surrogate:
-    """A quadratic plus a smooth remainder in the features, added to a known baseline."""
+    """A quadratic plus a smooth remainder in the features, added to a known baseline.
+
+    It is Gaussian-process regression, with k(x, x′) = a² (1 + x·x′)² + b² exp(−|x − x′|²/2). The
+    sizes, and a length for each feature, maximise the marginal likelihood.
+    """
 
     def __init__(self, features: Floats, values: Floats, baseline: Floats) -> None:
         self._peak = values.max()
@@ -24,7 +28,9 @@ class Surrogate:
         spread = features[near].std(axis=0)
         # A feature that the hyperparameters do not move holds only rounding error.
         moves = features.std(axis=0) > 1e-7
-        self._scale = moves / np.maximum(spread, 1e-3 * features.std(axis=0) + 1e-300)
+        self._scale = np.where(
+            moves, 1 / np.maximum(spread, 1e-3 * features.std(axis=0) + 1e-300), 0
+        )
         self._offset = (values - baseline)[values.argmax()]
 
         used = depth <= max(depth[near].max(), 2000)

@@ -15,12 +15,12 @@ from bayescal_ns.inference.laplace import Gaussian, Quadratic, find_mode, under_
 from bayescal_ns.inference.problem import LatentPrior, Likelihood, Problem
 from bayescal_ns.inference.surrogate import Surrogate
 
-# Below the best evidence by this much, a point's own need only be rough.
 _HOPELESS_NATS = 60.0
-# Beyond this many parameters, conditioning on the prior is too slow for every sampler call.
+"""Below the best evidence by this much, a point's own need only be rough."""
 _LARGEST_BASELINE = 150
-# A sampler explores at most this many parameters; importance weights cover the others.
+"""Beyond this many parameters, conditioning on the prior is too slow for every sampler call."""
 _MOST_SAMPLED = 60
+"""A sampler explores at most this many parameters; importance weights cover the others."""
 
 
 @dataclass(frozen=True)
@@ -121,9 +121,8 @@ class Marginal:
         h, rng = point[0], np.random.default_rng(point[1])
         likelihood, prior, gaussian = self.climb(h)
         # Mirrored pairs cancel the cubic term, which is the largest that Laplace leaves out.
-        halves = [
-            _tailed_normal(prior.size, rng) for _ in range(1 + 3 * likelihood.factor_is_fixed)
-        ]
+        pairs = 4 if likelihood.factor_is_fixed else 1
+        halves = [_tailed_normal(prior.size, rng) for _ in range(pairs)]
         points = [(sign * whitened, factor) for whitened, factor in halves for sign in (1, -1)]
         draws = _weigh(likelihood, prior, gaussian, points)
         return Visit(h, gaussian.log_evidence, likelihood.calls, gaussian.converged, **draws)

@@ -6,21 +6,22 @@ The covariance is then fixed, and the cost of a call does not depend on the inte
 import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats
-from bayescal_ns.likelihood.factors import NoSky
-from bayescal_ns.likelihood.noise import Samples, reduce
+from bayescal_ns.likelihood.noise import Noise
+from bayescal_ns.likelihood.samples import Samples
+from bayescal_ns.likelihood.solvers.solver import Factor
 
 
 class InverseGainForm:
-    def __init__(self, samples: Samples, model: Complexes, factor: NoSky, scale: float) -> None:
-        cells = reduce(samples, np.zeros((1, 1, 1)), scale, 0.0)
-        root_weight = np.sqrt(2 * samples.nominal[1] * cells.ratio)
-        n_freq, _, n_group = model.shape
+    def __init__(self, samples: Samples, known: Complexes, factor: Factor, noise: Noise) -> None:
+        cells = noise.cells(samples, np.zeros((1, 1, 1)))
+        root_weight = np.sqrt(2 * samples.nominal.weight * cells.ratio)
+        n_freq, _, n_group = known.shape
         # The residual is these columns times the real and imaginary parts of 1/D, less the last.
-        columns = np.zeros((*model.shape, n_group + 1, 2), complex)
+        columns = np.zeros((*known.shape, n_group + 1, 2), complex)
         groups = np.arange(n_group)
         columns[..., groups, groups, :] = (root_weight * cells.mean)[..., None] * [1, 1j]
-        columns[..., -1, 0] = root_weight * model
-        columns = columns.reshape(*model.shape, -1)
+        columns[..., -1, 0] = root_weight * known
+        columns = columns.reshape(*known.shape, -1)
         rows = np.stack([columns.real, columns.imag], axis=-2)
         self._gram = factor.gram(rows.reshape(n_freq, -1, rows.shape[-1]))
         self._vector = np.full((n_freq, n_group + 1), -1, complex)

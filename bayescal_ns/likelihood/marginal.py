@@ -1,7 +1,8 @@
 """The likelihood of the gains, with the missing sky integrated out.
 
-V_obs − G V_sim is normal with covariance N/2 + Λ Σ Λᵀ. Dividing by G and averaging each cell
-leaves a residual whose covariance, in units of its noise, is I + S.
+V_obs − G V_sim is normal with covariance N/2 + Λ Σ Λᵀ (Sims, Pober & Sievers 2022, section 3.9).
+Dividing by G and averaging each cell leaves a residual whose covariance, in units of its noise, is
+I + S.
 """
 
 import itertools
@@ -10,29 +11,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayescal_ns.arrays import Complexes, Floats
-from bayescal_ns.likelihood.covariance import SkyCovariance
-from bayescal_ns.likelihood.factors import NoSky, block_diagonal
 from bayescal_ns.likelihood.gains import GainMap
 from bayescal_ns.likelihood.inverse_gains import InverseGainForm
-from bayescal_ns.likelihood.noise import Cells, Samples, reduce
+from bayescal_ns.likelihood.noise import Cells, Noise
+from bayescal_ns.likelihood.samples import Samples, per_row, to_rows
+from bayescal_ns.likelihood.solvers.solver import Covariance, Factor, Identity, Solver
 
-# Keeps exp() finite on a wild trial step; ln L is hopeless long before this.
 _LOG_LIMIT = 60.0
-# The quadratic form in 1/D pays only when it is small, and is used many times.
+"""Keeps exp() finite on a wild trial step; ln L is hopeless long before this."""
 _CALLS_BEFORE_QUADRATIC_FORM = 100
 _LARGEST_QUADRATIC_FORM = 200
-
-
-def to_rows(cells: Complexes) -> Floats:
-    """Turn (frequency, time, group) complex values into (frequency, row) real ones."""
-    return np.ascontiguousarray(cells, dtype=complex).view(float).reshape(len(cells), -1)
-
-
-def per_row(cells: Floats) -> Floats:
-    """Repeat a real value for the real and the imaginary row of each cell."""
-    return np.repeat(cells.reshape(len(cells), -1), 2, axis=1)
+"""The quadratic form in 1/D pays only when it is used many times, and is small."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +32,7 @@ class State:
     """Everything that ln L needs at one set of gains."""
 
     cells: Cells
-    factor: NoSky
+    factor: Factor
     root_weight: Floats  # one over the rms noise of a calibrated average's real part
     calibrated: Complexes  # mean / D, in units of that noise
     residual: Complexes  # less V_sim
@@ -61,22 +53,21 @@ class State:
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class MarginalLikelihood:
     """ln L as a function of the gain parameters, at one value of every hyperparameter."""
 
     samples: Samples
-    model: Complexes  # (frequency, time, group): V_sim
+    known: Complexes  # (frequency, time, group): V_sim
     gains: GainMap
-    sky: SkyCovariance
-    spectra: Sequence[Floats]
-    noise_scale: float = 1.0
-    receiver_sigma: float = 0.0
+    noise: Noise
+    terms: Sequence[Covariance]
+    solver: Solver
     steady: bool = False  # other hyperparameters will change only the strength of the sky
 
     @property
     def factor_is_fixed(self) -> bool:
         """Whether one factorisation serves all gains."""
-        return not self.sky.terms or (self.samples.scales_with_gain and not self.receiver_sigma)
+        return not self.terms or self.noise.has_fixed_weights
 
     def __call__(self, theta: Floats) -> float:
         if next(self._calls) >= _CALLS_BEFORE_QUADRATIC_FORM and self._inverse_gain_form:
@@ -89,12 +80,12 @@ class Likelihood:
 
     @cached_property
     def _inverse_gain_form(self) -> InverseGainForm | None:
-        n_freq, n_time, n_group = self.model.shape
-        fixed = self.samples.scales_with_gain and not self.receiver_sigma
+        n_freq, n_time, n_group = self.known.shape
         steady = self.gains.time.shape[1] == 1 and self.gains.amplitude.shape[1] == 1
-        if not (fixed and steady) or n_freq * n_group > _LARGEST_QUADRATIC_FORM * n_time:
+        small = n_freq * n_group <= _LARGEST_QUADRATIC_FORM * n_time
+        if not (self.noise.has_fixed_weights and steady and small):
             return None
-        return InverseGainForm(self.samples, self.model, self._fixed_factor, self.noise_scale)
+        return InverseGainForm(self.samples, self.known, self._fixed_factor, self.noise)
 
     def _log_gains(self, theta: Floats) -> tuple[Floats, Floats]:
         log_amplitude, angle = self.gains.log_gains(theta)
@@ -102,21 +93,21 @@ class Likelihood:
 
     def state(self, theta: Floats) -> State:
         log_amplitude, angle = self._log_gains(theta)
-        cells = reduce(self.samples, log_amplitude, self.noise_scale, self.receiver_sigma)
-        root_weight = np.sqrt(2 * self.samples.nominal[1] * cells.ratio)
+        cells = self.noise.cells(self.samples, log_amplitude)
+        root_weight = np.sqrt(2 * self.samples.nominal.weight * cells.ratio)
         calibrated = root_weight * cells.mean * np.exp(-log_amplitude - 1j * angle)
         factor = self._fixed_factor if self.factor_is_fixed else self._factor(cells.ratio)
-        return State(cells, factor, root_weight, calibrated, calibrated - root_weight * self.model)
+        return State(cells, factor, root_weight, calibrated, calibrated - root_weight * self.known)
 
     @cached_property
-    def _fixed_factor(self) -> NoSky:
-        ratio = np.full((len(self.model), 1), self.noise_scale**-2)
-        return self.sky.factor(self.spectra, ratio, self.steady)
+    def _fixed_factor(self) -> Factor:
+        ratio = np.full((len(self.known), 1), self.noise.scale**-2)
+        return self.solver.factor(self.terms, ratio, self.steady) if self.terms else Identity()
 
-    def _factor(self, ratio: Floats) -> NoSky:
+    def _factor(self, ratio: Floats) -> Factor:
         if ratio[0].size == 1:
-            return self.sky.factor(self.spectra, ratio[:, 0])
-        return self.sky.factor(self.spectra, per_row(np.broadcast_to(ratio, self.model.shape)))
+            return self.solver.factor(self.terms, ratio[:, 0])
+        return self.solver.factor(self.terms, per_row(np.broadcast_to(ratio, self.known.shape)))
 
     def expand(self, theta: Floats) -> tuple[float, Floats, Floats, Floats]:
         """Return ln L, its gradient, its Gauss-Newton curvature, and what −∂² ln L adds to that.
@@ -162,8 +153,8 @@ class Likelihood:
         # From (frequency, parameter) to θ's order, (parameter, frequency).
         order = np.arange(gradient.size).reshape(gradient.shape).T.ravel()
         square = np.ix_(order, order)
-        return state.log_likelihood, gradient.T.ravel(), gram[square], block_diagonal(rest)[square]
+        return state.log_likelihood, gradient.T.ravel(), gram[square], block_diag(*rest)[square]
 
-    def _leverage(self, factor: NoSky) -> Floats | float:
+    def _leverage(self, factor: Factor) -> Floats | float:
         rows = factor.leverage
-        return rows if isinstance(rows, float) else rows.reshape(*self.model.shape, 2).sum(axis=-1)
+        return rows if isinstance(rows, float) else rows.reshape(*self.known.shape, 2).sum(axis=-1)

@@ -6,18 +6,19 @@ import time
 from pathlib import Path
 
 import numpy as np
+from scipy.constants import speed_of_light
 
 from bayescal_ns.config.load import Config
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.laplace import find_mode
 from bayescal_ns.parallel.team import launched
-from bayescal_ns.problem.posterior import Posterior
+from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.sky.patterns import frequency_nodes
 
 _GB = 1e9
 _INTERPRETER_BYTES = 4e8
-# Reading and relative calibration hold about this much for each raw sample.
 _BYTES_PER_SAMPLE = 90
+"""Reading and relative calibration hold about this much for each raw sample."""
 _LOCAL_RANKS = (
     "OMPI_COMM_WORLD_LOCAL_SIZE",
     "MPI_LOCALNRANKS",
@@ -52,26 +53,26 @@ def reading_bytes(n_samples: int) -> float:
     return _INTERPRETER_BYTES + _BYTES_PER_SAMPLE * n_samples
 
 
-def fitting_bytes(posterior: Posterior) -> float:
+def fitting_bytes(problem: CalibrationProblem) -> float:
     """Return the peak memory of one model, before anything large is built."""
-    field, n_theta = posterior.fit.field, int(np.prod(posterior.gains.shape))
+    field, n_theta = problem.data.field, int(np.prod(problem.gains.shape))
     n_freq = len(field.freqs_hz)
     rows = n_freq * field.n_rows
     # The derivatives of each channel, the curvature with its copies, and the draws.
     numbers = 6 * rows * n_theta / n_freq + 12 * n_theta**2 + 3 * 3000 * n_theta
-    if posterior.model.sky_priors:
+    if problem.sky:
         built = len(frequency_nodes(field)) * field.n_rows
-        rank = min(built, 6 * field.nside**2, _expected_rank(posterior))
+        rank = min(built, 6 * field.nside**2, _expected_rank(problem))
         numbers += max(built**2 + 3 * built * rank, 5 * rows * rank + 3 * rank**2)
         numbers += 10 * 12 * field.nside**2 + 2 * 512 * rows
-    return reading_bytes(len(posterior.fit.samples.cell)) + 8 * numbers
+    return reading_bytes(len(problem.data.samples.cell)) + 8 * numbers
 
 
-def _expected_rank(posterior: Posterior) -> float:
+def _expected_rank(problem: CalibrationProblem) -> float:
     """Count the resolution elements of the sky that the array can tell apart, generously."""
-    field = posterior.fit.field
+    field = problem.data.field
     reach_m = field.baseline_m.max() + (field.beam.aperture_m or field.baseline_m.min())
-    return 1.5 * (2 * np.pi * reach_m * field.freqs_hz[-1] / 3e8) ** 2 / 4
+    return 1.5 * (2 * np.pi * reach_m * field.freqs_hz[-1] / speed_of_light) ** 2 / 4
 
 
 def require(needed: float, config: Config, what: str) -> None:
@@ -84,13 +85,13 @@ def require(needed: float, config: Config, what: str) -> None:
         )
 
 
-def fitting_seconds(posterior: Posterior, config: Config) -> float:
+def fitting_seconds(problem: CalibrationProblem, config: Config) -> float:
     """Time the model's own steps on this machine, and multiply by their usual numbers."""
-    h = posterior.centre
-    likelihood, prior = posterior.likelihood(h), posterior.prior(h)
-    mode = find_mode(likelihood, prior, posterior.starts()[0])
+    h = problem.centre
+    likelihood, prior = problem.likelihood(h), problem.prior(h)
+    mode = find_mode(likelihood, prior, problem.starts()[0])
     start = time.perf_counter()
-    find_mode(posterior.likelihood(h), prior, mode.theta, mode)
+    find_mode(problem.likelihood(h), prior, mode.theta, mode)
     middle = time.perf_counter()
     likelihood(mode.theta)
     climb, call = middle - start, time.perf_counter() - middle
@@ -98,4 +99,5 @@ def fitting_seconds(posterior: Posterior, config: Config) -> float:
         return 3e5 * (prior.size + len(h)) * (climb if len(h) else call)
     if config.sampler.surrogate is False:
         return 2e4 * (climb if len(h) else call)
-    return 1 + 1.5 * len(h) + 1000 * call + (250 + 50 * len(h)) * climb * bool(len(h))
+    climbs = 250 + 50 * len(h) if len(h) else 0
+    return 1 + 1.5 * len(h) + 1000 * call + climbs * climb

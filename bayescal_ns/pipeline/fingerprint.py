@@ -12,13 +12,14 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.config import registry
-from bayescal_ns.config.competitor import Model
+from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.load import Config
 from bayescal_ns.config.options import as_plain
-from bayescal_ns.problem.fit import Fit
-from bayescal_ns.problem.posterior import Posterior
+from bayescal_ns.problem.data import FitData
+from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.results.changes import NOISE_WITH_SOLVED_H
 from bayescal_ns.results.store import checksum
+from bayescal_ns.units import SECONDS_PER_DAY
 
 
 def _sketch(values: Floats) -> dict[str, list[float]]:
@@ -35,18 +36,16 @@ def _hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def of_fit(fit: Fit, config: Config) -> dict[str, Any]:
-    """Describe everything that the models of one fit share."""
+def of_fit(fit: FitData, config: Config) -> dict[str, Any]:
+    """Describe everything that the competitors of one fit share."""
     samples, field, calibration = fit.samples, fit.field, fit.calibration
     zenith_to_horizon = np.linspace(0, 1.5, 16)
     directions = np.column_stack([0.6 * np.sin(zenith_to_horizon), 0.8 * np.sin(zenith_to_horizon)])
     beam = field.beam.power(
         np.column_stack([directions, np.cos(zenith_to_horizon)]), field.freqs_hz
     )
-    stated = np.log(samples.variance)
-    if samples.scales_with_gain:
-        stated += 2 * np.broadcast_to(samples.log_reference, samples.shape).ravel()[samples.cell]
-    seconds = np.round(field.span.times_jd * 86400)
+    log_variance, at_reference, kind = fit.noise.stated(samples)
+    seconds = np.round(field.span.times_jd * SECONDS_PER_DAY)
     return {
         "calibration mode": config.calibration.mode,
         "selection or flags": _hash(
@@ -60,14 +59,14 @@ def of_fit(fit: Fit, config: Config) -> dict[str, Any]:
             np.r_[samples.values, np.std(samples.values) * samples.relative_power]
         ),
         "model visibilities": _sketch(field.model),
-        "noise": {**_sketch(np.log(samples.variance)), "scales": samples.scales_with_gain},
+        "noise": _sketch(log_variance) | kind,
         "antenna positions": _sketch(field.vectors),
         "reference gains": _sketch(
             np.r_[calibration.reference_amplitude, calibration.reference_phase] + 1
         ),
         "beam": _sketch(beam),
         # The allowance for a solved H counts from this level, so it sets the zero of ln Z.
-        NOISE_WITH_SOLVED_H: _sketch(stated) if calibration.solved else None,
+        NOISE_WITH_SOLVED_H: _sketch(at_reference) if calibration.solved else None,
         "sky grid": [
             field.nside,
             field.zenith_cut_deg,
@@ -108,10 +107,10 @@ def _by_content(value: Any) -> Any:
     return as_plain(value)
 
 
-def of_model(model: Model, config: Config) -> dict[str, Any]:
-    """Describe everything that is particular to one model's result."""
-    described: dict[str, Any] = {"phase_gradients": model.phase_gradients}
-    for part, plugin in model.parts.items():
+def of_competitor(competitor: Competitor, config: Config) -> dict[str, Any]:
+    """Describe everything that is particular to one competitor's result."""
+    described: dict[str, Any] = {"phase_gradients": competitor.phase_gradients}
+    for part, plugin in competitor.parts.items():
         described[f"{part} type"] = type(plugin).__name__
         described[f"{part} code"] = _hash(b"".join(_code(type(plugin))))
         for option, value in registry.options_of(plugin).items():
@@ -122,17 +121,18 @@ def of_model(model: Model, config: Config) -> dict[str, Any]:
     return described
 
 
-def of_outputs(posterior: Posterior) -> dict[str, Any]:
+def of_outputs(problem: CalibrationProblem) -> dict[str, Any]:
     """Describe what the plug-ins return, which shows a change in anything that they rest on."""
     parts: dict[str, list[Floats]] = {"spectrum": [], "sky prior": [], "gain prior": []}
     for offset in (0.0, 1.1, -0.9):
-        h = offset * np.cos(np.arange(posterior.n_hyper))
-        parts["spectrum"] += [each / (np.abs(each).max() or 1) for each in posterior.spectra(h)]
-        parts["sky prior"] += [np.log(each.max() + 1e-300) for each in posterior.spectra(h)]
-        for _, pattern in posterior.patterns(h):
+        h = offset * np.cos(np.arange(problem.n_hyper))
+        spectra = [term.spectral(h) for term in problem.terms]
+        parts["spectrum"] += [each / (np.abs(each).max() or 1) for each in spectra]
+        parts["sky prior"] += [np.log(each.max() + 1e-300) for each in spectra]
+        for _, pattern in (sky.pattern(h) for sky in problem.sky):
             arrays = (value for name, value in vars(pattern).items() if name != "names")
             parts["sky prior"] += [np.arcsinh(_sketch(each)["sketch"]) for each in arrays]
-        prior = posterior.prior(h)
+        prior = problem.prior(h)
         # The widths, and not the basis itself, whose signs may differ between machines.
         widths = np.linalg.svd(prior.basis, compute_uv=False)
         floor = 1e-4 * widths.max(initial=0) + 1e-300

@@ -14,8 +14,8 @@ from bayescal_ns.observation.types import Span
 from bayescal_ns.offline import offline
 from bayescal_ns.pipeline import cost, fingerprint
 from bayescal_ns.pipeline.summarise import fit_record
-from bayescal_ns.problem.fit import Fit, make_fit
-from bayescal_ns.problem.posterior import Posterior
+from bayescal_ns.problem.data import FitData, make_fit_data
+from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.progress import showing_progress
 from bayescal_ns.results.records import FitRecord
 from bayescal_ns.sky.known import KnownSkyModel
@@ -46,26 +46,28 @@ class Inputs:
             *sections, self.known if config.sky.known else None, config.sky.pol_convention
         )
 
-    def prepare(self, span: Span) -> tuple[Fit, FitRecord]:
+    def prepare(self, span: Span) -> tuple[FitData, FitRecord]:
         config = self.config
         cost.require(cost.reading_bytes(self.samples_read(span)), config, f"reading {span.key}")
         observation, calibration = prepare(self.dataset.read(span), config.calibration)
-        fit = make_fit(observation, calibration, config, self.known)
+        fit = make_fit_data(observation, calibration, config, self.known)
         jones, mode = self.dataset.polarization_number(span), config.calibration.mode
         return fit, fit_record(fit, observation, mode, jones, fingerprint.of_fit(fit, config))
 
     def samples_read(self, span: Span) -> int:
         return len(self.dataset.baselines.pairs) * len(span.freqs_hz) * len(span.times_jd)
 
-    def posteriors(self, fit: Fit) -> list[Posterior]:
-        """Set every model up, so that a fault in the last shows before the first is sampled."""
-        posteriors = [Posterior(fit, name, model) for name, model in self.config.models.items()]
-        for each in posteriors:
+    def problems(self, fit: FitData) -> list[CalibrationProblem]:
+        """Set every competitor up, so that a fault in the last shows before any is sampled."""
+        problems = [
+            CalibrationProblem(fit, name, each) for name, each in self.config.competitors.items()
+        ]
+        for each in problems:
             cost.require(cost.fitting_bytes(each), self.config, f"models.{each.name}")
             each.prior(each.centre)
-            each.spectra(each.centre)
-            each.patterns(each.centre)
-        return posteriors
+            for term in each.terms:
+                term.spectral(each.centre)
+        return problems
 
 
 def describe(fit: FitRecord) -> str:

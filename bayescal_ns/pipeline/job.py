@@ -13,9 +13,9 @@ from bayescal_ns.observation.types import Span
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.inputs import Inputs, describe
 from bayescal_ns.pipeline.resume import Resumer
+from bayescal_ns.pipeline.sky_maps import write_missing_sky
 from bayescal_ns.pipeline.summarise import chain_table, model_record
-from bayescal_ns.problem.missing_sky import write_missing_sky
-from bayescal_ns.problem.posterior import Posterior
+from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.progress import Progress, log
 from bayescal_ns.results.records import FitRecord, ModelRecord
 from bayescal_ns.results.store import DamagedRecordError, Store
@@ -42,15 +42,15 @@ class Job:
         log.info("%s", describe(record))
         for note in record.notes:
             log.info("%s: note: %s", span.key, printable(note))
-        posteriors = self.inputs.posteriors(fit)
-        self.resumer.reconcile(record, posteriors)
+        problems = self.inputs.problems(fit)
+        self.resumer.reconcile(record, problems)
         with team.sharing(fit):
-            results = [self._result(posterior, record, team) for posterior in posteriors]
-        self._map_best_sky(posteriors, results)
+            results = [self._result(problem, record, team) for problem in problems]
+        self._map_best_sky(problems, results)
         return None
 
-    def _result(self, posterior: Posterior, fit: FitRecord, team: Team) -> ModelRecord:
-        name, store, settings = posterior.name, self.store, self.inputs.config.sampler
+    def _result(self, problem: CalibrationProblem, fit: FitRecord, team: Team) -> ModelRecord:
+        name, store, settings = problem.name, self.store, self.inputs.config.sampler
         progress = Progress(f"{fit.key} {printable(name)}")
         if store.has_model(fit.key, name):
             try:
@@ -65,9 +65,9 @@ class Job:
         entropy = [settings.seed, zlib.crc32(f"{fit.key} {name}".encode())]
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
         start, scratch = time.perf_counter(), store.scratch(fit.key, name)
-        with team.sharing(posterior):
+        with team.sharing(problem):
             evidence = compute_evidence(
-                posterior, settings, self.engine, team, seed, scratch, progress
+                problem, settings, self.engine, team, seed, scratch, progress
             )
         run = {
             "seconds": time.perf_counter() - start,
@@ -76,15 +76,15 @@ class Job:
             "ranks": team.size,
             "chain": store.chain_root(fit.key, name).relative_to(store.root).as_posix(),
         }
-        record = model_record(posterior, evidence, run)
-        store.save_model(fit.key, record, *chain_table(posterior, evidence, fit))
+        record = model_record(problem, evidence, run)
+        store.save_model(fit.key, record, *chain_table(problem, evidence, fit))
         outcome = f"ln Z = {evidence.log_z:.2f} ± {evidence.error:.2f} in {run['seconds']:.0f} s"
         log.info("%s: %s%s", progress.title, outcome, "".join(f"; {d}" for d in evidence.doubts))
         return record
 
-    def _map_best_sky(self, posteriors: list[Posterior], results: list[ModelRecord]) -> None:
-        pairs = [pair for pair in zip(posteriors, results, strict=True) if pair[0].model.sky_priors]
-        key = posteriors[0].fit.field.span.key
+    def _map_best_sky(self, problems: list[CalibrationProblem], results: list[ModelRecord]) -> None:
+        pairs = [pair for pair in zip(problems, results, strict=True) if pair[0].sky]
+        key = problems[0].data.field.span.key
         best = max(pairs, key=lambda pair: pair[1].row["log_z"], default=None)
         if self.store.sky_model(key) != (best[0].name if best else None):
             self.store.discard_sky(key)

@@ -78,7 +78,11 @@ def _lead(config: Config, store: Store, team: Team, overwrite: bool, report: boo
     how = "each taking whole fits" if whole_fits else "sharing each fit"
     ranks = f"{team.size} ranks, {how}" if team.size > 1 else "one process"
     log.info(
-        "%d fit(s) of %d model(s); %s; %s", len(spans), len(config.models), engine.source, ranks
+        "%d fit(s) of %d model(s); %s; %s",
+        len(spans),
+        len(config.competitors),
+        engine.source,
+        ranks,
     )
     job = Job(inputs, store, engine, Resumer(config, store, overwrite))
     with store.claimed():

@@ -17,7 +17,7 @@ _PACKAGES = ("bayescal-ns", "anesthetic", "astropy", "numpy", "pyuvdata", "scipy
 
 def write_summaries(inputs: Inputs, store: Store, keys: list[str], skipped: dict[str, str]) -> None:
     config, dataset = inputs.config, inputs.dataset
-    rows = [store.load_model(key, name).row for key in keys for name in config.models]
+    rows = [store.load_model(key, name).row for key in keys for name in config.competitors]
     ledger = Ledger(rows, skipped=skipped)
     template = blank_gains(dataset.metadata, config.calibration.mode, dataset.pol_convention)
     gains = mean_gains(store, ledger, template, model=None, average=False)

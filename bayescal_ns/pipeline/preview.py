@@ -24,13 +24,15 @@ def check(config: ConfigSource) -> str:
                 reason = error
                 continue
             lines += [describe(record), *(f"  note: {note}" for note in record.notes)]
-            posteriors, fitted = inputs.posteriors(fit), fitted + 1
+            problems, fitted = inputs.problems(fit), fitted + 1
             reading = cost.reading_bytes(inputs.samples_read(span))
-            memory = max(memory, reading, *map(cost.fitting_bytes, posteriors))
+            memory = max(memory, reading, *map(cost.fitting_bytes, problems))
             # Fits are alike in size, so the first stands for all.
-            for each in posteriors if fitted == 1 else ():
+            for each in problems if fitted == 1 else ():
                 needed = cost.fitting_seconds(each, inputs.config)
-                sampled = ", ".join(hyper.name for hyper in each.model.hyperparameters) or "none"
+                sampled = (
+                    ", ".join(hyper.name for hyper in each.competitor.hyperparameters) or "none"
+                )
                 lines.append(
                     f"  {each.name}: {np.prod(each.gains.shape)} gain parameters; "
                     f"hyperparameters: {sampled}; about {needed:.0f} s"

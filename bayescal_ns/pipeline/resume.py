@@ -7,7 +7,7 @@ from bayescal_ns.atomic import write_json
 from bayescal_ns.config.load import Config
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.pipeline import fingerprint
-from bayescal_ns.problem.posterior import Posterior
+from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.progress import log
 from bayescal_ns.results.changes import changes
 from bayescal_ns.results.records import FitRecord
@@ -21,8 +21,8 @@ class Resumer:
     overwrite: bool
 
     def __post_init__(self) -> None:
-        models = self.config.models.items()
-        self._inputs = {name: fingerprint.of_model(model, self.config) for name, model in models}
+        competitors = self.config.competitors.items()
+        self._inputs = {name: fingerprint.of_competitor(c, self.config) for name, c in competitors}
 
     def _refuse(self, what: str, changed: list[str]) -> None:
         if changed and not self.overwrite:
@@ -45,7 +45,7 @@ class Resumer:
         for name, inputs in self._inputs.items():
             self._refuse(f"work on {name!r}", self._model_changes(key, name, inputs=inputs))
 
-    def reconcile(self, record: FitRecord, posteriors: list[Posterior]) -> None:
+    def reconcile(self, record: FitRecord, problems: list[CalibrationProblem]) -> None:
         """Leave in the fit's folder only what belongs to these data and these models."""
         key, store = record.key, self.store
         if store.has_work(key):
@@ -60,7 +60,7 @@ class Resumer:
 
         current = {
             each.name: {"inputs": self._inputs[each.name], "outputs": fingerprint.of_outputs(each)}
-            for each in posteriors
+            for each in problems
         }
         stale = {name: self._model_changes(key, name, **now) for name, now in current.items()}
         for name, changed in stale.items():

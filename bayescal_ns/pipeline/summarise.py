@@ -7,17 +7,23 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.calibration.relative.uncertainty import relative_variance
-from bayescal_ns.config.priors import Normal
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.observation.types import Observation
-from bayescal_ns.problem.fit import Fit
-from bayescal_ns.problem.posterior import Posterior
+from bayescal_ns.problem.data import FitData
+from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.problem.relabel import in_map_order
 from bayescal_ns.results.records import FitRecord, ModelRecord, hyper_label, parameter_labels
 
+_BOUNDED_EDGE, _NORMAL_EDGE = 2.2, 3.0
+"""In σ: the outer 1.4% at each end of a bounded prior, and the tail of a normal one."""
+_CHI2_SLACK = 0.3
+"""ln χ²/dof may be off by this, a sixth in the noise's rms, on top of 5σ of chance."""
+_NEGLIGIBLE = 1e-8
+"""Draws lighter than this share of the heaviest change no stored figure."""
+
 
 def fit_record(
-    fit: Fit, observation: Observation, mode: str, jones: int, fingerprint: dict[str, Any]
+    fit: FitData, observation: Observation, mode: str, jones: int, fingerprint: dict[str, Any]
 ) -> FitRecord:
     span, calibration, field = observation.span, fit.calibration, fit.field
     notes = [*observation.notes, *calibration.notes, *field.beam.notes, *field.known.notes]
@@ -58,47 +64,49 @@ def fit_record(
     )
 
 
-def _physical(posterior: Posterior, h: Floats) -> Floats:
-    return np.array([posterior.values(point) for point in in_map_order(posterior, h)]).reshape(
+def _physical(problem: CalibrationProblem, h: Floats) -> Floats:
+    return np.array([problem.hypers.values(point) for point in in_map_order(problem, h)]).reshape(
         h.shape
     )
 
 
 def chain_table(
-    posterior: Posterior, evidence: Evidence, fit: FitRecord
+    problem: CalibrationProblem, evidence: Evidence, fit: FitRecord
 ) -> tuple[dict[str, str], Floats]:
     """Return the labels and columns of the stored chain."""
     chain = evidence.chain
-    labels = {hyper.name: hyper_label(hyper.name) for hyper in posterior.model.hyperparameters}
-    columns = [_physical(posterior, chain.h)]
+    labels = {hyper.name: hyper_label(hyper.name) for hyper in problem.competitor.hyperparameters}
+    columns = [_physical(problem, chain.h)]
     if chain.theta is not None:
-        labels |= parameter_labels(fit, posterior.gains.shape, posterior.gains.linear)
+        labels |= parameter_labels(fit, problem.gains.shape, problem.gains.linear)
         columns.append(chain.theta)
     labels["logL_model"] = r"\ln\mathcal{L}_\mathrm{model}"
     return labels, np.column_stack([*columns, chain.log_likelihood, evidence.chain_contours])
 
 
-def model_record(posterior: Posterior, evidence: Evidence, run: dict[str, Any]) -> ModelRecord:
+def model_record(
+    problem: CalibrationProblem, evidence: Evidence, run: dict[str, Any]
+) -> ModelRecord:
     """``run`` holds the entries of the row that say how the job was run."""
     from anesthetic import Samples
 
-    fit, draws, weights, check = posterior.fit, evidence.draws, evidence.weights, evidence.check
+    fit, draws, weights, check = problem.data, evidence.draws, evidence.weights, evidence.check
     assert draws.theta is not None
     # Against the prior π, from the exact ln L: the chain's own ln L′ would give them against q.
     log_l = Samples(draws.log_likelihood, columns=["logL"], weights=weights).logL
     mean_log_l, dimensionality = float(log_l.mean()), 2 * float(log_l.var())
 
-    likelihood = posterior.likelihood(evidence.best_h)
+    likelihood = problem.likelihood(evidence.best_h)
     state = likelihood.state(evidence.best_theta)
     to_jansky = (fit.samples.count > 0) / np.where(state.root_weight > 0, state.root_weight, 1)
     n_samples = len(fit.samples.cell)
     freedom = 2 * fit.samples.total_freedom - min(dimensionality, len(evidence.best_theta))
     reduced_chi2 = float(state.chi2 / max(freedom, 1))
-    notes = list(_remarks(posterior, evidence, reduced_chi2))
+    notes = list(_remarks(problem, evidence, reduced_chi2))
 
     span = fit.field.span
     row = {
-        "model": posterior.name,
+        "model": problem.name,
         "polarization": span.polarization,
         "fit": span.key,
         "window": int(span.window),
@@ -111,9 +119,9 @@ def model_record(posterior: Posterior, evidence: Evidence, run: dict[str, Any]) 
         "d_kl": mean_log_l - evidence.log_z,
         "dimensionality": dimensionality,
         "reduced_chi2": reduced_chi2,
-        "noise_scale": float(likelihood.noise_scale),
+        "noise_scale": float(likelihood.noise.scale),
         "n_samples": n_samples,
-        "n_hyperparameters": len(posterior.model.hyperparameters),
+        "n_hyperparameters": problem.n_hyper,
         "check": "warn" if evidence.doubts else "pass",
         "warnings": ". ".join(evidence.doubts),
         "notes": ". ".join(notes),
@@ -129,48 +137,48 @@ def model_record(posterior: Posterior, evidence: Evidence, run: dict[str, Any]) 
         "n_calls": evidence.calls,
         **run,
     }
-    kept = weights > 1e-8 * weights.max()
+    kept = weights > _NEGLIGIBLE * weights.max()
     return ModelRecord(
         row=row,
-        settings=posterior.model.as_table(),
+        settings=problem.competitor.as_table(),
         warnings=evidence.doubts,
         notes=notes,
-        hyper_names=[hyper.name for hyper in posterior.model.hyperparameters],
-        linear=bool(posterior.gains.linear),
+        hyper_names=[hyper.name for hyper in problem.competitor.hyperparameters],
+        linear=bool(problem.gains.linear),
         weights=weights[kept] / weights[kept].sum(),
         log_likelihood=draws.log_likelihood[kept],
-        hypers=_physical(posterior, draws.h[kept]),
+        hypers=_physical(problem, draws.h[kept]),
         best_hypers=evidence.best_h,
-        theta=draws.theta[kept].reshape(-1, *posterior.gains.shape),
-        time_basis=posterior.gains.time,
+        theta=draws.theta[kept].reshape(-1, *problem.gains.shape),
+        time_basis=problem.gains.time,
         mismatch=state.residual * to_jansky,
         residual=state.unexplained * to_jansky,
         chi2=np.abs(state.unexplained) ** 2 + 2 * state.cells.scatter,
     )
 
 
-def _remarks(posterior: Posterior, evidence: Evidence, reduced_chi2: float) -> Iterator[str]:
+def _remarks(problem: CalibrationProblem, evidence: Evidence, reduced_chi2: float) -> Iterator[str]:
     """Yield what leaves ln Z right for the model as stated, but puts that model in question."""
-    slack = 0.3 + 5 / np.sqrt(len(posterior.fit.samples.cell))
+    slack = _CHI2_SLACK + 5 / np.sqrt(len(problem.data.samples.cell))
     if abs(np.log(reduced_chi2)) > slack:
         yield (
             f"χ²/dof is {reduced_chi2:.2f}, so the model or the noise level is wrong, and its "
             "error bars and Bayes factors with it; sample noise.scale"
         )
-    nside, needed = posterior.fit.field.nside, posterior.fit.needed_nside
-    if posterior.model.sky_priors and nside < needed:
+    nside, needed = problem.data.field.nside, problem.data.needed_nside
+    if problem.sky and nside < needed:
         yield (
             f"sky.nside = {nside} is too coarse for these baselines, so the fitted sky cannot "
             f"match a real one; remove it, or raise it to {needed}"
         )
-    for hyper, x in zip(posterior.model.hyperparameters, evidence.draws.h.T, strict=True):
+    for hyper, x in zip(problem.competitor.hyperparameters, evidence.draws.h.T, strict=True):
         # A third of the mass is enough, because two components may take turns at the edge.
-        outside = np.abs(x) > (3.0 if isinstance(hyper.prior, Normal) else 2.2)
+        outside = np.abs(x) > (_BOUNDED_EDGE if hyper.is_bounded else _NORMAL_EDGE)
         if evidence.weights @ outside > 1 / 3:
             value = hyper.prior.from_normal(float(x[(evidence.weights * outside).argmax()]))
             yield f"{hyper.name} = {value:.3g} lies at the edge of its prior; widen that"
-    prior = posterior.prior(evidence.best_h)
+    prior = problem.prior(evidence.best_h)
     spread = np.sqrt(prior.basis**2 @ np.where(prior.uniform, 1 / 3, 1.0))
-    phases = spread.reshape(posterior.gains.shape)[-posterior.n_phases :, 0]
-    if phases.max() > 2 * posterior.fit.calibration.basis.radian:
+    phases = spread.reshape(problem.gains.shape)[-problem.gains.phase.shape[1] :, 0]
+    if phases.max() > 2 * problem.data.calibration.basis.radian:
         yield "the phase prior reaches other aliases of the gains, but only one counts; narrow it"

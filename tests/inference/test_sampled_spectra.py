@@ -31,15 +31,15 @@ def posterior_of(model):
     return small.stages(small.configure(simulated, {"m": {**model, "gain_prior": "fourier"}}))[1]
 
 
-def quadrature(posterior, nodes):
+def quadrature(problem, nodes):
     """Gauss-Legendre over each prior's quantiles, with the gains integrated by importance draws."""
     rules = [np.polynomial.legendre.leggauss(count) for count in nodes]
-    prior, rng = posterior.prior(posterior.centre), np.random.default_rng(0)
-    anchor = find_mode(posterior.likelihood(posterior.centre), prior, posterior.starts()[0])
+    prior, rng = problem.prior(problem.centre), np.random.default_rng(0)
+    anchor = find_mode(problem.likelihood(problem.centre), prior, problem.starts()[0])
     terms = []
     for point in product(*(zip(*rule, strict=True) for rule in rules)):
         x, weights = np.array(point).T
-        likelihood = posterior.likelihood(norm.ppf((x + 1) / 2))
+        likelihood = problem.likelihood(norm.ppf((x + 1) / 2))
         gaussian = find_mode(likelihood, prior, anchor.theta, anchor)
         draws = rng.normal(size=(max(3000 // np.prod(nodes), 1), prior.size))
         logs = [
@@ -52,22 +52,22 @@ def quadrature(posterior, nodes):
 
 @pytest.fixture(scope="module")
 def one_power_law():
-    posterior = posterior_of(ONE)
-    return posterior, quadrature(posterior, (12, 30))
+    problem = posterior_of(ONE)
+    return problem, quadrature(problem, (12, 30))
 
 
 @pytest.mark.parametrize("surrogate", ["auto", False])
 def test_one_power_law(one_power_law, surrogate, tmp_path):
-    posterior, expected = one_power_law
-    found = evidence(posterior, tmp_path, surrogate=surrogate)
+    problem, expected = one_power_law
+    found = evidence(problem, tmp_path, surrogate=surrogate)
     print(f"ln Z {found.log_z:.3f} ± {found.error:.3f}, quadrature {expected:.3f}")
     assert found.error < 0.1
     assert found.log_z == pytest.approx(expected, abs=3 * found.error + 0.03)
 
 
 def test_two_power_laws(tmp_path):
-    posterior = posterior_of(TWO)
-    expected, found = quadrature(posterior, (5, 5, 16, 16)), evidence(posterior, tmp_path)
+    problem = posterior_of(TWO)
+    expected, found = quadrature(problem, (5, 5, 16, 16)), evidence(problem, tmp_path)
     print(f"ln Z {found.log_z:.3f} ± {found.error:.3f}, quadrature {expected:.3f}")
     assert found.error < 0.1
     assert found.log_z == pytest.approx(expected, abs=3 * found.error + 0.03)
@@ -82,17 +82,17 @@ def test_two_power_laws(tmp_path):
     ],
 )
 def test_only_interchangeable_maps_are_put_steeper_first(changes, sorts):
-    posterior = posterior_of({**TWO, "spectrum": "double_power_law", **changes})
-    h = np.random.default_rng(0).normal(size=(20, posterior.n_hyper))
-    ordered = in_map_order(posterior, h)
+    problem = posterior_of({**TWO, "spectrum": "double_power_law", **changes})
+    h = np.random.default_rng(0).normal(size=(20, problem.n_hyper))
+    ordered = in_map_order(problem, h)
     assert (ordered[:, 0] > ordered[:, 1]).all() if sorts else (ordered == h).all()
     for before, after in zip(h, ordered, strict=True):
-        assert posterior.spectra(after)[0] == pytest.approx(posterior.spectra(before)[0])
+        assert problem.terms[0].spectral(after) == pytest.approx(problem.terms[0].spectral(before))
 
 
 def test_the_scatter_over_20_seeds_matches_the_error(one_power_law, engine, tmp_path):
-    posterior, expected = one_power_law
-    runs = [evidence(posterior, tmp_path / str(seed), engine, seed) for seed in range(20)]
+    problem, expected = one_power_law
+    runs = [evidence(problem, tmp_path / str(seed), engine, seed) for seed in range(20)]
     values, errors = np.array([(run.log_z, run.error) for run in runs]).T
     print(f"scatter {values.std(ddof=1):.3f}, quoted {errors.mean():.3f}")
     low, high = chi2.interval(0.999, 19)

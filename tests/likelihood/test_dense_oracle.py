@@ -13,9 +13,9 @@ from scipy.integrate import quad
 from scipy.special import j0
 
 from bayescal_ns.inference.laplace import find_mode
-from bayescal_ns.likelihood.factors import ChannelBasis
+from bayescal_ns.likelihood.solvers.dense_factors import ChannelBasis
+from bayescal_ns.pipeline import sky_maps
 from bayescal_ns.plugins import PixelErrors
-from bayescal_ns.problem import missing_sky
 from bayescal_ns.simulate import Layout, Noise, Observing
 from bayescal_ns.sky.geometry import aberrate
 from bayescal_ns.sky.patterns import Projector, frequency_nodes
@@ -45,11 +45,11 @@ NOISES = {
 
 def compare(config, columns_of, edit=small.with_flags, **noise):
     """Check ln L at the mode and at points about it, and return the last likelihood."""
-    observation, posterior = small.stages(config, edit)
-    dense = Dense(observation, posterior)
+    observation, problem = small.stages(config, edit)
+    dense = Dense(observation, problem)
     columns = columns_of(dense)
-    likelihood, prior = posterior.likelihood(posterior.centre), posterior.prior(posterior.centre)
-    mode = find_mode(likelihood, prior, posterior.starts()[0])
+    likelihood, prior = problem.likelihood(problem.centre), problem.prior(problem.centre)
+    mode = find_mode(likelihood, prior, problem.starts()[0])
     for width in (0, 3):
         theta = prior(mode.at(width * np.random.default_rng(0).normal(size=prior.size)))
         expected = dense.log_likelihood(theta, columns, **noise)
@@ -123,7 +123,7 @@ def test_noise_from_autocorrelations_and_a_solved_h():
 def test_many_narrow_channels_are_interpolated():
     observing = Observing(start_mhz=150.0, channel_mhz=0.1, channels=30, integrations=1)
     config = small.configure(small.simulation(observing=observing), {"m": sky_model("double")})
-    assert len(frequency_nodes(small.stages(config)[1].fit.field)) < 15
+    assert len(frequency_nodes(small.stages(config)[1].data.field)) < 15
     compare(config, power_laws(SPECTRA["double"][2]))
 
 
@@ -183,7 +183,7 @@ def uv_columns(dense, power_of):
     observation = dense.observation
     shape = observation.model.shape
     time, channel, group = (index.ravel() for index in np.indices(shape))
-    freqs, reference = observation.span.freqs_hz[channel], dense.posterior.fit.field.reference_hz
+    freqs, reference = observation.span.freqs_hz[channel], dense.problem.data.field.reference_hz
     beam = dense.per_jansky(dense.pixels, time, freqs, group)
     flat = dense.jansky_per_kelvin(freqs)[:, None] * beam
     first = np.abs(dense.per_jansky(dense.pixels, 0 * time, freqs, group)) ** 2
@@ -229,7 +229,7 @@ def test_uv_priors(prior, power_of):
 @pytest.mark.parametrize("large", [False, True])
 def test_the_missing_sky_map_is_the_dense_posterior(large, tmp_path, monkeypatch):
     if large:
-        monkeypatch.setattr(missing_sky, "_MOST_EXACT_FLOPS", 0)
+        monkeypatch.setattr(sky_maps, "_MOST_EXACT_FLOPS", 0)
     pinned = {"type": "fourier", "amplitude_sigma": 1e-9, "phase_limit": 1e-11}
     config = small.configure(
         small.simulation(), {"m": {**sky_model("double"), "gain_prior": pinned}}
@@ -253,7 +253,7 @@ def test_the_missing_sky_map_is_the_dense_posterior(large, tmp_path, monkeypatch
 def test_interpolated_channels_match_computed_ones_for_gaussian_beams(beam):
     observing = Observing(start_mhz=100.0, channel_mhz=0.5, channels=60, integrations=1)
     config = small.configure(small.simulation(observing=observing), {"m": small.FIXED}, beam=beam)
-    field = small.stages(config)[1].fit.field
+    field = small.stages(config)[1].data.field
     assert len(frequency_nodes(field)) < 50
     rows = np.concatenate([r for _, r in field.responses(field.directions, field.freqs_hz)], -1)
     exact = np.concatenate(rows * field.jansky_per_kelvin(field.freqs_hz)[:, None, None])
@@ -275,4 +275,4 @@ def test_a_beam_file_serves_the_fitted_sky(tmp_path):
     config = small.configure(small.simulation(), {"m": sky_model("fixed")}, beam=table)
     compare(config, power_laws(SPECTRA["fixed"][2]))
     # Ranks that share a fit get it by pickle.
-    assert pickle.loads(pickle.dumps(small.stages(config)[1])).fit.field.beam.aperture_m is None
+    assert pickle.loads(pickle.dumps(small.stages(config)[1])).data.field.beam.aperture_m is None

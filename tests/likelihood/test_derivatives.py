@@ -24,9 +24,9 @@ def test_gradient_and_curvature(case, give_relative):
     model, noise, scenario = CASES[case]
     simulated = small.simulation(**scenario)
     config = small.configure(simulated, {"m": {**small.FIXED, **model}}, give_relative, noise=noise)
-    posterior = small.stages(config)[1]
-    likelihood, prior = posterior.likelihood(posterior.centre), posterior.prior(posterior.centre)
-    mode = find_mode(likelihood, prior, posterior.starts()[0])
+    problem = small.stages(config)[1]
+    likelihood, prior = problem.likelihood(problem.centre), problem.prior(problem.centre)
+    mode = find_mode(likelihood, prior, problem.starts()[0])
     rng = np.random.default_rng(0)
     theta = prior(mode.at(2 * rng.normal(size=prior.size)))
     value, gradient, positive, rest = likelihood.expand(theta)

@@ -6,15 +6,26 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from bayescal_ns.likelihood import covariance
-from bayescal_ns.likelihood.covariance import Modes, SkyCovariance
-from bayescal_ns.likelihood.factors import (
+from bayescal_ns.likelihood.modes import Modes
+from bayescal_ns.likelihood.solvers.dense import DenseSolver
+from bayescal_ns.likelihood.solvers.dense_factors import (
     ChannelBasis,
     ChannelWoodbury,
     Diagonalised,
-    NoSky,
     Woodbury,
 )
+from bayescal_ns.likelihood.solvers.solver import Covariance, Identity
+
+
+class Given:
+    def __init__(self, factor):
+        self.modes = Modes(factor)
+
+
+def factorise(factors, spectra, ratio, **hints):
+    terms = [Covariance(Given(each), m) for each, m in zip(factors, spectra, strict=True)]
+    return DenseSolver().factor(terms, ratio, **hints)
+
 
 # (rows in a channel, modes, terms, weights vary within a channel): sizes at which each is cheapest.
 FORMS = {
@@ -39,9 +50,7 @@ def test_against_dense_algebra(form, seed, n_freq, loudness):
     ratio = rng.uniform(0.2, 3, (n_freq, n_rows if mixed else 1))
     if mixed:
         ratio[0, :2] = 0
-    factor = SkyCovariance([Modes(each) for each in factors]).factor(
-        list(shapes @ shapes.mT), ratio, steady=True
-    )
+    factor = factorise(factors, shapes @ shapes.mT, ratio, steady=True)
     assert type(factor) is kind
 
     columns = [
@@ -70,22 +79,19 @@ def test_against_dense_algebra(form, seed, n_freq, loudness):
 def test_modes_are_kept_by_their_strength_against_the_noise():
     modes = Modes(np.diag([1e-4, 10, 1e-1, 1e-7])[None])
     assert [modes.count(level) for level in (1e-6, 1e-2, 1, 1e6, 1e12)] == [0, 1, 2, 3, 4]
-    assert (
-        covariance.SkyCovariance([modes]).factor([np.full((1, 1), 1e-6)], np.ones((1, 1))).log_det
-        == 0
-    )
+    assert factorise([modes.vectors], [np.full((1, 1), 1e-6)], np.ones((1, 1))).log_det == 0
 
 
 def test_an_absurdly_loud_sky_still_factorises():
     rng = np.random.default_rng(0)
     rows = np.repeat(rng.normal(size=(1, 5, 4)), 3, axis=0).reshape(15, 4)
     factor = ChannelBasis(np.tile(np.eye(5), (3, 1, 1)), [(rows @ rows.T, np.full((3, 3), 1e20))])
-    assert 0 < factor.chi2(rng.normal(size=(3, 5))) < NoSky().chi2(np.full((3, 5), 3.0))
+    assert 0 < factor.chi2(rng.normal(size=(3, 5))) < Identity().chi2(np.full((3, 5), 3.0))
 
 
 def test_chi2_survives_a_residual_that_is_nearly_all_sky():
     rng = np.random.default_rng(0)
     modes, amplitudes = 1e12 * rng.normal(size=(8, 24, 24)), rng.normal(size=24)
-    factor = SkyCovariance([Modes(modes)]).factor([np.ones((8, 8))], np.ones((8, 1)))
+    factor = factorise([modes], [np.ones((8, 8))], np.ones((8, 1)))
     assert type(factor) is ChannelWoodbury
     assert factor.chi2(modes @ amplitudes) == pytest.approx(amplitudes @ amplitudes, abs=0.01)

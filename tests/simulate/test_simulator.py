@@ -172,7 +172,7 @@ def test_noise_levels(small):
     both = small.redraw(gains=replace(PLAIN, scale=2), noise=noise)
     assert noise_of(both).std() == pytest.approx(5, rel=0.02)
     assert np.all(both.data.ant_1_array != both.data.ant_2_array)
-    assert load_config(both.config()).models["standard"].noise.receiver_sigma == 3.0
+    assert load_config(both.config()).competitors["standard"].noise.receiver_sigma == 3.0
 
 
 @pytest.mark.parametrize("own", [False, True])

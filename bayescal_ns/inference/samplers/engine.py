@@ -1,20 +1,13 @@
 """The nested samplers, behind one interface: a function on the unit cube in, dead points out."""
 
-import io
 from collections.abc import Callable
-from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
-from warnings import catch_warnings
-
-import numpy as np
+from typing import Protocol
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.parallel.team import Team
-from bayescal_ns.progress import Progress, log
-
-_CHECKPOINT_SECONDS = 20
+from bayescal_ns.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -41,6 +34,8 @@ class DeadPoints:
 
 
 class Engine(Protocol):
+    """Nested sampling (Skilling 2006) of Z = ∫ L du over the unit cube."""
+
     @property
     def name(self) -> str: ...
 
@@ -48,76 +43,5 @@ class Engine(Protocol):
     def source(self) -> str:
         """The package that provides it, with its version."""
 
-    def sample(self, task: Task, team: Team) -> DeadPoints: ...
-
-
-# dynesty pickles its likelihood into each checkpoint; this indirection keeps the data out of it.
-_running: list[Task] = []
-
-
-def _evaluate(cube: Floats) -> float:
-    return _running[-1].log_likelihood(cube)
-
-
-class Dynesty:
-    """The embedded sampler. It runs on one rank."""
-
-    name = "dynesty"
-
-    @property
-    def source(self) -> str:
-        from importlib.metadata import version
-
-        return f"dynesty {version('dynesty')}"
-
     def sample(self, task: Task, team: Team) -> DeadPoints:
-        _running.append(task)
-        try:
-            # dynesty prints its own traceback for any error, and warns of fine but flat runs.
-            unseen = io.StringIO()
-            with redirect_stdout(unseen), redirect_stderr(unseen), catch_warnings(action="ignore"):
-                results = self._run(task)
-        finally:
-            _running.pop()
-        born_after = results.samples_it
-        birth = np.where(born_after > 0, results.logl[born_after - 1], -np.inf)
-        return DeadPoints(results.samples_u, results.logl, birth, int(results.ncall.sum()))
-
-    @staticmethod
-    def _run(task: Task) -> Any:
-        from dynesty import NestedSampler
-
-        checkpoint = task.folder / "dynesty.save"
-        resume = checkpoint.exists()
-        if resume:
-            try:
-                sampler = NestedSampler.restore(str(checkpoint))
-            except Exception as error:
-                log.warning("%s: unreadable (%r); the sampler starts again", checkpoint, error)
-                resume = False
-        if not resume:
-            sampler = NestedSampler(
-                _evaluate,
-                np.copy,
-                task.ndim,
-                nlive=task.live_points,
-                sample="rslice",
-                bound="single" if task.nearly_flat else "multi",
-                # Drawing from the whole cube is exact, and the cheapest way for as long as this.
-                first_update={"min_eff": 100 / (5 * task.ndim + 20)},
-                rstate=np.random.default_rng(task.seed),
-            )
-
-        def show(state: Any, iteration: int, calls: int, **_: Any) -> None:
-            task.progress(f"nested sampling, {iteration} dead points, ln Z {state.logz:.2f}")
-
-        if not sampler.added_live:
-            sampler.run_nested(
-                dlogz=0.3 if task.nearly_flat else 0.05,
-                print_func=show,
-                save_bounds=False,
-                checkpoint_file=str(checkpoint),
-                checkpoint_every=_CHECKPOINT_SECONDS,
-                resume=resume,
-            )
-        return sampler.results
+        """Return every dead point with its ln L and the contour at which it was born."""

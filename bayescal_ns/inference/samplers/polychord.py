@@ -13,7 +13,8 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.inference.samplers.engine import DeadPoints, Dynesty, Engine, Task
+from bayescal_ns.inference.samplers.dynesty import Dynesty
+from bayescal_ns.inference.samplers.engine import DeadPoints, Engine, Task
 from bayescal_ns.inference.samplers.libchord import (
     FILE_ROOT,
     HOW_TO_INSTALL,

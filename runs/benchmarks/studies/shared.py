@@ -22,7 +22,7 @@ from bayescal_ns.offline import offline
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.inputs import Inputs
 from bayescal_ns.pipeline.summarise import model_record
-from bayescal_ns.problem.fit import Fit
+from bayescal_ns.problem.data import FitData
 from bayescal_ns.progress import Progress, showing_progress
 from bayescal_ns.results.records import FitRecord, ModelRecord
 
@@ -71,26 +71,26 @@ def fit_models(
     with offline(), showing_progress(False):
         fit, fit_record = inputs.prepare(inputs.dataset.spans[0])
         _share_sky_modes(fit, inputs.config)
-        for index, posterior in enumerate(inputs.posteriors(fit)):
-            start, progress = time.process_time(), Progress(posterior.name)
+        for index, problem in enumerate(inputs.problems(fit)):
+            start, progress = time.process_time(), Progress(problem.name)
             # Seeded by the data, so that no two simulations share their Monte Carlo error.
             seed = zlib.crc32(fit.samples.values.astype(np.complex64).tobytes(), index)
             with tempfile.TemporaryDirectory() as scratch:
                 evidence = compute_evidence(
-                    posterior, settings, engine, Team(), seed, Path(scratch), progress
+                    problem, settings, engine, Team(), seed, Path(scratch), progress
                 )
             row = {"seconds": time.process_time() - start}
-            records[posterior.name] = model_record(posterior, evidence, row)
+            records[problem.name] = model_record(problem, evidence, row)
     return Fitted(fit_record, records)
 
 
-def _share_sky_modes(fit: Fit, config: Config) -> None:
+def _share_sky_modes(fit: FitData, config: Config) -> None:
     """The modes of a white sky depend on the instrument and its noise, not on the seed."""
     field = fit.field
     arrays = field.vectors, field.freqs_hz, field.span.lsts, fit.root_weight
     key = config.beam, config.sky, field.nside, *(array.tobytes() for array in arrays)
     if config.noise.scales_with_gain:
-        fit._terms = _SKY_MODES.setdefault(key, {})
+        fit.kernels._built = _SKY_MODES.setdefault(key, {})
 
 
 def collect(name: str, measure: Callable[[int], Arrays], seeds: Iterable[int]) -> Arrays:

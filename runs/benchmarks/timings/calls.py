@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from bayescal_ns.inference.laplace import find_mode
-from bayescal_ns.likelihood.marginal import to_rows
-from bayescal_ns.problem.posterior import Posterior
+from bayescal_ns.likelihood.samples import to_rows
+from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.simulate import Noise, Scenario, simulate
-from timings.commands import posterior
+from timings.commands import make_problem
 
 FIXED = {
     "spectrum": "fixed_beta",
@@ -31,20 +31,26 @@ def seconds(function: Callable[[], Any], repeats: int) -> float:
     return min(batches)
 
 
-def _mode(problem: Posterior) -> np.ndarray:
+def _mode(problem: CalibrationProblem) -> np.ndarray:
     h = problem.centre
     return find_mode(problem.likelihood(h), problem.prior(h), problem.starts()[0]).theta
 
 
-def against_the_paper(problem: Posterior) -> dict[str, float]:
+def against_the_paper(problem: CalibrationProblem) -> dict[str, float]:
     """The paper's Υ over every pixel. It is given group averages, and may keep its factor."""
-    likelihood, theta, field = problem.likelihood(problem.centre), _mode(problem), problem.fit.field
+    likelihood, theta, field = (
+        problem.likelihood(problem.centre),
+        _mode(problem),
+        problem.data.field,
+    )
     state = likelihood.state(theta)
     rows = np.concatenate(
         [r for _, r in field.responses(field.directions, field.freqs_hz)], axis=-1
     )
-    spectrum = field.jansky_per_kelvin(field.freqs_hz) * np.sqrt(np.diagonal(likelihood.spectra[0]))
-    system = (rows * (spectrum[:, None] * problem.fit.root_weight)[..., None]).reshape(
+    spectrum = field.jansky_per_kelvin(field.freqs_hz) * np.sqrt(
+        np.diagonal(likelihood.terms[0].spectral)
+    )
+    system = (rows * (spectrum[:, None] * problem.data.root_weight)[..., None]).reshape(
         -1, rows.shape[-1]
     )
 
@@ -74,7 +80,7 @@ def against_the_paper(problem: Posterior) -> dict[str, float]:
     }
 
 
-def against_cholesky(problem: Posterior, new_hypers: bool) -> dict[str, Any]:
+def against_cholesky(problem: CalibrationProblem, new_hypers: bool) -> dict[str, Any]:
     h, theta = problem.centre, _mode(problem)
     likelihood = problem.likelihood(h)
     factor = likelihood.state(theta).factor
@@ -90,10 +96,10 @@ def measure() -> dict[str, Any]:
     scaling = raw.redraw(noise=Noise(scales_with_gain=True))
     double = {**FIXED, "spectrum": {"type": "double_power_law", "beta": [2.9, 2.1]}}
     return {
-        "fixed β, raw noise": against_cholesky(posterior(raw, FIXED), False),
+        "fixed β, raw noise": against_cholesky(make_problem(raw, FIXED), False),
         "free β, scaling noise": against_cholesky(
-            posterior(scaling, {**FIXED, "spectrum": "free_beta"}), True
+            make_problem(scaling, {**FIXED, "spectrum": "free_beta"}), True
         ),
-        "two power laws, raw noise": against_cholesky(posterior(raw, double), False),
-        "fixed β, scaling noise": against_the_paper(posterior(scaling, FIXED)),
+        "two power laws, raw noise": against_cholesky(make_problem(raw, double), False),
+        "fixed β, scaling noise": against_the_paper(make_problem(scaling, FIXED)),
     }

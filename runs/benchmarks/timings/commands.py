@@ -15,7 +15,7 @@ import tomli_w
 
 from bayescal_ns.config.load import load_config
 from bayescal_ns.pipeline.inputs import Inputs
-from bayescal_ns.problem.posterior import Posterior
+from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.simulate import Scenario, Simulation, simulate
 from bayescal_ns.textfiles import read_toml
 
@@ -72,8 +72,8 @@ def timed_run(config: Path, name: str = "out", report: bool = False) -> dict[str
     return {**cost, **{row["model"]: {key: row[key] for key in keys} for row in results(output)}}
 
 
-def posterior(simulation: Simulation, model: dict[str, Any], **noise: Any) -> Posterior:
+def make_problem(simulation: Simulation, model: dict[str, Any], **noise: Any) -> CalibrationProblem:
     config = simulation.config()
     config["models"], config["noise"] = {"model": model}, {**config["noise"], **noise}
     inputs = Inputs(load_config(config))
-    return inputs.posteriors(inputs.prepare(inputs.dataset.spans[0])[0])[0]
+    return inputs.problems(inputs.prepare(inputs.dataset.spans[0])[0])[0]

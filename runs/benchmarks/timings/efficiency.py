@@ -17,7 +17,7 @@ from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 from bayescal_ns.simulate import Noise, Scenario, simulate
 from timings.calls import FIXED
-from timings.commands import posterior
+from timings.commands import make_problem
 
 CALL_CAP = 1_000_000
 # Between calls nautilus trains neural networks, which takes far longer than the calls do.
@@ -66,7 +66,7 @@ def _nautilus(target: Plain) -> dict[str, Any] | str:
 
 
 def measure() -> dict[str, Any]:
-    problem = posterior(simulate(Scenario(noise=Noise(scales_with_gain=True))), FIXED)
+    problem = make_problem(simulate(Scenario(noise=Noise(scales_with_gain=True))), FIXED)
     ours = {f"repartitioned {name}": _ours(problem, name, 20) for name in ("dynesty", "polychord")}
     plain = _ours(problem, "polychord", 1, repartition=False, live_points=100)
     for figures in ours.values():

@@ -9,28 +9,29 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import replacing, write_text
-from bayescal_ns.likelihood.marginal import per_row, to_rows
+from bayescal_ns.likelihood.samples import per_row, to_rows
+from bayescal_ns.likelihood.solvers.dense import draw_skies
 from bayescal_ns.plugins import SourceErrors
-from bayescal_ns.problem.posterior import Posterior
+from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.results.records import ModelRecord
 from bayescal_ns.results.store import FLUX_CORRECTIONS, MISSING_SKY
 from bayescal_ns.results.text import spreadsheet_safe
 from bayescal_ns.sky.patterns import Cross
 
-# Draws of the gains whose scatter is added to the error.
 _GAIN_DRAWS = 200
-# Where a map's exact errors would take more arithmetic than this, they come from simulated skies.
+"""Draws of the gains whose scatter is added to the error, which they give to 5%."""
 _MOST_EXACT_FLOPS = 1e12
 _SIMULATED_SKIES = 400
+"""Where a map's exact errors would take more arithmetic, they come from simulated skies, to 7%."""
 
 _Term = tuple[Cross, Floats]
 
 
 def _solver(
-    posterior: Posterior, record: ModelRecord
+    problem: CalibrationProblem, record: ModelRecord
 ) -> Callable[[Floats, list[_Term]], tuple[Floats, Floats]]:
     """Condition on the best hyperparameters, and average over the gains."""
-    likelihood, field = posterior.likelihood(record.best_hypers), posterior.fit.field
+    likelihood, field = problem.likelihood(record.best_hypers), problem.data.field
     state = likelihood.state(np.tensordot(record.weights, record.theta, axes=1).ravel())
     picks = np.searchsorted(np.cumsum(record.weights), (np.arange(_GAIN_DRAWS) + 0.5) / _GAIN_DRAWS)
     gains = [likelihood.gains.gains(theta.ravel()) for theta in record.theta[picks]]
@@ -38,11 +39,11 @@ def _solver(
     rows = np.stack([to_rows(each) for each in (state.residual, *residuals)], axis=-1)
     pulls = state.factor.solve(rows).reshape(-1, rows.shape[-1])
     root_weight = per_row(state.root_weight)[..., None]
-    rank = sum(len(modes.power) for modes in likelihood.sky.terms)
+    rank = sum(len(term.kernel.modes.power) for term in likelihood.terms)
     simulated = None
     if 4 * len(pulls) * rank * len(field.directions) / 2 > _MOST_EXACT_FLOPS:
-        rng, nominal = np.random.default_rng(0), posterior.fit.root_weight[..., None]
-        skies = likelihood.sky.draw(likelihood.spectra, _SIMULATED_SKIES, rng)
+        rng, nominal = np.random.default_rng(0), problem.data.root_weight[..., None]
+        skies = draw_skies(likelihood.terms, _SIMULATED_SKIES, rng)
         data = skies * root_weight / np.where(nominal > 0, nominal, 1) + rng.normal(
             size=skies.shape
         )
@@ -71,13 +72,14 @@ def _solver(
     return solve
 
 
-def write_missing_sky(posterior: Posterior, record: ModelRecord, folder: Path) -> None:
+def write_missing_sky(problem: CalibrationProblem, record: ModelRecord, folder: Path) -> None:
     """Write the map, the flux corrections or both, as the model has them."""
-    h, field = record.best_hypers, posterior.fit.field
-    solve = _solver(posterior, record)
+    h, field = record.best_hypers, problem.data.field
+    solve = _solver(problem, record)
     diffuse, lines = [], []
-    for (name, pattern), spectral in zip(posterior.patterns(h), posterior.spectra(h), strict=True):
-        term = posterior.fit.term(name, pattern)[1], spectral
+    for sky in problem.sky:
+        pattern, spectral = sky.pattern(h)[1], sky.spectral(h)
+        term = sky.kernel(h).cross, spectral
         if isinstance(pattern, SourceErrors):
             sigma = np.array(
                 [np.interp(field.reference_hz, field.freqs_hz, s) for s in pattern.sigma_jy.T]

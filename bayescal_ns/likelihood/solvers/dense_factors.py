@@ -1,52 +1,27 @@
-"""Factorisations of I + S, where S is the missing sky's covariance in units of the noise.
+"""Exact factorisations of I + S, each the cheapest for some shape of problem."""
 
-Vectors are real, with the shape (frequency, row). Each form answers the same questions.
-"""
-
+from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, block_diag, lapack
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.likelihood.solvers.solver import Factor, Identity
+
+Components = list[tuple[Floats, Floats]]
+"""Columns of Λ: each a spectrum, times fixed modes of shape (frequency, row, mode)."""
 
 _PANEL_ROWS = 96
+"""ΛᵀΛ is summed in panels this high, which skips most of its unused triangle."""
+_RESOLVED_DIFFERENCE = 1e-8
+"""A difference below this share of its terms has lost half its digits, and may be negative."""
+_WHITE = Identity()
 
 
-class NoSky:
-    """S = 0. The other forms subtract what the sky explains from its answers."""
-
-    log_det = 0.0
-
-    def chi2(self, x: Floats) -> float:
-        """Return xᵀ (I + S)⁻¹ x."""
-        return float(np.vdot(x, x))
-
-    def solve(self, columns: Floats) -> Floats:
-        """Return (I + S)⁻¹ applied to columns of shape (frequency, row, column)."""
-        return columns
-
-    def gram(self, blocks: Floats) -> Floats:
-        """Return Jᵀ (I + S)⁻¹ J, for a J with one (row, column) block on each frequency."""
-        return block_diagonal(blocks.mT @ blocks)
-
-    @property
-    def leverage(self) -> float | Floats:
-        """The diagonal of I − (I + S)⁻¹."""
-        return 0.0
-
-
-def block_diagonal(blocks: Floats) -> Floats:
-    """Return the matrix with these equal blocks along its diagonal."""
-    n, rows, columns = blocks.shape
-    matrix = np.zeros((n, rows, n, columns))
-    matrix[np.arange(n), :, np.arange(n), :] = blocks
-    return matrix.reshape(n * rows, n * columns)
-
-
-class _Cholesky(NoSky):
+class _Cholesky(Factor):
     """Holds the lower Cholesky factor of I + ``_inner()``."""
 
     def __init__(self) -> None:
@@ -65,9 +40,9 @@ class _Cholesky(NoSky):
             floor = 10 * max(floor, rounding)
         self.log_det = 2 * float(np.log(np.diagonal(self._lower)).sum())
 
+    @abstractmethod
     def _inner(self) -> Floats:
         """Return a new matrix, of which only the lower triangle is read."""
-        raise NotImplementedError
 
     def _forward(self, columns: Floats) -> Floats:
         if columns.ndim == 1:
@@ -81,11 +56,12 @@ class _Cholesky(NoSky):
 class Woodbury(_Cholesky):
     """S = Λ Λᵀ. Best when the modes are few.
 
-    Each component of Λ is a spectrum times fixed modes, of shape (frequency, row, mode).
+    Woodbury's identity gives (I + Λ Λᵀ)⁻¹ = I − Λ (I + ΛᵀΛ)⁻¹ Λᵀ, and Sylvester's
+    det(I + Λ Λᵀ) = det(I + ΛᵀΛ).
     ``row_scale`` multiplies every component.
     """
 
-    def __init__(self, components: list[tuple[Floats, Floats]], row_scale: Floats | float) -> None:
+    def __init__(self, components: Components, row_scale: Floats | float) -> None:
         self._components, self._row_scale = components, row_scale
         self._starts = np.cumsum([0] + [modes.shape[-1] for _, modes in components]).tolist()
         super().__init__()
@@ -120,7 +96,7 @@ class Woodbury(_Cholesky):
     def gram(self, blocks: Floats) -> Floats:
         projected = (blocks.mT @ self._modes).reshape(-1, len(self._lower))
         explained = self._forward(projected.T)
-        return super().gram(blocks) - explained.T @ explained
+        return _WHITE.gram(blocks) - explained.T @ explained
 
     @cached_property
     def leverage(self) -> Floats:
@@ -135,7 +111,7 @@ class ChannelWoodbury(Woodbury):
     those is far cheaper than forming Λ and ΛᵀΛ.
     """
 
-    def __init__(self, components: list[tuple[Floats, Floats]], grams: Floats) -> None:
+    def __init__(self, components: Components, grams: Floats) -> None:
         self._grams = grams
         super().__init__(components, 1.0)
 
@@ -147,7 +123,7 @@ class ChannelWoodbury(Woodbury):
         ]
         for (left, top, bottom), (right, start, end) in combinations_with_replacement(spans, 2):
             for row in range(0, bottom - top, _PANEL_ROWS):
-                last, skipped = min(row + _PANEL_ROWS, bottom - top), row * (top == start)
+                last, skipped = min(row + _PANEL_ROWS, bottom - top), row if top == start else 0
                 place = np.s_[top + row : top + last, start + skipped : end]
                 yield place, left * right, self._grams[row:last, :, skipped : end - start]
 
@@ -164,8 +140,7 @@ class ChannelWoodbury(Woodbury):
         explained = self._forward(np.concatenate(parts))
         total = float(np.vdot(x, x))
         remainder = total - float(explained @ explained)
-        # Rounding swamps a small difference of large numbers, and could even make it negative.
-        return remainder if remainder > 1e-8 * total else super().chi2(x)
+        return remainder if remainder > _RESOLVED_DIFFERENCE * total else super().chi2(x)
 
     @cached_property
     def leverage(self) -> Floats:
@@ -180,7 +155,7 @@ class ChannelWoodbury(Woodbury):
         return np.broadcast_to(2 * np.reshape(total, (-1, 1)) / n_rows, (n_freq, n_rows))
 
 
-class Diagonalised(NoSky):
+class Diagonalised(Factor):
     """S = scale Λ Λᵀ, where Λ's columns are orthogonal. A new scale needs no factorisation."""
 
     def __init__(self, modes: Floats, power: Floats, scale: float) -> None:
@@ -200,7 +175,7 @@ class Diagonalised(NoSky):
 
     def gram(self, blocks: Floats) -> Floats:
         explained = (blocks.mT @ self._modes).reshape(-1, len(self._weights)) * self._weights**0.5
-        return super().gram(blocks) - explained @ explained.T
+        return _WHITE.gram(blocks) - explained @ explained.T
 
     @property
     def leverage(self) -> Floats:
@@ -236,7 +211,7 @@ class ChannelBasis(_Cholesky):
     def chi2(self, x: Floats) -> float:
         inside = x[:, None, :] @ self._basis
         outside = x - (inside @ self._basis.mT)[:, 0]
-        return super().chi2(outside) + super().chi2(self._forward(inside.ravel()))
+        return _WHITE.chi2(outside) + _WHITE.chi2(self._forward(inside.ravel()))
 
     def solve(self, columns: Floats) -> Floats:
         inside = self._basis.mT @ columns
@@ -245,8 +220,8 @@ class ChannelBasis(_Cholesky):
 
     def gram(self, blocks: Floats) -> Floats:
         inside = self._basis.mT @ blocks
-        kept = self._forward(block_diagonal(inside))
-        return super().gram(blocks - self._basis @ inside) + kept.T @ kept
+        kept = self._forward(block_diag(*inside))
+        return _WHITE.gram(blocks - self._basis @ inside) + kept.T @ kept
 
     @cached_property
     def leverage(self) -> Floats:

@@ -1,4 +1,4 @@
-"""Put values to a model's hyperparameters, and answer for what its plug-ins then do."""
+"""Put values to a competitor's hyperparameters, and answer for what its plug-ins then do."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bayescal_ns.arrays import Floats
-from bayescal_ns.config.competitor import Model
+from bayescal_ns.arrays import Bools, Floats
+from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.problem.fit import Fit
 
 
 def checked(values: Any, shape: tuple[int, ...], source: str) -> Floats:
@@ -26,29 +25,32 @@ def checked(values: Any, shape: tuple[int, ...], source: str) -> Floats:
     return array
 
 
-class Resolver:
-    """A model on a fit. Each ``h`` is its hyperparameters as standard normal variables."""
+class Hypers:
+    """A competitor's sampled numbers. Each ``h`` holds them as standard normal variables."""
 
-    def __init__(self, fit: Fit, name: str, model: Model) -> None:
-        self.fit, self.name, self.model = fit, name, model
-        self.n_hyper = len(model.hyperparameters)
-        self.centre = np.zeros(self.n_hyper)
-        self._resolved: tuple[bytes, Model] | None = None
+    def __init__(self, name: str, competitor: Competitor) -> None:
+        self.name, self.competitor = name, competitor
+        self.centre = np.zeros(len(competitor.hyperparameters))
+        self._resolved: tuple[bytes, Competitor] | None = None
+
+    def of_parts(self, *parts: str) -> Bools:
+        """Return which hyperparameters belong to these of the competitor's parts."""
+        return np.array([hyper.part in parts for hyper in self.competitor.hyperparameters], bool)
 
     def values(self, h: Floats) -> list[float]:
         """Return the hyperparameters in their own units."""
-        pairs = zip(self.model.hyperparameters, h.tolist(), strict=True)
+        pairs = zip(self.competitor.hyperparameters, h.tolist(), strict=True)
         return [hyper.prior.from_normal(x) for hyper, x in pairs]
 
     def show(self, h: Floats) -> str:
-        pairs = zip(self.model.hyperparameters, self.values(h), strict=True)
+        pairs = zip(self.competitor.hyperparameters, self.values(h), strict=True)
         return ", ".join(f"{hyper.name} = {value:.6g}" for hyper, value in pairs)
 
     @contextmanager
-    def _guard(self, h: Floats) -> Iterator[Model]:
-        """Give the model at ``h``, and name it and its values in any error."""
+    def at(self, h: Floats) -> Iterator[Competitor]:
+        """Give the competitor at ``h``, and name it and its values in any error."""
         if self._resolved is None or self._resolved[0] != h.tobytes():
-            self._resolved = h.tobytes(), self.model.at(self.values(h))
+            self._resolved = h.tobytes(), self.competitor.at(self.values(h))
         try:
             yield self._resolved[1]
         except (OSError, MemoryError):

@@ -1,0 +1,57 @@
+"""A covariance between all the rows of a fit, as its eigenmodes."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayescal_ns.arrays import Floats
+
+_DROPPED_POWER = 1e-3
+"""The summed signal-to-noise power of the modes left out; ln L changes by about this much."""
+
+
+class Modes:
+    """One term's K = Λ Λᵀ, in units of the nominal noise, with the strongest mode first."""
+
+    def __init__(self, factor: Floats) -> None:
+        """Diagonalise any factor of K, of shape (frequency, row, column)."""
+        flat = factor.reshape(-1, factor.shape[-1])
+        power, vectors = np.linalg.eigh(flat.T @ flat)
+        self.vectors = (flat @ np.ascontiguousarray(vectors[:, ::-1])).reshape(factor.shape)
+        self._grams: Floats = np.empty(0)
+        self.power = np.einsum("frk,frk->k", self.vectors, self.vectors)
+        self._remainder = np.cumsum(np.maximum(power, 0))[::-1]
+
+    def count(self, level: float) -> int:
+        """Return how many modes matter when K is multiplied by ``level``."""
+        return int(np.count_nonzero(level * self._remainder > _DROPPED_POWER))
+
+    def grams(self, count: int) -> Floats:
+        """Return the products of at least ``count`` modes within each channel."""
+        if len(self._grams) < count:
+            self._grams = np.empty(0)
+            vectors = self.vectors[..., : count + count // 8]
+            grams = np.empty((vectors.shape[-1], len(vectors), vectors.shape[-1]))
+            for channel, rows in enumerate(vectors):
+                grams[:, channel] = rows.T @ rows
+            self._grams = grams
+        return self._grams
+
+    @cached_property
+    def channel_blocks(self) -> Floats:
+        """K within each channel."""
+        return self.vectors @ self.vectors.mT
+
+    @cached_property
+    def channel_power(self) -> Floats:
+        return np.linalg.eigvalsh(self.channel_blocks)
+
+    def components(self, spectral: Floats, everything: bool = False) -> list[tuple[Floats, Floats]]:
+        """Split M into rank-one spectra, each with the modes that matter at its strength."""
+        power, vectors = np.linalg.eigh(spectral)
+        real = power > len(power) * np.finfo(float).eps * power[-1]
+        components = []
+        for shape in (vectors[:, real] * np.sqrt(power[real])).T:
+            if count := len(self.power) if everything else self.count((shape**2).max()):
+                components.append((shape, self.vectors[..., :count]))
+        return components

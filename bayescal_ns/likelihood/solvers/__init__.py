@@ -1,0 +1,1 @@
+"""Ways to factorise the covariance, behind one interface."""

@@ -1,0 +1,117 @@
+"""One competitor on one span, as an ``inference.problem.Problem``."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayescal_ns.arrays import Floats
+from bayescal_ns.config.competitor import Competitor
+from bayescal_ns.inference.problem import LatentPrior
+from bayescal_ns.likelihood.marginal import MarginalLikelihood
+from bayescal_ns.likelihood.noise import Noise
+from bayescal_ns.likelihood.solvers.solver import Covariance
+from bayescal_ns.problem.data import FitData
+from bayescal_ns.problem.features import SurrogateFeatures
+from bayescal_ns.problem.gain_prior import CurvePrior
+from bayescal_ns.problem.hypers import Hypers
+from bayescal_ns.problem.terms.missing_sky import MissingSky, count_maps, with_sky_defaults
+from bayescal_ns.problem.terms.term import CovarianceTerm
+
+_SAME_GAINS = 0.05
+"""Two modes whose gains differ by less than this on average are aliases of one solution."""
+_FLOPS_PER_CELL = 1000
+_FLOPS_PER_MODE_ENTRY = 20
+"""A call's work on each cell, and its one or two reads of the modes, in units of arithmetic."""
+
+
+class CalibrationProblem:
+    """Z = ∫ L(θ, h) π(θ | h) π(h) dθ dh, put together from these parts.
+
+    Attributes
+    ----------
+    gains
+        The gain map, from θ to the gain of each cell.
+    gain_prior
+        π(θ | h).
+    data
+        The samples, with the noise and the solver that all competitors share.
+    terms
+        What is integrated out of L.
+    """
+
+    def __init__(self, data: FitData, name: str, competitor: Competitor) -> None:
+        self.data, self.name = data, name
+        self.competitor = with_sky_defaults(Hypers(name, competitor), data.field)
+        self.hypers = hypers = Hypers(name, self.competitor)
+        self.centre, self.n_hyper = hypers.centre, len(hypers.centre)
+        self.n_maps = count_maps(hypers, data.field)
+        self.gain_prior = CurvePrior(data, hypers)
+        self.gains = self.gain_prior.gain_map()
+        self.sky = [
+            MissingSky(data, hypers, p) for p in self.competitor.parts if p.startswith("sky")
+        ]
+        self.terms: list[CovarianceTerm] = [*self.sky]
+        self.prior_hypers = hypers.of_parts("gain", "time")
+        self.kernel_hypers = np.zeros(self.n_hyper, bool)
+        for term in self.terms:
+            self.kernel_hypers |= term.kernel_hypers
+        reshaped = hypers.of_parts("spectrum").any() or self.n_maps > 1 or self.kernel_hypers.any()
+        self._steady = self.n_hyper > 0 and not reshaped
+        log_reference = data.amplitude_design @ data.calibration.reference_amplitude
+        self._typical_ratio = data.noise.typical_ratio(log_reference)
+
+    def prior(self, h: Floats) -> LatentPrior:
+        return self.gain_prior.at(h, self.gains)
+
+    def noise(self, h: Floats) -> Noise:
+        with self.hypers.at(h) as competitor:
+            return self.data.noise.at(
+                abs(competitor.noise.scale), abs(competitor.noise.receiver_sigma)
+            )
+
+    def covariances(self, h: Floats, ratio: float = 1.0) -> list[Covariance]:
+        return [Covariance(term.kernel(h), ratio * term.spectral(h)[1:, 1:]) for term in self.terms]
+
+    def likelihood(self, h: Floats) -> MarginalLikelihood:
+        return MarginalLikelihood(
+            samples=self.data.samples,
+            known=self.data.field.model,
+            gains=self.gains,
+            noise=self.noise(h),
+            terms=self.covariances(h),
+            solver=self.data.solver,
+            steady=self._steady,
+        )
+
+    def starts(self) -> list[Floats]:
+        return [self.gain_prior.reference(self.gains)]
+
+    def equivalent(self, first: Floats, second: Floats) -> bool:
+        """Tip-tilt phases alias on a lattice, and only one cell is counted."""
+        (a, phase), (b, other) = self.gains.log_gains(first), self.gains.log_gains(second)
+        return bool(np.hypot(a - b, 2 * np.sin((phase - other) / 2)).mean() < _SAME_GAINS)
+
+    def show(self, h: Floats) -> str:
+        return self.hypers.show(h)
+
+    def call_flops(self, h: Floats) -> float:
+        likelihood = self.likelihood(h)
+        flops = _FLOPS_PER_CELL * likelihood.known.size
+        if not likelihood.factor_is_fixed:
+            return flops + self.factor_flops(h)
+        entries = sum(term.kernel.modes.vectors.size for term in likelihood.terms)
+        return flops + _FLOPS_PER_MODE_ENTRY * entries
+
+    def factor_flops(self, h: Floats) -> float:
+        noise, typical = self.noise(h), self.covariances(h, self._typical_ratio)
+        if noise.has_fixed_weights:
+            return self.data.solver.flops(typical, mixed=False, steady=self._steady)
+        amplitudes_per_channel = self.gains.log_gains(self.starts()[0])[0][0].size
+        return self.data.solver.flops(typical, amplitudes_per_channel > 1 or noise.reweights_cells)
+
+    @cached_property
+    def features(self) -> SurrogateFeatures:
+        direct = self.prior_hypers | self.kernel_hypers
+        return SurrogateFeatures(
+            self.hypers, direct, self.terms, self.data.field.freqs_hz, self._typical_ratio
+        )

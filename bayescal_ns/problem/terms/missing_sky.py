@@ -1,0 +1,94 @@
+"""The missing sky: what a competitor's spectrum and one of its sky priors add to the covariance."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from bayescal_ns.arrays import Floats
+from bayescal_ns.config.competitor import Competitor
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.plugins import Pattern, Spectrum
+from bayescal_ns.problem.data import FitData
+from bayescal_ns.problem.hypers import Hypers, checked
+from bayescal_ns.problem.terms.kernels import SkyKernel
+from bayescal_ns.problem.terms.term import CovarianceTerm
+from bayescal_ns.sky.field import SkyField
+from bayescal_ns.sky.patterns import digest
+
+
+class MissingSky(CovarianceTerm):
+    """K = T Σ Tᵀ for the prior's pattern Σ, and M = Σ_maps amplitude² ⟨T(ν) T(ν′)⟩."""
+
+    def __init__(self, data: FitData, hypers: Hypers, part: str) -> None:
+        self._data, self._hypers, self._part = data, hypers, part
+        self._central = self._new_pattern(hypers.centre)
+        sampled = hypers.competitor.hyperparameters
+        options = {hyper.option for hyper in sampled if hyper.part == part}
+        needed = set(filter(self._pattern_needs, options))
+        self.kernel_hypers = np.array(
+            [h.part == part and h.option in needed for h in sampled], bool
+        )
+
+    def _pattern_needs(self, option: str) -> bool:
+        """Withhold a sampled number, and see whether ``pattern`` can do without it.
+
+        Comparing the patterns at a few values would miss a narrow threshold.
+        """
+        with self._hypers.at(self._hypers.centre) as competitor:
+            prior = copy.copy(competitor.parts[self._part])
+        vars(prior)[option] = getattr(self._hypers.competitor.parts[self._part], option)
+        try:
+            return digest(prior.pattern(self._data.field)) != self._central[0]
+        except Exception:
+            return True
+
+    def pattern(self, h: Floats) -> tuple[str, Pattern]:
+        """Return the pattern's digest, and the pattern."""
+        return self._new_pattern(h) if self.kernel_hypers.any() else self._central
+
+    def _new_pattern(self, h: Floats) -> tuple[str, Pattern]:
+        with self._hypers.at(h) as competitor:
+            pattern = competitor.parts[self._part].pattern(self._data.field)
+            return digest(pattern), pattern
+
+    def kernel(self, h: Floats) -> SkyKernel:
+        named = self.pattern(h)
+        with self._hypers.at(h):
+            return self._data.kernels.of(*named)
+
+    def spectral(self, h: Floats) -> Floats:
+        with self._hypers.at(h) as competitor:
+            prior = competitor.parts[self._part]
+            spectrum = competitor.spectrum if prior.follows_spectrum else None
+            maps = _map_covariances(spectrum, self._data.field)
+            source = f"the amplitude of {type(prior).__name__}"
+            rms = checked(np.atleast_1d(prior.amplitude()), (-1,), source)
+            if len(rms) not in (1, len(maps)):
+                raise BayesCalError(
+                    f"{source} has {len(rms)} entries, but the spectrum has {len(maps)} "
+                    "map(s); give one number, or one for each map"
+                )
+        return (rms[:, None, None] ** 2 * maps).sum(axis=0)
+
+
+def _map_covariances(spectrum: Spectrum | None, field: SkyField) -> Floats:
+    """Return each map's covariance over ν₀ followed by the channels."""
+    x = np.concatenate([[1.0], field.freqs_hz / field.reference_hz])
+    if spectrum is None:
+        return np.ones((1, len(x), len(x)))
+    source = f"the output of {type(spectrum).__name__}"
+    return checked(spectrum.covariances(x), (-1, len(x), len(x)), source)
+
+
+def count_maps(hypers: Hypers, field: SkyField) -> int:
+    with hypers.at(hypers.centre) as competitor:
+        return len(_map_covariances(competitor.spectrum, field))
+
+
+def with_sky_defaults(hypers: Hypers, field: SkyField) -> Competitor:
+    """Return the competitor with those options filled in whose defaults depend on the fit."""
+    n_maps = count_maps(hypers, field)
+    with hypers.at(hypers.centre):
+        priors = (prior.with_defaults(field, n_maps) for prior in hypers.competitor.sky_priors)
+        return replace(hypers.competitor, sky_priors=tuple(priors))
