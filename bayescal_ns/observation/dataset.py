@@ -19,7 +19,7 @@ from bayescal_ns.observation.noise import check_noise, noise_variance
 from bayescal_ns.observation.samples import (
     WORDING,
     Cause,
-    Samples,
+    RawSamples,
     check_no_repeats,
     count_causes,
     explain_loss,
@@ -160,7 +160,7 @@ class Dataset:
             model /= 2
         return model, np.broadcast_to(in_fit, model.shape).copy()
 
-    def _require_data(self, samples: Samples, span: Span) -> None:
+    def _require_data(self, samples: RawSamples, span: Span) -> None:
         fitted = self.baselines.in_fit[self.baselines.group]
         if not (samples.cause == Cause.NONE).any(axis=(0, 1))[fitted].any():
             loss = explain_loss(count_causes(samples.cause[..., fitted]))

@@ -7,7 +7,7 @@ from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.sections import NoiseSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.differences import variance_from_differences
-from bayescal_ns.observation.samples import Cause, Samples
+from bayescal_ns.observation.samples import Cause, RawSamples
 from bayescal_ns.observation.types import Array, Span
 
 
@@ -27,7 +27,7 @@ def check_noise(settings: NoiseSettings, array: Array, has_autos: bool) -> None:
 
 def noise_variance(
     settings: NoiseSettings,
-    samples: Samples,
+    samples: RawSamples,
     array: Array,
     pairs: Ints,
     span: Span,

@@ -44,7 +44,7 @@ WORDING = {
 
 
 @dataclass(frozen=True)
-class Samples:
+class RawSamples:
     """Arrays over (time, frequency, baseline), except ``autos``, which is over antennas."""
 
     values: Complexes
@@ -80,7 +80,7 @@ def explain_loss(counts: dict[Cause, int]) -> str:
 
 def read_samples(
     sources: Sequence[StoredVisibilities], array: Array, pairs: Ints, span: Span, polarization: int
-) -> Samples:
+) -> RawSamples:
     """Read the baselines ``pairs``, conjugating those stored reversed, and the autocorrelations."""
     n_antennas, shape = len(array.numbers), (len(span.times_jd), len(span.freqs_hz), len(pairs))
     values, exposure = np.zeros(shape, dtype=complex), np.ones(shape)
@@ -125,7 +125,7 @@ def read_samples(
             seconds = meta.integration_time[crosses, None]
             with np.errstate(invalid="ignore"):
                 exposure[at] = block.nsamples[cross] * seconds * widths
-    return Samples(values, cause, exposure, autos if has_autos else None)
+    return RawSamples(values, cause, exposure, autos if has_autos else None)
 
 
 def check_no_repeats(source: StoredVisibilities) -> None:

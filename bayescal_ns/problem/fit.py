@@ -15,7 +15,7 @@ from bayescal_ns.likelihood.marginal import per_row
 from bayescal_ns.likelihood.noise import Samples
 from bayescal_ns.observation.types import Observation
 from bayescal_ns.plugins import Pattern
-from bayescal_ns.sky.beams import make_beam
+from bayescal_ns.sky.beam_choice import make_beam
 from bayescal_ns.sky.field import SkyField
 from bayescal_ns.sky.geometry import default_nside
 from bayescal_ns.sky.known import KnownSkyModel

@@ -8,7 +8,7 @@ import numpy as np
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.observation.types import Array, Span
 from bayescal_ns.offline import offline
-from bayescal_ns.simulate.layout import Baselines, antenna_positions, find_baselines
+from bayescal_ns.simulate.layout import SimulatedBaselines, antenna_positions, find_baselines
 from bayescal_ns.simulate.scenario import Observing, Scenario
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class Instrument:
     """The antennas, baselines, channels and times of a simulation."""
 
     array: Array
-    baselines: Baselines
+    baselines: SimulatedBaselines
     spans: tuple[Span, ...]  # one per polarisation
     observing: Observing
 

@@ -19,7 +19,7 @@ _SAME_VECTOR_DECIMALS = 6
 
 
 @dataclass(frozen=True)
-class Baselines:
+class SimulatedBaselines:
     """The cross-correlations, and their exactly redundant groups."""
 
     pairs: Ints  # (baseline, 2), with p < q
@@ -74,7 +74,7 @@ def _scatter(layout: Layout, random: np.random.Generator) -> Floats:
     )
 
 
-def find_baselines(positions: Floats, max_baseline_m: float | None) -> Baselines:
+def find_baselines(positions: Floats, max_baseline_m: float | None) -> SimulatedBaselines:
     """Return every pair of antennas no further apart than the limit."""
     if len(positions) < 2:
         raise BayesCalError("array: fewer than two antennas make no baseline; add some")
@@ -96,4 +96,4 @@ def find_baselines(positions: Floats, max_baseline_m: float | None) -> Baselines
     _, first, group = np.unique(
         rounded * sign[:, None] + 0.0, axis=0, return_index=True, return_inverse=True
     )
-    return Baselines(pairs, group.ravel(), sign < 0, vectors[first] * sign[first, None])
+    return SimulatedBaselines(pairs, group.ravel(), sign < 0, vectors[first] * sign[first, None])

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import tomli_w
@@ -15,27 +15,35 @@ from bayescal_ns.errors import BayesCalError
 from bayescal_ns.offline import offline
 from bayescal_ns.simulate.emission import DrawnSources
 from bayescal_ns.simulate.noise import thermal_sigma
+from bayescal_ns.simulate.scenario import Scenario
+from bayescal_ns.simulate.true_sky import TrueSky
 
-if TYPE_CHECKING:
-    from bayescal_ns.simulate.simulation import Simulation
-
-# The absolute fit takes baselines up to this many times the shortest: a hexagon's first 9 groups.
+Writers = dict[str, Callable[[str], None]]
+"""For each file's name within the folder, the function that writes it to a given path."""
 _FITTED_SPACINGS = 2.05
+"""Baselines up to this many times the shortest are fitted: a hexagon's first 9 groups."""
 
 
-def configuration(simulation: "Simulation", data: Any, model: Any, relative: Any) -> dict[str, Any]:
+def configuration(
+    scenario: Scenario, sky: TrueSky, data: Any, model: Any, relative: Any
+) -> dict[str, Any]:
     """Return the tables of a run that assumes the simulation's own beam and noise."""
-    scenario, instrument = simulation.scenario, simulation.instrument
+    instrument, noise = sky.instrument, scenario.noise
     beam = {name: value for name, value in vars(scenario.beam).items() if value is not None}
     if isinstance(scenario.beam.path, str | os.PathLike):
         beam["path"] = str(Path(scenario.beam.path).absolute())
+    sigma = thermal_sigma(noise, instrument)
     tables: dict[str, Any] = {
         "data": {"visibilities": data, "model": model},
         "calibration": {"mode": "sky"},
-        "noise": _noise_table(simulation),
+        "noise": {"type": "constant", "sigma": sigma, "scales_with_gain": noise.before_gain},
         "beam": beam,
-        "sky": {"reference_mhz": simulation.sky.reference_hz / 1e6},
+        "sky": {"reference_mhz": sky.reference_hz / 1e6},
     }
+    if noise.receiver_sigma and noise.before_gain:
+        tables["noise"]["receiver_sigma"] = noise.receiver_sigma
+    else:
+        tables["noise"]["sigma"] = float(np.hypot(sigma, noise.receiver_sigma))
     vectors = instrument.baselines.vectors
     # Redundant calibration needs more baselines than it has unknowns, less its degeneracies.
     if len(instrument.baselines.pairs) >= len(vectors) + len(instrument.array.numbers) - 1:
@@ -47,18 +55,8 @@ def configuration(simulation: "Simulation", data: Any, model: Any, relative: Any
     return tables
 
 
-def _noise_table(simulation: "Simulation") -> dict[str, Any]:
-    noise = simulation.scenario.noise
-    sigma = thermal_sigma(noise, simulation.instrument)
-    table = {"type": "constant", "sigma": sigma, "scales_with_gain": noise.before_gain}
-    if noise.receiver_sigma and noise.before_gain:
-        return {**table, "receiver_sigma": noise.receiver_sigma}
-    return {**table, "sigma": float(np.hypot(sigma, noise.receiver_sigma))}
-
-
-def write(simulation: "Simulation", folder: Path, give_relative: bool) -> Path:
+def write(writers: Writers, folder: Path) -> None:
     """Write every file, or none if one of them exists."""
-    writers = _writers(simulation, give_relative)
     for name in writers:
         if os.path.lexists(folder / name):
             raise BayesCalError(f"{folder / name}: already exists; remove it, or use a new folder")
@@ -70,34 +68,22 @@ def write(simulation: "Simulation", folder: Path, give_relative: bool) -> Path:
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else "cannot be written"
         raise BayesCalError(f"{folder}: {cause}; choose another folder") from None
-    return folder / "run.toml"
 
 
-def _writers(simulation: "Simulation", give_relative: bool) -> dict[str, Callable[[str], None]]:
-    scenario, sky = simulation.scenario, simulation.sky
-    writers = {
-        "obs.uvh5": simulation.data.write_uvh5,
-        "model.uvh5": simulation.model.write_uvh5,
-        "relative.calh5": simulation.relative_gains.write_calh5,
-        "truth/gains.calh5": simulation.true_gains.write_calh5,
-        "truth/complete_model.uvh5": simulation.complete_model.write_uvh5,
-        "truth/scenario.toml": partial(_write_toml, scenario),
-    }
-    if scenario.signal is not None:
-        writers["truth/signal.uvh5"] = simulation.signal.write_uvh5
+def description_writers(scenario: Scenario, sky: TrueSky, give_relative: bool) -> Writers:
+    """Return the writers of the scenario, the sky, an in-memory beam and the configuration."""
+    writers: Writers = {"truth/scenario.toml": partial(_write_toml, scenario)}
     if sky.maps:
-        writers["known_sky.fits"] = partial(_write_map, simulation, False)
-        writers["truth/missing_sky.fits"] = partial(_write_map, simulation, True)
+        writers["known_sky.fits"] = partial(_write_map, sky, missing=False)
+        writers["truth/missing_sky.fits"] = partial(_write_map, sky, missing=True)
     if sky.sources is not None and scenario.sky.sources is not None:
         table = partial(_write_sources, sky.sources, sky.reference_hz)
         writers["known_sources.csv"] = partial(table, scenario.sky.sources.flux_error)
         writers["truth/sources.csv"] = partial(table, None)
+    relative = "relative.calh5" if give_relative else None
+    tables = configuration(scenario, sky, data="obs.uvh5", model="model.uvh5", relative=relative)
     if not isinstance(scenario.beam.path, str | os.PathLike | None):
         writers["beam.fits"] = scenario.beam.path.write_beamfits  # type: ignore[attr-defined]
-    tables = configuration(
-        simulation, "obs.uvh5", "model.uvh5", "relative.calh5" if give_relative else None
-    )
-    if "beam.fits" in writers:
         tables["beam"]["path"] = "beam.fits"
     # Last, so that a folder with a configuration is a complete one.
     writers["run.toml"] = partial(_write_toml, tables)
@@ -108,16 +94,16 @@ def _write_toml(settings: Any, path: str) -> None:
     Path(path).write_text(tomli_w.dumps(as_plain(settings)), encoding="utf-8")
 
 
-def _write_map(simulation: "Simulation", missing: bool, path: str) -> None:
+def _write_map(sky: TrueSky, path: str, missing: bool) -> None:
     import healpy
 
     healpy.write_map(
         path,
-        simulation.sky.diffuse_map(missing),
+        sky.diffuse_map(missing),
         coord="C",
         column_units="K",
         dtype=np.float64,
-        extra_header=[("FREQ", simulation.sky.reference_hz, "[Hz]")],
+        extra_header=[("FREQ", sky.reference_hz, "[Hz]")],
     )
 
 

@@ -82,14 +82,25 @@ class Simulation:
     def config(self, give_relative: bool = True) -> dict[str, Any]:
         """Return a configuration that holds the in-memory objects. See :meth:`write`."""
         relative = self.relative_gains if give_relative else None
-        return output.configuration(self, self.data, self.model, relative)
+        return output.configuration(self.scenario, self.sky, self.data, self.model, relative)
 
     def write(self, folder: Path | str, give_relative: bool = True) -> Path:
         """Write the files and the truth, and return the path of a configuration that fits them.
 
         Without ``give_relative``, that configuration solves for H rather than taking the true one.
         """
-        return output.write(self, Path(folder), give_relative)
+        writers = {
+            "obs.uvh5": self.data.write_uvh5,
+            "model.uvh5": self.model.write_uvh5,
+            "relative.calh5": self.relative_gains.write_calh5,
+            "truth/gains.calh5": self.true_gains.write_calh5,
+            "truth/complete_model.uvh5": self.complete_model.write_uvh5,
+        }
+        if self.scenario.signal is not None:
+            writers["truth/signal.uvh5"] = self.signal.write_uvh5
+        writers |= output.description_writers(self.scenario, self.sky, give_relative)
+        output.write(writers, Path(folder))
+        return Path(folder) / "run.toml"
 
     def _autos(self, gains: Complexes) -> Floats | None:
         noise = self.scenario.noise

@@ -11,7 +11,8 @@ from bayescal_ns.simulate.emission import DrawnMap, DrawnSources, draw_maps, dra
 from bayescal_ns.simulate.instrument import Instrument, make_instrument
 from bayescal_ns.simulate.scenario import Scenario
 from bayescal_ns.simulate.streams import stream
-from bayescal_ns.sky.beams import Beam, make_beam
+from bayescal_ns.sky.beam_choice import make_beam
+from bayescal_ns.sky.beams import Beam
 from bayescal_ns.sky.geometry import jansky_per_kelvin, pixel_directions, rotations
 from bayescal_ns.sky.response import sum_fringes, visible_chunks
 

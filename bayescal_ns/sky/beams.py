@@ -8,9 +8,7 @@ from scipy.constants import speed_of_light
 from scipy.special import j1
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.config.sections import BeamSettings
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.observation.types import Array, Span
 
 # pyuvdata's fit of a Gaussian to the main lobe of an Airy pattern.
 _AIRY_HALF_WIDTH = 2.2150894
@@ -122,21 +120,3 @@ def zenith_angle(enu: Floats) -> Floats:
 def azimuth(enu: Floats) -> Floats:
     """Return the angle in radians from east through north, as in pyuvdata's beams."""
     return np.arctan2(enu[:, 1], enu[:, 0]) % (2 * np.pi)
-
-
-def make_beam(settings: BeamSettings, array: Array, span: Span) -> Beam:
-    """Return the beam of the span's polarisation."""
-    if settings.path is not None:
-        from bayescal_ns.sky.beam_file import FileBeam
-
-        return FileBeam(settings.path, span)
-    if settings.fwhm_deg is not None:
-        highest_hz = float(np.max(span.freqs_hz))
-        return FixedGaussianBeam(settings.fwhm_deg, highest_hz, polarization=span.polarization)
-    diameter_m = settings.diameter_m or array.diameter_m
-    if not diameter_m:
-        raise BayesCalError(
-            "beam.diameter_m: the visibility file gives no dish diameter; set it under [beam]"
-        )
-    kind = AiryBeam if settings.type == "airy" else GaussianBeam
-    return kind(diameter_m, polarization=span.polarization)

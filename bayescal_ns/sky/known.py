@@ -10,7 +10,8 @@ from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.config.sections import BeamSettings, KnownSky, SkySettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Array, Span
-from bayescal_ns.sky.beams import Beam, azimuth, make_beam
+from bayescal_ns.sky.beam_choice import make_beam
+from bayescal_ns.sky.beams import Beam, azimuth
 from bayescal_ns.sky.catalogues import read_components
 from bayescal_ns.sky.components import Components
 from bayescal_ns.sky.geometry import default_nside, jansky_per_kelvin, rotations

@@ -13,7 +13,8 @@ from bayescal_ns.offline import offline
 from bayescal_ns.simulate import Layout, Observing, Scenario
 from bayescal_ns.simulate.instrument import make_instrument
 from bayescal_ns.sky import geometry
-from bayescal_ns.sky.beams import AiryBeam, azimuth, make_beam, zenith_angle
+from bayescal_ns.sky.beam_choice import make_beam
+from bayescal_ns.sky.beams import AiryBeam, azimuth, zenith_angle
 from bayescal_ns.sky.response import response, sum_fringes
 
 FREQS = np.array([160e6, 164.5e6, 169e6])
