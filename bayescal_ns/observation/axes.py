@@ -5,9 +5,10 @@ import numpy as np
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.units import SECONDS_PER_DAY
 
-# A Julian date in double precision resolves 40 µs, and each format rounds it again.
 SAME_TIME_DAYS = 0.002 / SECONDS_PER_DAY
+"""A Julian date in double precision resolves 40 µs, and each format rounds it again."""
 SAME_FREQUENCY_HZ = 0.01
+"""Far above the round-off of a frequency in double precision, and far below a channel's width."""
 
 
 def distinct(values: Floats, tolerance: float) -> Ints:
@@ -28,5 +29,5 @@ def split(values: Ints, size: int | None) -> list[Ints]:
     """Cut into runs of ``size``; a remainder under half that joins the last run."""
     if size is None:
         return [values]
-    runs = max(1, (2 * len(values) + size) // (2 * size))
+    runs = max(1, (2 * len(values) + size) // (2 * size))  # the ratio, with a half rounded up
     return np.split(values, size * np.arange(1, runs))

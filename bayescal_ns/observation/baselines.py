@@ -11,14 +11,14 @@ from bayescal_ns.arrays import Bools, Floats, Ints
 from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import locate
-from bayescal_ns.observation.groups import redundant_groups, separate_groups
+from bayescal_ns.observation.groups import DECIMALS, redundant_groups, separate_groups
 from bayescal_ns.observation.types import Array
 
 if TYPE_CHECKING:
     from pyuvdata import UVData
 
-# Limits are inclusive, also of a length that round-off has moved.
 _LIMIT_SLACK_M = 1e-3
+"""Limits are inclusive, also of a length that round-off has moved."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,16 @@ def cross_pairs(ends: Ints) -> Ints:
     size = high.max() + 1
     codes = np.unique((low * size + high)[(low >= 0) & (low != high)])
     return np.column_stack(np.divmod(codes, size))
+
+
+def pair_table(pairs: Ints, values: Ints, n_antennas: int) -> Ints:
+    """Return a symmetric table that gives the value of two antennas, or −1 if they are no pair.
+
+    A spare row and column answer the index −1 of an antenna that is left out.
+    """
+    table = np.full((n_antennas + 1, n_antennas + 1), -1)
+    table[pairs[:, 0], pairs[:, 1]] = table[pairs[:, 1], pairs[:, 0]] = values
+    return table
 
 
 def select_baselines(
@@ -73,12 +83,12 @@ def select_baselines(
         )
     if calibration.mode == "sky" or calibration.relative_gains is not None:
         kept = in_fit[group]
-        pairs, group = pairs[kept], (np.cumsum(in_fit) - 1)[group[kept]]
+        pairs, group = pairs[kept], np.searchsorted(np.flatnonzero(in_fit), group[kept])
         vectors, in_fit = vectors[in_fit], in_fit[in_fit]
         alone = np.delete(array.numbers, np.unique(pairs))
         if len(alone):
             notes.append(f"baseline_m leaves no baseline to antennas {alone.tolist()}")
 
-    midpoints = np.round(array.positions[pairs].mean(axis=1), 3)
+    midpoints = np.round(array.positions[pairs].mean(axis=1), DECIMALS)
     order = np.lexsort((*midpoints.T, group))
-    return Baselines(pairs[order], group[order], vectors, in_fit)
+    return Baselines(pairs=pairs[order], group=group[order], vectors=vectors, in_fit=in_fit)

@@ -17,7 +17,7 @@ from bayescal_ns.observation.files import combine
 from bayescal_ns.observation.model import ModelFiles
 from bayescal_ns.observation.noise import check_noise, noise_variance
 from bayescal_ns.observation.samples import (
-    WORDING,
+    CAUSE_NAMES,
     Cause,
     RawSamples,
     check_no_repeats,
@@ -86,12 +86,14 @@ class Dataset:
         autos = meta.ant_1_array[meta.ant_1_array == meta.ant_2_array]
         check_noise(noise, self.array, bool(np.isin(autos, self.array.numbers).any()))
 
-        self._model = None
+        self._model_files = None
         if data.model:
-            self._model = ModelFiles(data, calibration, meta, self.array, self.baselines, notes)
-            lacks = (self._model.lack(span, self.polarization_number(span)) for span in self.spans)
-            if (first := next(lacks)) and all(lacks):
+            files = ModelFiles(data, calibration, meta, self.array, self.baselines, notes)
+            lacks = (files.lack(span, self.polarization_number(span)) for span in self.spans)
+            first = next(lacks)
+            if first and all(lacks):
                 raise BayesCalError(f"[data] model {first}")
+            self._model_files = files
         self.pol_convention = self._settle_convention(pol_convention, notes)
         self.notes = tuple(notes)
 
@@ -103,9 +105,8 @@ class Dataset:
     def read(self, span: Span) -> Observation:
         """Read one span. Raises `EmptySpanError` if no sample of it can be fitted."""
         notes, baselines = list(self.notes), self.baselines
-        samples = read_samples(
-            self._sources, self.array, baselines.pairs, span, self.polarization_number(span)
-        )
+        polarization = self.polarization_number(span)
+        samples = read_samples(self._sources, self.array, baselines.pairs, span, polarization)
         for channel in selection.excluded_channels(span.freqs_hz, self._data.exclude_mhz):
             cause = samples.cause[:, channel]
             cause[cause == Cause.NONE] = Cause.EXCLUDED
@@ -119,8 +120,8 @@ class Dataset:
         good = samples.cause == Cause.NONE
         samples.values[~good] = 0
 
-        if self._model is not None:
-            model, model_good = self._model.read(span, self.polarization_number(span), notes)
+        if self._model_files is not None:
+            model, model_good = self._model_files.read(span, polarization, notes)
         else:
             model, model_good = self._simulate(span)
         self._require_model(good, model_good, span, notes)
@@ -138,7 +139,7 @@ class Dataset:
             model=model,
             model_good=model_good,
             pol_convention=self.pol_convention,
-            flagged={WORDING[each][0]: n for each, n in count_causes(samples.cause).items()},
+            flagged={CAUSE_NAMES[each]: n for each, n in count_causes(samples.cause).items()},
             notes=tuple(notes),
         )
 
@@ -188,7 +189,7 @@ class Dataset:
             )
 
     def _settle_convention(self, configured: str | None, notes: list[str]) -> str:
-        sources = self._model.sources if self._model else []
+        sources = self._model_files.sources if self._model_files else []
         stated = {source.metadata.pol_convention for source in sources} - {None}
         if len(stated) > 1:
             raise BayesCalError(

@@ -5,7 +5,7 @@ Its squares are pooled into a product of one factor per antenna and one per chan
 """
 
 from dataclasses import dataclass
-from math import comb
+from math import ceil, comb
 
 import numpy as np
 
@@ -18,15 +18,27 @@ from bayescal_ns.units import SECONDS_PER_DAY
 
 _ORDERS = {1: "first", 2: "second", 3: "third"}
 _TRIAL_BASELINES = 1000
-# Numbers of complex differences, each of two degrees of freedom.
+"""Differences are compared on at most this many baselines, which bounds the cost of trying six."""
+_QUIET_SIGMAS, _QUIET_MARGIN = 3, 0.02
+"""A mean ln|difference|² ties with the lowest within this many standard errors, plus about 2%."""
+_GAP_STEPS = 1.5
+"""No difference spans a step this many times the usual one: a missing sample makes it two."""
 _AIM_PER_ANTENNA = 200
+"""The mean of n squared complex differences has a fractional error of 1/√n: here 7%."""
 _LEAST_PER_ANTENNA = 20
+"""With fewer differences the error is over 22%, and the antenna gets no estimate."""
 _LEAST_PER_CHANNEL = 50
-# A square above this many times its expectation is dropped; the mean of the rest is known.
+"""With fewer differences the error is over 14%, and the channel shares a neighbour's factor."""
 _CLIP = 6.0
+"""A square this many times its expectation is dropped, as noise alone is once in e⁶ ≈ 400."""
 _CLIPPED_MEAN = 1 - _CLIP / np.expm1(_CLIP)
-_LOG_SCATTER = np.pi / np.sqrt(6)  # of an exponential variate
-_SWEEPS = 12
+"""The mean of a unit exponential variate that lies below `_CLIP`."""
+_LOG_SCATTER = np.pi / np.sqrt(6)
+"""The standard deviation of the logarithm of an exponential variate."""
+_SWEEPS, _CLIP_ROUNDS = 12, 3
+"""Each stage of the fit makes a fixed number of sweeps; the second clips afresh in each round."""
+_DAMPING = 0.75
+"""Both antennas of a baseline move at once, so full steps would overshoot and not settle."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +66,7 @@ def variance_from_differences(
         cubes = (cube[..., some] for cube in (values, good, relative))
         return _squares(stencil, span, array.latitude, vectors[some], *cubes)
 
-    trial = slice(None, None, -(-len(pairs) // _TRIAL_BASELINES))
+    trial = slice(None, None, ceil(len(pairs) / _TRIAL_BASELINES))
     levels = {}
     for stencil in (_Stencil(time, order) for time in (True, False) for order in _ORDERS):
         logs = np.log(squares(stencil, trial))
@@ -63,8 +75,8 @@ def variance_from_differences(
     if not levels:
         return np.full(values.shape[1:], np.nan)
 
-    quietest = min(level + 3 * error for level, error in levels.values())
-    quiet = [each for each, (level, _) in levels.items() if level <= quietest + 0.02]
+    quietest = min(level + _QUIET_SIGMAS * error for level, error in levels.values())
+    quiet = [each for each, (level, _) in levels.items() if level <= quietest + _QUIET_MARGIN]
     chosen = quiet[0]
     axis = "integrations" if chosen.along_time else "channels"
     note = f"the noise comes from {_ORDERS[chosen.order]} differences of {axis}"
@@ -72,7 +84,7 @@ def variance_from_differences(
         note += "; no other difference confirms that the sky cancels, so it may be too high"
     notes.append(note)
     variance = _pool(squares(chosen, slice(None)), pairs, span.freqs_hz)
-    if not chosen.along_time and chosen.order % 2:  # these lie half a channel too high
+    if not chosen.along_time and chosen.order % 2 == 1:  # these lie half a channel too high
         variance[1:] = np.sqrt(variance[1:] * variance[:-1])
     return variance
 
@@ -86,7 +98,10 @@ def _squares(
     good: Bools,
     relative: Floats,
 ) -> Floats:
-    """Return |difference|² over its relative variance, placed at its middle; NaN if it has none."""
+    """Return |difference|² over its relative variance, placed at its middle; NaN if it has none.
+
+    The difference of order n is Σ_k (−1)^k C(n, k) V_k, and its variance Σ_k C(n, k)² σ_k².
+    """
     order = stencil.order
     weights = [(-1) ** k * comb(order, k) for k in range(order + 1)]
     result = np.full(values.shape, np.nan)
@@ -97,15 +112,14 @@ def _squares(
         values, good, relative, out = (a.swapaxes(0, 1) for a in (values, good, relative, result))
     for start in range(len(axis) - order):
         steps = np.diff(axis[start : start + order + 1])
-        if steps.max() > 1.5 * np.median(np.diff(axis)):
+        if steps.max() > _GAP_STEPS * np.median(np.diff(axis)):
             continue
         difference, expected = np.zeros(values.shape[1:], complex), np.zeros(values.shape[1:])
         for k, weight in enumerate(weights, start):
             term = weight * values[k]
             if stencil.along_time and k > start:
-                term *= zenith_fringe(
-                    vectors, span.freqs_hz, latitude, axis[k] - axis[start]
-                ).conj()
+                seconds = axis[k] - axis[start]
+                term *= zenith_fringe(vectors, span.freqs_hz, latitude, seconds).conj()
             difference += term
             expected += weight**2 * relative[k]
         usable = good[start : start + order + 1].all(axis=0) & (difference != 0)
@@ -132,9 +146,9 @@ def _pool(squares: Floats, pairs: Ints, freqs_hz: Floats) -> Floats:
 
 
 def _fit_run(squares: Floats, pairs: Ints) -> Floats:
+    """Fit a_p a_q c_ν to the squares, updating the antennas and the channels in turn."""
     valid = np.isfinite(squares)
     counts = valid.sum(axis=0)
-    # Channels with too few differences for a factor of their own share that of a neighbour.
     rich = np.flatnonzero(counts.sum(axis=1) >= _LEAST_PER_CHANNEL)
     channels = np.arange(len(counts))
     shared = locate(channels, rich) if len(rich) else np.zeros_like(channels)
@@ -143,17 +157,17 @@ def _fit_run(squares: Floats, pairs: Ints) -> Floats:
     logs = np.where(valid, np.log(squares) + np.euler_gamma, 0).sum(axis=0)
     fit = np.zeros(counts.shape)
     for _ in range(_SWEEPS):
-        fit += _channel_means(logs - counts * fit, counts, shared, 0)[:, None]
-        fit += _antenna_means(logs - counts * fit, counts, pairs, 0)[pairs].sum(axis=1) * 0.75
+        fit += _channel_means(logs - counts * fit, counts, shared, empty=0)[:, None]
+        per_antenna = _antenna_means(logs - counts * fit, counts, pairs, empty=0)
+        fit += per_antenna[pairs].sum(axis=1) * _DAMPING
     variance = np.exp(fit)
-    for _ in range(3):
+    for _ in range(_CLIP_ROUNDS):
         kept = valid & (squares < _CLIP * variance)
         sums, n_kept = np.where(kept, squares, 0).sum(axis=0) / _CLIPPED_MEAN, kept.sum(axis=0)
-        for _ in range(_SWEEPS // 3):
-            variance *= (
-                _antenna_means(sums / variance, n_kept, pairs, 1)[pairs].prod(axis=1) ** 0.75
-            )
-            variance *= _channel_means(sums / variance, n_kept, shared, 1)[:, None]
+        for _ in range(_SWEEPS // _CLIP_ROUNDS):
+            per_antenna = _antenna_means(sums / variance, n_kept, pairs, empty=1)
+            variance *= per_antenna[pairs].prod(axis=1) ** _DAMPING
+            variance *= _channel_means(sums / variance, n_kept, shared, empty=1)[:, None]
     enough = _antenna_sums(counts.sum(axis=0), pairs) >= _LEAST_PER_ANTENNA
     return np.where(enough[pairs].all(axis=1), variance, np.nan)
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from functools import reduce
 from io import StringIO
+from itertools import pairwise
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 READ_IN_PART = ("uvh5", "uvfits")
 _VISIBILITY_FORMATS = ("uvh5", "uvfits", "miriad", "ms", "mir")
 _GAIN_FORMATS = ("calh5", "calfits", "ms_cal")
+_UVW_TOLERANCE_M = 1.0
+"""That of pyuvdata's own check, so that a header is turned round whenever its data would be."""
 
 
 def read_uvcal(source: Source, key: str, notes: list[str] | None = None) -> UVCal:
@@ -40,25 +42,26 @@ def read_uvcal(source: Source, key: str, notes: list[str] | None = None) -> UVCa
 
 
 def read_visibilities(
-    sources: Source | Sequence[Source], key: str, notes: list[str] | None = None, **selection: Any
+    sources: Source | Sequence[Source],
+    key: str,
+    notes: list[str] | None = None,
+    read_data: bool = True,
 ) -> UVData:
     """Read visibility files, or copy UVData objects, into one UVData.
 
-    ``selection`` takes ``read_data`` and the keywords of ``UVData.select``, applied to each
-    source. Warnings that matter are appended to ``notes``.
+    Warnings that matter are appended to ``notes``. Without ``read_data`` it holds only metadata.
     """
     if not isinstance(sources, list | tuple):
         sources = [sources]  # type: ignore[list-item]
-    return combine([_read_one(source, key, notes, **selection) for source in sources], key)
+    return combine([_read_one(source, key, notes, read_data) for source in sources], key)
 
 
 def read_part(source: Source, key: str, rows: Ints, channels: Ints, polarization: int) -> UVData:
     """Read part of a uvh5 or uvfits file as it is stored, without pyuvdata's checks and repairs."""
-    kind = file_format(Path(str(source)), key)
     with reading(source, key):
         return _from_file(
             source,
-            kind,
+            file_format(source, key),
             blt_inds=rows,
             freq_chans=channels,
             polarizations=[polarization],
@@ -68,10 +71,14 @@ def read_part(source: Source, key: str, rows: Ints, channels: Ints, polarization
 
 
 def read_untouched(source: Source, key: str) -> UVData:
-    """Read a whole file, without the repair that would make a negative autocorrelation positive."""
+    """Read a whole file, without the repair that would make a negative autocorrelation positive.
+
+    A UVData is returned as it is.
+    """
+    if not isinstance(source, str | PathLike):
+        return source
     with reading(source, key):
-        kind = file_format(Path(str(source)), key)
-        return _from_file(source, kind, check_autos=False, fix_autos=False)
+        return _from_file(source, file_format(source, key), check_autos=False, fix_autos=False)
 
 
 def combine(parts: Sequence[UVData], key: str) -> UVData:
@@ -81,22 +88,19 @@ def combine(parts: Sequence[UVData], key: str) -> UVData:
     # Adding copes with any split, but is slow; so files that differ only in time are chained.
     chains: dict[tuple[bytes, bytes], list[UVData]] = {}
     for part in sorted(parts, key=lambda each: each.time_array.min()):
-        chain = chains.setdefault(
-            (part.freq_array.tobytes(), part.polarization_array.tobytes()), []
-        )
-        chain.append(part)
+        axes = (part.freq_array.tobytes(), part.polarization_array.tobytes())
+        chains.setdefault(axes, []).append(part)
     options = {"run_check": False, "ignore_name": True}
     try:
         with quiet(), redirect_stdout(StringIO()):  # pyuvdata prints each mismatch
             pieces = []
-            for first, *rest in chains.values():
-                ends = [each.time_array.max() + SAME_TIME_DAYS for each in (first, *rest)]
-                if rest and all(
-                    each.time_array.min() > end for each, end in zip(rest, ends, strict=False)
-                ):
-                    pieces.append(first.fast_concat(rest, "blt", **options))
+            for chain in chains.values():
+                times = pairwise(each.time_array for each in chain)
+                overlap = any(late.min() <= early.max() + SAME_TIME_DAYS for early, late in times)
+                if len(chain) == 1 or overlap:
+                    pieces += chain
                 else:
-                    pieces += [first, *rest]
+                    pieces.append(chain[0].fast_concat(chain[1:], "blt", **options))
             return reduce(lambda whole, piece: whole.__add__(piece, **options), pieces)
     except ValueError as error:
         raise BayesCalError(
@@ -105,34 +109,22 @@ def combine(parts: Sequence[UVData], key: str) -> UVData:
         ) from error
 
 
-def _read_one(
-    source: Source, key: str, notes: list[str] | None, read_data: bool = True, **selection: Any
-) -> UVData:
+def _read_one(source: Source, key: str, notes: list[str] | None, read_data: bool) -> UVData:
     from pyuvdata import UVData
 
     if isinstance(source, UVData):
-        if source.metadata_only and read_data:
+        if source.metadata_only:
             raise BayesCalError(f"{label(source, key)} has no data; read it with read_data=True")
         with reading(source, key, notes):
-            if read_data and selection:
-                return source.select(inplace=False, run_check=False, **selection)
-            data = source.copy(metadata_only=not read_data)
-    else:
-        kind = _expect(
-            source, key, _VISIBILITY_FORMATS, "visibilities (uvh5, uvfits, miriad, MS or a UVData)"
-        )
-        with reading(source, key, notes):
-            if kind in READ_IN_PART and read_data:
-                return _from_file(source, kind, **selection)
-            if kind in READ_IN_PART:
-                data = _read_header(source, kind)
-            else:  # these formats give their full metadata only together with their data
-                data = _from_file(source, kind)
-                data = data if read_data else data.copy(metadata_only=True)
-    if selection:
-        with reading(source, key, notes):
-            data.select(run_check=False, **selection)
-    return data
+            return source.copy(metadata_only=not read_data)
+    wanted = "visibilities (uvh5, uvfits, miriad, MS or a UVData)"
+    kind = _expect(source, key, _VISIBILITY_FORMATS, wanted)
+    with reading(source, key, notes):
+        # The other formats give their full metadata only together with their data.
+        if kind in READ_IN_PART and not read_data:
+            return _read_header(source, kind)
+        data = _from_file(source, kind)
+        return data if read_data else data.copy(metadata_only=True)
 
 
 def _from_file(source: Source, kind: str, **options: Any) -> UVData:
@@ -148,9 +140,8 @@ def _read_header(source: Source, kind: str) -> UVData:
     meta = _from_file(source, kind, read_data=False, run_check=False)
     expected = meta.copy()
     expected.set_uvws_from_antenna_positions()
-    forward, backward = (
-        np.allclose(s * expected.uvw_array, meta.uvw_array, atol=1) for s in (1, -1)
-    )
+    forward = np.allclose(expected.uvw_array, meta.uvw_array, atol=_UVW_TOLERANCE_M)
+    backward = np.allclose(-expected.uvw_array, meta.uvw_array, atol=_UVW_TOLERANCE_M)
     if backward and not forward:
         meta.uvw_array *= -1
         warnings.warn("UVW orientation appears to be flipped", stacklevel=1)
@@ -161,7 +152,7 @@ def _read_header(source: Source, kind: str) -> UVData:
 def _expect(source: Source, key: str, formats: tuple[str, ...], wanted: str) -> str:
     if not isinstance(source, str | PathLike):
         raise BayesCalError(f"{label(source, key)} is of the wrong kind; give {wanted}")
-    kind = file_format(Path(source), key)
+    kind = file_format(source, key)
     if kind not in formats:
         raise BayesCalError(f"{label(source, key)} is a {kind} file; give {wanted}")
     return kind

@@ -1,15 +1,17 @@
 """Tell a file's format from its content, since real files have all manner of extensions."""
 
 from importlib.util import find_spec
+from math import ceil
 from pathlib import Path
 
+from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.messages import label, reading
 
 
-def file_format(source: Path, key: str) -> str:
+def file_format(source: Source, key: str) -> str:
     """Return pyuvdata's name for the format of a file or folder, whatever its extension."""
-    path = Path(source)
+    path = Path(str(source))
     if not path.exists():
         raise BayesCalError(f"{label(path, key)} does not exist; check the path")
     with reading(path, key):
@@ -57,7 +59,7 @@ def _check_miriad_complete(path: Path) -> None:
     finally:
         dataset.close()
     # vislen is rounded up to 8 bytes, and 31 flags share 4 bytes.
-    least = {"visdata": stated["vislen"] - 7, "flags": 4 + 4 * -(-stated["ncorr"] // 31)}
+    least = {"visdata": stated["vislen"] - 7, "flags": 4 + 4 * ceil(stated["ncorr"] / 31)}
     for name, size in least.items():
         if (path / name).exists() and (path / name).stat().st_size < size:
             raise EOFError(f"{name} is truncated")

@@ -7,10 +7,10 @@ from bayescal_ns.arrays import Bools, Floats, Ints
 
 Grouping = tuple[Ints, Bools, Ints, Floats]
 
-# Sorting on millimetres keeps the order safe from the round-off of a file format.
-_DECIMALS = 3
-# A baseline this close to the meridian is oriented by its north component.
+DECIMALS = 3
+"""Sorting on millimetres keeps the order safe from the round-off of a file format."""
 _MERIDIAN_RAD = 0.02
+"""Nearer the meridian, position errors could flip the east component, so north gives the sense."""
 
 
 def baseline_vectors(positions: Floats, pairs: Ints) -> Floats:
@@ -56,7 +56,7 @@ def separate_groups(positions: Floats, pairs: Ints) -> Grouping:
     vectors = baseline_vectors(positions, pairs)
     group = np.empty(len(pairs), dtype=int)
     # Redundant twins tie in every key of the group order, so rank them by place first.
-    midpoints = np.round(positions[pairs].mean(axis=1), _DECIMALS)
+    midpoints = np.round(positions[pairs].mean(axis=1), DECIMALS)
     group[np.lexsort(midpoints.T)] = np.arange(len(pairs))
     return _canonical(pairs, vectors, np.zeros(len(pairs), dtype=bool), group)
 
@@ -83,5 +83,5 @@ def _pointing_east(vectors: Floats) -> Floats:
 
 
 def _geometric_order(vectors: Floats) -> Ints:
-    east, north, up = np.round(vectors, _DECIMALS).T
-    return np.lexsort((up, east, north, np.round(np.linalg.norm(vectors, axis=1), _DECIMALS)))
+    east, north, up = np.round(vectors, DECIMALS).T
+    return np.lexsort((up, east, north, np.round(np.linalg.norm(vectors, axis=1), DECIMALS)))

@@ -11,10 +11,15 @@ from bayescal_ns.observation.fringe import SIDEREAL_RAD_PER_S
 from bayescal_ns.units import SECONDS_PER_DAY
 
 _SAME_LST_S = 0.005
-# Two programs may differ by this much in the LST of one date, through their tables of UT1.
+"""LSTs this close are the same one: the sky turns by under 0.1″ between them."""
 _UT1_SLACK_S = 1.0
+"""Two programs may differ by this much in the LST of one date, through their tables of UT1."""
+_GAP_STEPS = 2.5
+"""One flagged integration, a gap of two steps, may be bridged, but not a hole between files."""
 _LONGEST_GAP_S = 300.0
+"""Caps that gap for a model of sparse integrations: the sky turns by 1.25° in this time."""
 _LONGEST_DEFAULT_TOLERANCE_S = 15.0
+"""Caps the default reach for data of long integrations: the sky turns by 4′ in this time."""
 
 
 @dataclass(frozen=True)
@@ -34,8 +39,7 @@ class LstGrid:
         self.times_jd, self.lsts = times_jd, lsts
         self.tolerance_s = tolerance_s or min(integration_s / 2, _LONGEST_DEFAULT_TOLERANCE_S)
         step = np.median(np.diff(times_jd)) * SECONDS_PER_DAY if len(times_jd) > 1 else 0.0
-        # One flagged integration may be bridged, but not a hole between files.
-        self.gap_s = max(min(2.5 * step, _LONGEST_GAP_S), 2 * self.tolerance_s)
+        self.gap_s = max(min(_GAP_STEPS * step, _LONGEST_GAP_S), 2 * self.tolerance_s)
 
     def offsets_s(self, lst: float) -> Floats:
         """Return how much later each model integration is, the short way round the clock."""

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from bayescal_ns.arrays import Bools, Floats, Ints
 from bayescal_ns.config.sections import CalibrationSettings
-from bayescal_ns.observation.baselines import Baselines, cross_pairs, row_antennas
-from bayescal_ns.observation.groups import baseline_vectors, redundant_groups
+from bayescal_ns.observation.baselines import Baselines, cross_pairs, pair_table, row_antennas
+from bayescal_ns.observation.groups import DECIMALS, baseline_vectors, redundant_groups
 from bayescal_ns.observation.types import Array
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class BaselineMatcher:
         self.n_twin_sets = len(self._wanted)
         # Only one of many equal vectors enters the tree, which is slow on ties.
         vectors = baseline_vectors(array.positions, self._pairs)
-        _, self._leaves = np.unique(np.round(vectors, 3), axis=0, return_index=True)
+        _, self._leaves = np.unique(np.round(vectors, DECIMALS), axis=0, return_index=True)
         self._tree = KDTree(np.concatenate([vectors[self._leaves], -vectors[self._leaves]]))
 
     def match(self, model: UVData) -> RowMatch:
@@ -62,13 +62,15 @@ class BaselineMatcher:
         twins = self._twins[self._leaves[leaf % len(self._leaves)]]
         twins = np.where((distance <= self._tolerance_m) & self._wanted[twins], twins, -1)
 
-        (p, q), backwards = pairs.T, leaf >= len(self._leaves)
-        twins_table = np.full((len(order), len(order)), -1)
-        twins_table[p, q] = twins_table[q, p] = twins
+        p, q = pairs.T
+        backwards = leaf >= len(self._leaves)
+        twins_table = pair_table(pairs, twins, len(order))
         reverse_table = np.zeros(twins_table.shape, dtype=bool)
         reverse_table[p, q], reverse_table[q, p] = backwards, ~backwards
         rows = (ends[:, 0], ends[:, 1])
-        match = RowMatch(twins_table[rows], np.full(len(ends), -1), reverse_table[rows])
+        match = RowMatch(
+            twins_table[rows], same=np.full(len(ends), -1), reverse=reverse_table[rows]
+        )
         if self.sky_mode:
             self._mark_same_baselines(match, self._positions_at_site(model)[order], ends)
         return match
@@ -77,9 +79,7 @@ class BaselineMatcher:
         """Find the rows whose antennas stand where the data's do. That outranks a near vector."""
         distance, antenna = KDTree(self._array.positions).query(positions)
         antenna[distance > self._tolerance_m] = -1
-        (p, q), size = self._baselines.pairs.T, len(self._array.numbers) + 1
-        table = np.full((size, size), -1)
-        table[p, q] = table[q, p] = self._baselines.group
+        table = pair_table(self._baselines.pairs, self._baselines.group, len(self._array.numbers))
         first, second = antenna[ends].T
         match.same[:] = table[first, second]
         found = match.same >= 0

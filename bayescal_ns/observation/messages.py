@@ -9,7 +9,6 @@ from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError, one_line
 from bayescal_ns.offline import offline
 
-# The start of each pyuvdata warning that bears on the result, and what to tell the user.
 _WARNINGS_TO_NOTE = {
     "The uvw_array does not match": "its uvw disagree with its antenna positions, which are used",
     "UVW orientation appears to be flipped": "its uvw point backwards, so it was conjugated",
@@ -17,8 +16,9 @@ _WARNINGS_TO_NOTE = {
     "This data appears to have been phased-up": "it has pyuvdata's old, inexact phasing",
     "Fixing phases using antenna positions": "its old, inexact phasing was corrected",
 }
-# astropy only warns of these, and reads on without the tables that are lost.
+"""The start of each pyuvdata warning that bears on the result, and what to tell the user."""
 _FITS_ENDS_EARLY = ("File may have been truncated", "Error validating header for HDU")
+"""astropy only warns of these, and reads on without the tables that are lost."""
 
 
 def label(source: Source, key: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -27,8 +28,10 @@ if TYPE_CHECKING:
     from pyuvdata import UVData
 
 KEY = "[data] model"
-_SAME_CHANNEL = 0.01  # of a channel's width
+_SAME_CHANNEL = 0.01
+"""Channels must match to this fraction of their width, because none is interpolated."""
 _SAME_SITE_RAD = np.radians(0.1)
+"""About 11 km: room for another choice of array centre, but not for another site."""
 
 
 class _Mean:
@@ -80,13 +83,12 @@ class ModelFiles:
                     f"{source.label} is for latitude {np.degrees(latitude):.2f}°, and the data for "
                     f"{np.degrees(array.latitude):.2f}°; give a model of this telescope"
                 )
-        if any(source.metadata.vis_units == "uncalib" for source in self.sources):
+        units = {source.metadata.vis_units for source in self.sources}
+        if "uncalib" in units:
             notes.append('the model\'s units are "uncalib"; they are taken to be Jy')
-        if any(source.metadata.vis_units == "K str" for source in self.sources):
+        if "K str" in units:
             notes.append("the model was converted from K sr to Jy")
-        if any(
-            (source.x_orientation is not None) != self._data_oriented for source in self.sources
-        ):
+        if any((s.x_orientation is not None) != self._data_oriented for s in self.sources):
             notes.append(
                 "only one of data and model gives its feed orientation; xx is matched to xx"
             )
@@ -106,7 +108,8 @@ class ModelFiles:
                 f"({_mhz(freqs)}) has no channel at a frequency of the data "
                 f"({_mhz(span.freqs_hz)}); give a model on the data's channels"
             )
-        if not any(len(self._grid.neighbours(*at).index) for at in _integrations(span)):
+        near = map(self._grid.neighbours, span.times_jd, span.lsts)
+        if not any(len(each.index) for each in near):
             nearest = min(np.abs(self._grid.offsets_s(lst)).min() for lst in span.lsts)
             return (
                 f"(LST {_hours(self._grid.lsts)}) does not overlap the data (LST "
@@ -119,7 +122,7 @@ class ModelFiles:
         """Return V_sim (time, frequency, group) and where it is good."""
         if lack := self.lack(span, polarization):
             raise EmptySpanError(f"{span.key}: {KEY} {lack}")
-        near = [self._grid.neighbours(*at) for at in _integrations(span)]
+        near = list(map(self._grid.neighbours, span.times_jd, span.lsts))
         needed = np.unique(np.concatenate([each.index for each in near]))
         values, good = self._group_means(span, polarization, needed, notes)
         exact = not any(each.offsets_s.any() for each in near)
@@ -155,21 +158,20 @@ class ModelFiles:
     ) -> tuple[Complexes, Bools]:
         matcher, n_freqs = self._matcher, len(span.freqs_hz)
         twins = _Mean(len(needed), matcher.n_twin_sets, n_freqs)
-        same = _Mean(len(needed), len(matcher.twins_of_group) * matcher.sky_mode, n_freqs)
-        lost: dict[Cause, int] = {}
+        same = _Mean(len(needed), len(matcher.twins_of_group) if matcher.sky_mode else 0, n_freqs)
+        lost: Counter[Cause] = Counter()
         for source in self.sources:
             number = self._number(source, span, polarization)
-            time = locate(source.times_jd, self._grid.times_jd[needed], 2 * SAME_TIME_DAYS)
+            time = source.locate_rows(self._grid.times_jd[needed])
             if number is None or time.max() < 0:
                 continue
-            time, match = time[source.row_time], matcher.match(source.metadata)
+            match = matcher.match(source.metadata)
             channel = self._channels(source, span)
             covered = np.flatnonzero(channel >= 0)
             rows = np.flatnonzero((time >= 0) & (match.twins >= 0))
             for block in source.blocks(rows, channel[covered], number):
                 cause, values = causes(block), block.values
-                for each, count in count_causes(cause).items():
-                    lost[each] = lost.get(each, 0) + count
+                lost.update(count_causes(cause))
                 good = cause == Cause.NONE
                 values[~good] = 0
                 np.conjugate(values, out=values, where=match.reverse[block.rows, None])
@@ -212,10 +214,6 @@ class ModelFiles:
         meta = source.metadata
         width = min(np.abs(meta.channel_width).min(), np.diff(span.freqs_hz).min(initial=np.inf))
         return locate(span.freqs_hz, meta.freq_array, _SAME_CHANNEL * width)
-
-
-def _integrations(span: Span) -> list[tuple[float, float]]:
-    return list(zip(span.times_jd, span.lsts, strict=True))
 
 
 def _mhz(freqs_hz: Floats) -> str:

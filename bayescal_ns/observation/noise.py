@@ -36,6 +36,7 @@ def noise_variance(
 ) -> Floats:
     """Return the variance, one where a sample is bad, and flag the samples that have none.
 
+    With ``type = "autos"`` it is the radiometer equation in raw units, V_pp V_qq / (Δν τ n).
     To save memory the result overwrites ``samples.exposure``.
     """
     variance, cause = samples.exposure, samples.cause
@@ -63,7 +64,10 @@ def noise_variance(
 
 
 def _sefd_jy(settings: NoiseSettings, array: Array, pol_convention: str) -> float:
-    """Each real component has σ = SEFD / √(2 Δν τ), so the complex variance is SEFD² / (Δν τ)."""
+    """Return the system equivalent flux density of the radiometer equation, 2 k T_sys / (η A).
+
+    Each real component has σ = SEFD / √(2 Δν τ), so the complex variance is SEFD² / (Δν τ).
+    """
     assert settings.t_sys_k is not None
     area = settings.area_m2 or np.pi * (array.diameter_m or np.nan) ** 2 / 4
     sefd = 2e26 * Boltzmann * settings.t_sys_k / (area * (settings.efficiency or 1.0))

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, locate
-from bayescal_ns.observation.baselines import row_antennas
+from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, locate
+from bayescal_ns.observation.baselines import pair_table, row_antennas
 from bayescal_ns.observation.stored import Block, StoredVisibilities
 from bayescal_ns.observation.types import Array, Span
 
@@ -28,18 +28,21 @@ class Cause(IntEnum):
     NO_NOISE = 8
 
 
-_OTHER_DATA = "choose other channels, times or files"
-_OTHER_NOISE = 'choose another [noise] type, such as "constant"'
-# The name under which each cause is counted, and the cure when it leaves nothing.
-WORDING = {
-    Cause.ABSENT: ("absent from the file", _OTHER_DATA),
-    Cause.FLAGGED: ("flagged in the file", _OTHER_DATA),
-    Cause.NOT_FINITE: ("NaN or infinite", _OTHER_DATA),
-    Cause.ZERO: ("exactly zero", _OTHER_DATA),
-    Cause.NSAMPLES: ("nsamples not positive", "if the data are sound, set nsample_array to 1"),
-    Cause.EXCLUDED: ("in exclude_mhz", "narrow [data] exclude_mhz"),
-    Cause.BAD_AUTO: ("bad autocorrelation", 'choose another [noise] type, such as "differences"'),
-    Cause.NO_NOISE: ("no noise estimate", _OTHER_NOISE),
+CAUSE_NAMES = {
+    Cause.ABSENT: "absent from the file",
+    Cause.FLAGGED: "flagged in the file",
+    Cause.NOT_FINITE: "NaN or infinite",
+    Cause.ZERO: "exactly zero",
+    Cause.NSAMPLES: "nsamples not positive",
+    Cause.EXCLUDED: "in exclude_mhz",
+    Cause.BAD_AUTO: "bad autocorrelation",
+    Cause.NO_NOISE: "no noise estimate",
+}
+_CURES = {
+    Cause.NSAMPLES: "if the data are sound, set nsample_array to 1",
+    Cause.EXCLUDED: "narrow [data] exclude_mhz",
+    Cause.BAD_AUTO: 'choose another [noise] type, such as "differences"',
+    Cause.NO_NOISE: 'choose another [noise] type, such as "constant"',
 }
 
 
@@ -66,16 +69,16 @@ def causes(block: Block) -> Ints:
 def count_causes(cause: Ints) -> dict[Cause, int]:
     """Count the samples lost to each cause that occurs."""
     lost = cause[cause != Cause.NONE]
-    counts = {each: int(np.count_nonzero(lost == each)) for each in WORDING}
+    counts = {each: int(np.count_nonzero(lost == each)) for each in CAUSE_NAMES}
     return {each: count for each, count in counts.items() if count}
 
 
 def explain_loss(counts: dict[Cause, int]) -> str:
     """Return "causes; cure" for a selection of which nothing is left."""
-    listed = ", ".join(f"{WORDING[each][0]}: {count}" for each, count in counts.items())
+    listed = ", ".join(f"{CAUSE_NAMES[each]}: {count}" for each, count in counts.items())
     # The last cause took the samples that had survived the others, so its cure brings some back.
-    curable = [each for each in counts if each >= Cause.NSAMPLES]
-    return f"({listed}); {WORDING[max(curable)][1] if curable else _OTHER_DATA}"
+    cure = _CURES.get(max(counts, default=Cause.NONE), "choose other channels, times or files")
+    return f"({listed}); {cure}"
 
 
 def read_samples(
@@ -87,16 +90,13 @@ def read_samples(
     cause = np.full(shape, Cause.ABSENT, dtype=np.uint8)
     autos = np.full((*shape[:2], n_antennas), np.nan)
     has_autos = False
-    # The spare row and column answer the index −1 of an excluded antenna.
-    column_of = np.full((n_antennas + 1, n_antennas + 1), -1)
-    column_of[pairs[:, 0], pairs[:, 1]] = column_of[pairs[:, 1], pairs[:, 0]] = range(len(pairs))
+    column_of = pair_table(pairs, np.arange(len(pairs)), n_antennas)
 
     for source in sources:
         meta = source.metadata
-        time = locate(source.times_jd, span.times_jd, 2 * SAME_TIME_DAYS)
+        time = source.locate_rows(span.times_jd)
         if polarization not in meta.polarization_array or time.max() < 0:
             continue
-        time = time[source.row_time]
         channel = locate(span.freqs_hz, meta.freq_array, SAME_FREQUENCY_HZ)
         covered = np.flatnonzero(channel >= 0)
         first, second = row_antennas(meta, array.numbers).T
@@ -125,7 +125,7 @@ def read_samples(
             seconds = meta.integration_time[crosses, None]
             with np.errstate(invalid="ignore"):
                 exposure[at] = block.nsamples[cross] * seconds * widths
-    return RawSamples(values, cause, exposure, autos if has_autos else None)
+    return RawSamples(values, cause, exposure, autos=autos if has_autos else None)
 
 
 def check_no_repeats(source: StoredVisibilities) -> None:

@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from pyuvdata import UVData
 
 _PARALLEL_HANDS = (-1, -2, -5, -6)  # rr, ll, xx, yy
-# Limits are inclusive, also of a frequency that was once held in single precision.
 _LIMIT_SLACK_MHZ = 2e-5
+"""Limits are inclusive, also of a frequency that was once held in single precision."""
+_SAME_DIAMETER_RATIO = 1.01
+"""One beam serves every antenna, so the file's diameters are used only if they agree to 1%."""
 
 
 def select_array(meta: UVData, excluded: tuple[int | str, ...], notes: list[str]) -> Array:
@@ -96,10 +98,17 @@ def select_spans(meta: UVData, settings: DataSettings, polarizations: list[str])
     rows = distinct(meta.time_array, SAME_TIME_DAYS)
     rows = _within(rows, meta.time_array, settings.time_jd, SAME_TIME_DAYS, "time_jd")
     return [
-        Span(name, w, i, meta.freq_array[window], meta.time_array[times], meta.lst_array[times])
+        Span(
+            polarization=name,
+            window=window,
+            interval=interval,
+            freqs_hz=meta.freq_array[its_channels],
+            times_jd=meta.time_array[its_rows],
+            lsts=meta.lst_array[its_rows],
+        )
         for name in polarizations
-        for w, window in enumerate(split(channels, settings.window_channels))
-        for i, times in enumerate(split(rows, settings.interval_integrations))
+        for window, its_channels in enumerate(split(channels, settings.window_channels))
+        for interval, its_rows in enumerate(split(rows, settings.interval_integrations))
     ]
 
 
@@ -142,7 +151,7 @@ def _common_diameter(diameters: Floats | None, index: Ints, notes: list[str]) ->
     if diameters is None:
         return None
     used = np.asarray(diameters, dtype=float)[index]
-    if used.min() > 0 and used.max() < 1.01 * used.min():
+    if used.min() > 0 and used.max() < _SAME_DIAMETER_RATIO * used.min():
         return float(np.median(used))
     notes.append(f"the file's dish diameters ({used.min():g} to {used.max():g} m) are not used")
     return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from math import ceil
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -15,8 +15,8 @@ from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, locate
 from bayescal_ns.observation.formats import file_format
 from bayescal_ns.observation.messages import label
 
-# pyuvdata reads the header again for each block, so blocks are large: about 350 MB.
 _BLOCK_SAMPLES = 16_000_000
+"""pyuvdata reads the header again for each block, so blocks are large: about 350 MB."""
 
 
 @dataclass(frozen=True)
@@ -36,25 +36,28 @@ class StoredVisibilities:
         self.label = label(source, key)
         self.metadata = meta = files.read_visibilities(source, key, notes, read_data=False)
         self._source, self._key = source, key
-        self._in_memory = hasattr(source, "data_array")
-        if self._in_memory and source.metadata_only:  # type: ignore[union-attr]
-            raise BayesCalError(f"{self.label} has no data; read it with read_data=True")
+        in_memory = hasattr(source, "data_array")
         if meta.flex_spw_polarization_array is not None:
             raise BayesCalError(f"{self.label} is flex-pol; call its remove_flex_pol() first")
-        self._partial = (
-            not self._in_memory and file_format(Path(str(source)), key) in files.READ_IN_PART
-        )
+        self._partial = not in_memory and file_format(source, key) in files.READ_IN_PART
         first = distinct(meta.time_array, SAME_TIME_DAYS)
         self.times_jd: Floats = meta.time_array[first]
         self.lsts: Floats = meta.lst_array[first]
         self.row_time: Ints = locate(meta.time_array, self.times_jd)
         self.x_orientation: str | None = meta.telescope.get_x_orientation_from_feeds()
 
+    def locate_rows(self, times_jd: Floats) -> Ints:
+        """Return each row's index into ``times_jd``, or −1 if its time is not there.
+
+        Either time may stand for others within `SAME_TIME_DAYS`, so twice that is allowed.
+        """
+        return locate(self.times_jd, times_jd, 2 * SAME_TIME_DAYS)[self.row_time]
+
     def blocks(self, rows: Ints, channels: Ints, polarization: int) -> Iterator[Block]:
         """Yield the ascending ``rows`` in blocks, with ``channels`` in the order given."""
         if not (len(rows) and len(channels)):
             return
-        n_blocks = -(-len(rows) * (np.ptp(channels) + 1) // _BLOCK_SAMPLES)
+        n_blocks = ceil(len(rows) * (np.ptp(channels) + 1) / _BLOCK_SAMPLES)
         for some in np.array_split(rows, n_blocks if self._partial else 1):
             read = self._read_part if self._partial else self._take_from_whole
             block = read(some, channels, polarization)
@@ -83,12 +86,11 @@ class StoredVisibilities:
         return Block(rows, values, flags, nsamples)
 
     def _take_from_whole(self, rows: Ints, channels: Ints, polarization: int) -> Block:
-        whole = self._source if self._in_memory else files.read_untouched(self._source, self._key)
+        whole = files.read_untouched(self._source, self._key)
         column = list(self.metadata.polarization_array).index(polarization)
-        names = ("data_array", "flag_array", "nsample_array")
-        return Block(
-            rows, *(getattr(whole, name)[rows[:, None], channels, column] for name in names)
-        )
+        arrays = (whole.data_array, whole.flag_array, whole.nsample_array)
+        values, flags, nsamples = (array[rows[:, None], channels, column] for array in arrays)
+        return Block(rows, values, flags, nsamples)
 
     def _unphase(self, block: Block, channels: Ints) -> None:
         """Do to the samples what ``UVData.unproject_phase`` does, without its copies."""

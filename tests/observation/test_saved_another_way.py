@@ -116,7 +116,6 @@ def test_each_format_is_known_by_its_content(kind, tmp_path):
     assert_same(found, observe(data, model, **selection), rtol=1e-4)
     assert found.flagged == {"bad autocorrelation": 6}
     assert found.array.names == tuple(data.telescope.antenna_names)
-    assert read_visibilities(paths[0], "key", freq_chans=[1, 2]).data_array.shape == (112, 2, 2)
 
 
 def test_reading_in_blocks_changes_nothing(expected, tmp_path, monkeypatch):
