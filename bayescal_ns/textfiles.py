@@ -10,13 +10,15 @@ from typing import Any
 
 from bayescal_ns.errors import BayesCalError
 
-# UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+"""UTF-32 comes first: its little-endian mark begins with UTF-16's."""
+_QUOTED_CHARACTERS = 40
+"""As much of an overlong line as a one-line message can quote."""
 
 
 def read_text(path: Path) -> str:
@@ -49,8 +51,22 @@ def read_table(
 ) -> dict[str, list]:
     """Return the named columns of a delimited table: numbers, but for those in ``text``.
 
-    The header is the first line that holds every required name, in any letter case. An empty or
-    "nan" cell of an optional column is NaN.
+    Parameters
+    ----------
+    path
+        A table in any Unicode encoding, with comma, semicolon, tab, bar or space between cells.
+    required
+        Lower-case names of columns that must have a number in every row. The header is the first
+        line that holds them all, in any letter case.
+    optional
+        Columns of numbers that may be absent. An empty or "nan" cell is NaN.
+    text
+        Columns of strings that may be absent.
+
+    Returns
+    -------
+    dict
+        The list of cells of each named column that the table has.
     """
     lines = read_text(path).split("\n")
     start, delimiter, header = _find_header(path, lines, required)
@@ -90,7 +106,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:  # a cell of enormous length, which the caller reports as no number
-        cells = [line[:40] + "…"]
+        cells = [line[:_QUOTED_CHARACTERS] + "…"]
     return [" ".join(cell.split()) for cell in cells]
 
 

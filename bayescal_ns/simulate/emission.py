@@ -12,6 +12,7 @@ from bayescal_ns.simulate.streams import stream
 _DEFAULT_KNOWN = (Diffuse(rms_k=120.0),)
 _DEFAULT_MISSING = (Diffuse(rms_k=12.0),)
 _MOST_SOURCES = 2e7
+"""Beyond this the drawn sources alone would take over a gigabyte."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +61,12 @@ def _draw_map(component: Diffuse, missing_fraction: float, seed: int, name: str)
         missing += missing_fraction * np.sqrt(1 - missing_fraction**2) * other
     scatter = component.beta_scatter * stream(seed, name, "beta").standard_normal(len(whole))
     nside = component.draw_nside or component.nside
-    return DrawnMap(nside, whole + component.mean_k - missing, missing, component.beta + scatter)
+    known = whole + component.mean_k - missing
+    return DrawnMap(nside, known_k=known, missing_k=missing, beta=component.beta + scatter)
 
 
 def _draw_field(component: Diffuse, random: np.random.Generator) -> Floats:
+    """Return a Gaussian field with C_ℓ ∝ ℓ^−slope, and an rms of ``rms_k`` at ``nside``."""
     nside = component.draw_nside or component.nside
     if component.slope == 0:
         return component.rms_k * nside / component.nside * random.standard_normal(12 * nside**2)
@@ -78,7 +81,10 @@ def _draw_field(component: Diffuse, random: np.random.Generator) -> Floats:
 
 
 def draw_sources(sources: Sources, completeness: float | None, seed: int) -> DrawnSources:
-    """Return sources over the whole sphere, off any grid."""
+    """Return sources over the whole sphere, off any grid.
+
+    Their number is a Poisson draw, and their fluxes invert N(>S) ∝ S^(1 − count_slope).
+    """
     power = 1 - sources.count_slope
     faintest, brightest = sources.min_jy**power, sources.max_jy**power
     expected = 4 * np.pi * sources.per_sr * (faintest - brightest)
@@ -100,4 +106,5 @@ def draw_sources(sources: Sources, completeness: float | None, seed: int) -> Dra
         missing_fraction = 0.0 if completeness is None else 1 - completeness
         catalogued = power_from_here_down > missing_fraction**2 * power_from_here_down[:1]
     error = sources.flux_error * stream(seed, "sources", "error").standard_normal(count)
-    return DrawnSources(directions, true_jy, catalogued * true_jy * (1 + error), alpha)
+    known_jy = catalogued * true_jy * (1 + error)
+    return DrawnSources(directions, true_jy=true_jy, known_jy=known_jy, alpha=alpha)

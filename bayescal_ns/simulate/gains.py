@@ -11,6 +11,9 @@ from bayescal_ns.simulate.instrument import Instrument
 from bayescal_ns.simulate.scenario import Gains, Reflection
 from bayescal_ns.simulate.streams import stream
 
+_FLAT_ARRAY = 1e-9
+"""An extent under this fraction of the array's largest is round-off, and is given no tilt."""
+
 
 @dataclass(frozen=True)
 class TrueGains:
@@ -18,12 +21,21 @@ class TrueGains:
 
     The phase of H is each antenna's delay and offset, plus ripples that hold no gradient across the
     array. So H tells a fit no ripple that redundancy could not have measured.
+
+    Parameters
+    ----------
+    full, relative
+        g and h, as (polarisation, time, frequency, antenna).
+    amplitude
+        A, as (polarisation, time, frequency).
+    tilt
+        In rad/m east, north and up, as (polarisation, time, frequency, 3).
     """
 
-    full: Complexes  # (polarisation, time, frequency, antenna)
-    relative: Complexes  # (polarisation, time, frequency, antenna)
-    amplitude: Floats  # (polarisation, time, frequency): A
-    tilt: Floats  # (polarisation, time, frequency, 3): rad/m east, north and up
+    full: Complexes
+    relative: Complexes
+    amplitude: Floats
+    tilt: Floats
 
 
 def draw_gains(settings: Gains, instrument: Instrument, seed: int) -> TrueGains:
@@ -68,10 +80,10 @@ def _centred(instrument: Instrument) -> Floats:
 def _split(log_gain: Complexes, delay_phase: Floats, instrument: Instrument) -> TrueGains:
     positions = _centred(instrument)
     log_amplitude = log_gain.real.mean(axis=-1, keepdims=True)
-    tilt = log_gain.imag @ np.linalg.pinv(positions, rcond=1e-9).T
+    tilt = log_gain.imag @ np.linalg.pinv(positions, rcond=_FLAT_ARRAY).T
     full = np.exp(log_gain + 1j * delay_phase)
     relative = full * np.exp(-log_amplitude - 1j * tilt @ positions.T)
-    return TrueGains(full, relative, np.exp(2 * log_amplitude[..., 0]), tilt)
+    return TrueGains(full, relative, amplitude=np.exp(2 * log_amplitude[..., 0]), tilt=tilt)
 
 
 def _draw(
@@ -118,6 +130,7 @@ def _fourier_series(sizes: Sequence[float], terms: Floats) -> Floats:
 def _log_reflection(
     reflection: Reflection, freqs_hz: Floats, n_antenna: int, random: np.random.Generator
 ) -> Complexes:
+    """Return ln(1 + r exp(2πiντ + iφ)), as (frequency, antenna) or one column for all."""
     count = 1 if reflection.common else n_antenna
     delays_ns = random.normal(reflection.delay_ns, reflection.delay_scatter_ns, count)
     offset = reflection.phase_rad

@@ -10,14 +10,16 @@ from bayescal_ns.observation.types import Array, Span
 from bayescal_ns.offline import offline
 from bayescal_ns.simulate.layout import SimulatedBaselines, antenna_positions, find_baselines
 from bayescal_ns.simulate.scenario import Observing, Scenario
+from bayescal_ns.units import SECONDS_PER_DAY
 
 if TYPE_CHECKING:
     from pyuvdata import Telescope, UVCal, UVData
 
 _DEFAULT_DIAMETER_M = 14.0
-# A day in 2020, which every copy of astropy has Earth-orientation data for.
 _FIRST_JD = 2459122.0
+"""A day in 2020, which every copy of astropy has Earth-orientation data for."""
 _RADIANS_PER_DAY = 2 * np.pi * 1.00273781191135448
+"""The rate of the IAU's Earth rotation angle."""
 _HISTORY = "Simulated by bayescal-ns. "
 
 
@@ -141,14 +143,17 @@ def make_instrument(scenario: Scenario) -> Instrument:
         height_m=layout.height_m,
         diameter_m=scenario.beam.diameter_m or _DEFAULT_DIAMETER_M,
     )
-    freqs_hz = 1e6 * observing.start_mhz + 1e6 * observing.channel_mhz * np.arange(
-        observing.channels
-    )
+    channels = np.arange(observing.channels)
+    freqs_hz = 1e6 * observing.start_mhz + 1e6 * observing.channel_mhz * channels
     turn = observing.start_lst_h * np.pi / 12 - _sidereal_times(array, np.array([_FIRST_JD]))[0]
     start_jd = _FIRST_JD + turn % (2 * np.pi) / _RADIANS_PER_DAY
-    times_jd = start_jd + np.arange(observing.integrations) * observing.integration_s / 86400
+    seconds = np.arange(observing.integrations) * observing.integration_s
+    times_jd = start_jd + seconds / SECONDS_PER_DAY
     lsts = _sidereal_times(array, times_jd)
-    spans = tuple(Span(name, 0, 0, freqs_hz, times_jd, lsts) for name in observing.polarizations)
+    spans = tuple(
+        Span(name, window=0, interval=0, freqs_hz=freqs_hz, times_jd=times_jd, lsts=lsts)
+        for name in observing.polarizations
+    )
     return Instrument(array, baselines, spans, observing)
 
 

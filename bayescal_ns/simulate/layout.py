@@ -14,8 +14,13 @@ from bayescal_ns.textfiles import read_table
 _DEFAULT_RINGS = 3
 _DEFAULT_ANTENNAS = 30
 _TRIES_PER_ANTENNA = 1000
-# Baselines that agree to this many decimals of a metre share one sky visibility.
+"""Random placing gives up after this many tries for each antenna, taking the disc to be full."""
+_DISC_SPACINGS = 0.75
+"""Times spacing × √antennas: about the smallest radius that random placing fills unjammed."""
+_SAME_PLACE_M = 1e-3
+"""A run compares positions to the millimetre, so antennas closer than that coincide."""
 _SAME_VECTOR_DECIMALS = 6
+"""Baselines that agree to this many decimals of a metre share one sky visibility."""
 
 
 @dataclass(frozen=True)
@@ -59,8 +64,7 @@ def _hexagon(rings: int, spacing_m: float) -> Floats:
 
 def _scatter(layout: Layout, random: np.random.Generator) -> Floats:
     count = layout.antennas or _DEFAULT_ANTENNAS
-    # About the smallest disc that random placing still fills without jamming.
-    radius_m = layout.radius_m or 0.75 * layout.spacing_m * np.sqrt(count)
+    radius_m = layout.radius_m or _DISC_SPACINGS * layout.spacing_m * np.sqrt(count)
     placed = np.empty(0, complex)
     for _ in range(_TRIES_PER_ANTENNA * count):
         point = radius_m * np.sqrt(random.random()) * np.exp(2j * np.pi * random.random())
@@ -81,7 +85,7 @@ def find_baselines(positions: Floats, max_baseline_m: float | None) -> Simulated
     pairs = np.column_stack(np.triu_indices(len(positions), 1))
     vectors = positions[pairs[:, 1]] - positions[pairs[:, 0]]
     lengths = np.linalg.norm(vectors, axis=1)
-    if lengths.min() < 1e-3:
+    if lengths.min() < _SAME_PLACE_M:
         p, q = pairs[lengths.argmin()]
         raise BayesCalError(f"array.positions: antennas {p} and {q} coincide; remove one")
     if max_baseline_m is not None:
@@ -93,7 +97,7 @@ def find_baselines(positions: Floats, max_baseline_m: float | None) -> Simulated
         pairs, vectors = pairs[kept], vectors[kept]
     rounded = np.round(vectors, _SAME_VECTOR_DECIMALS)
     sign = np.where(rounded[:, 1] != 0, np.sign(rounded[:, 1]), np.copysign(1, rounded[:, 0]))
-    _, first, group = np.unique(
-        rounded * sign[:, None] + 0.0, axis=0, return_index=True, return_inverse=True
-    )
-    return SimulatedBaselines(pairs, group.ravel(), sign < 0, vectors[first] * sign[first, None])
+    northward = rounded * sign[:, None] + 0.0  # the sum turns −0 into 0
+    _, first, group = np.unique(northward, axis=0, return_index=True, return_inverse=True)
+    group_vectors = vectors[first] * sign[first, None]
+    return SimulatedBaselines(pairs, group.ravel(), reversed=sign < 0, vectors=group_vectors)

@@ -11,7 +11,10 @@ _DEFAULT_SIGMA = 1.0
 
 
 def thermal_sigma(noise: Noise, instrument: Instrument) -> float:
-    """Return the rms of the complex noise on one visibility, before any gain."""
+    """Return the rms of the complex noise on one visibility, before any gain.
+
+    With ``t_sys_k`` it follows the radiometer equation, σ = 2 k T_sys / (η A √(Δν τ)).
+    """
     if noise.t_sys_k is None:
         return noise.sigma or _DEFAULT_SIGMA
     area_m2 = noise.area_m2 or np.pi * (instrument.array.diameter_m or 0.0) ** 2 / 4

@@ -10,9 +10,35 @@ from bayescal_ns.errors import BayesCalError
 from bayescal_ns.textfiles import read_toml
 
 
+def _check_types(table: "Layout | Noise", **owners: str) -> None:
+    """Refuse a key that is set although its owner is not the table's ``type``."""
+    for name, owner in owners.items():
+        if getattr(table, name) is not None and table.type != owner:
+            raise BayesCalError(f'{name} belongs to type = "{owner}"; set that, or remove it')
+
+
 @dataclass(frozen=True)
 class Layout:
-    """``[array]``: the antennas and their site, which by default is HERA's."""
+    """``[array]``: the antennas and their site, which by default is HERA's.
+
+    Parameters
+    ----------
+    type
+        A filled hexagon, random places in a disc, or the given ``positions``.
+    rings
+        Of a hexagon, around its central antenna; 3 by default.
+    antennas, radius_m
+        Of a random array: how many (30 by default), and the disc's radius (one that holds them).
+    spacing_m
+        Between neighbours in a hexagon, and the least distance in a random array.
+    positions
+        Rows of (east, north) or (east, north, up) in metres, or a CSV file with ``east_m``,
+        ``north_m`` and optionally ``up_m``.
+    max_baseline_m
+        Longer baselines are left out.
+    latitude_deg, longitude_deg, height_m
+        The site.
+    """
 
     type: Literal["hexagon", "random", "given"] = "hexagon"
     rings: Count | None = None
@@ -26,10 +52,7 @@ class Layout:
     height_m: float = 1051.7
 
     def __post_init__(self) -> None:
-        owners = {"rings": "hexagon", "antennas": "random", "radius_m": "random"}
-        for name, owner in {"positions": "given", **owners}.items():
-            if getattr(self, name) is not None and self.type != owner:
-                raise BayesCalError(f'{name} belongs to type = "{owner}"; set that, or remove it')
+        _check_types(self, positions="given", rings="hexagon", antennas="random", radius_m="random")
         if self.type == "given" and self.positions is None:
             raise BayesCalError('type = "given" needs positions; add a list or a CSV file')
         if abs(self.latitude_deg) > 90:
@@ -38,7 +61,19 @@ class Layout:
 
 @dataclass(frozen=True)
 class Observing:
-    """``[observing]``: the channels, integrations and polarisations."""
+    """``[observing]``: the channels, integrations and polarisations.
+
+    Parameters
+    ----------
+    start_mhz, channel_mhz, channels
+        The centre of the first channel, the width and spacing of all, and their number.
+    integrations, integration_s
+        Their number, and the length of each.
+    start_lst_h
+        The LST of the first integration's centre.
+    polarizations
+        "ee", "nn" or both. The sky is unpolarised.
+    """
 
     start_mhz: Positive = 160.0
     channel_mhz: Positive = 1.0
@@ -55,7 +90,21 @@ class Observing:
 
 @dataclass(frozen=True)
 class Diffuse:
-    """A Gaussian random map, with T ∝ ν^−β in each pixel and C_ℓ ∝ ℓ^−slope."""
+    """A Gaussian random map, with T ∝ ν^−β in each pixel and C_ℓ ∝ ℓ^−slope.
+
+    Parameters
+    ----------
+    rms_k, nside
+        The rms of one pixel at the reference frequency, and the grid to which it refers.
+    mean_k
+        A uniform temperature that is added.
+    beta, beta_scatter
+        The mean of β, and its normal scatter between pixels.
+    slope
+        Of the angular power spectrum; 0 gives independent pixels.
+    draw_nside
+        A finer grid to draw on.
+    """
 
     rms_k: NonNegative = 120.0
     nside: Count = 64
@@ -75,7 +124,21 @@ class Diffuse:
 
 @dataclass(frozen=True)
 class Sources:
-    """``[sky.sources]``: point sources with dN/dS ∝ S^−count_slope, and S ∝ ν^−alpha."""
+    """``[sky.sources]``: point sources with dN/dS ∝ S^−count_slope, and S ∝ ν^−alpha.
+
+    Parameters
+    ----------
+    per_sr, count_slope
+        The counts: N(>S) = ``per_sr`` (S/Jy)^(1 − ``count_slope``) in each steradian.
+    min_jy, max_jy
+        The range of fluxes at the reference frequency.
+    alpha, alpha_scatter
+        The mean spectral index, and its normal scatter between sources.
+    flux_limit_jy
+        Fainter sources are missing; by default those that hold 1 − ``completeness`` of the rms.
+    flux_error
+        The fractional error of catalogued fluxes.
+    """
 
     per_sr: Positive = 2300.0
     min_jy: Positive = 1.0
@@ -95,7 +158,21 @@ class Sources:
 
 @dataclass(frozen=True)
 class Sky:
-    """``[sky]``: either ``known`` and ``missing``, or ``diffuse`` and ``completeness``."""
+    """``[sky]``: either ``known`` and ``missing``, or ``diffuse`` and ``completeness``.
+
+    Parameters
+    ----------
+    known, missing
+        Diffuse components that V_sim holds, and that it lacks; by default 120 K and 12 K rms.
+    diffuse
+        The components of the whole diffuse sky, for ``completeness`` to split.
+    completeness
+        The missing part has 1 − this of the rms, and is uncorrelated with the known part.
+    sources
+        Point sources; none by default.
+    reference_mhz
+        The frequency of the temperatures and fluxes; mid-band by default.
+    """
 
     known: tuple[Diffuse, ...] | None = None
     missing: tuple[Diffuse, ...] | None = None
@@ -116,7 +193,13 @@ class Sky:
 
 @dataclass(frozen=True)
 class Signal:
-    """``[signal]``: a 21 cm-like sky, independent from pixel to pixel and channel to channel."""
+    """``[signal]``: a 21 cm-like sky, independent from pixel to pixel and channel to channel.
+
+    Parameters
+    ----------
+    rms_mk, nside
+        The rms of one pixel in one channel, and the grid.
+    """
 
     rms_mk: NonNegative = 10.0
     nside: Count = 64
@@ -127,7 +210,19 @@ class Signal:
 
 @dataclass(frozen=True)
 class Reflection:
-    """A cable reflection: it multiplies an antenna's gain by 1 + r exp(2πiντ + iφ)."""
+    """A cable reflection: it multiplies an antenna's gain by 1 + r exp(2πiντ + iφ).
+
+    Parameters
+    ----------
+    amplitude
+        r, a voltage ratio.
+    delay_ns, delay_scatter_ns
+        The mean of τ, and its normal scatter between antennas.
+    phase_rad
+        φ; random by default.
+    common
+        Whether all antennas share one delay and phase.
+    """
 
     amplitude: NonNegative = 0.01
     delay_ns: float = 200.0
@@ -144,7 +239,23 @@ class Reflection:
 
 @dataclass(frozen=True)
 class Gains:
-    """``[gains]``. ``amplitude_sigma`` and ``phase_limit`` are those of the ``fourier`` prior."""
+    """``[gains]``. ``amplitude_sigma`` and ``phase_limit`` are those of the ``fourier`` prior.
+
+    Parameters
+    ----------
+    scale, bandpass
+        |g| ∝ ``scale`` exp(c₁x + c₂x² + …), for the c of ``bandpass`` and x from −1 to 1 over the
+        band.
+    amplitude_scatter, delay_scatter_ns, phase_scatter_rad
+        The rms between antennas of ln|g|, of the delay, and of the phase at mid-band.
+    reflections
+        Cable reflections, each of which multiplies the gains.
+    amplitude_sigma, phase_limit
+        For each Fourier order over the band, the rms of the ripple in A and the limit of that in
+        the tilt (rad/m). The last value serves all higher orders.
+    amplitude_drift_per_h, tilt_drift_per_h
+        The drift of ln A, and of the east and north tilt in rad/m.
+    """
 
     scale: Positive = 1.0
     bandpass: tuple[float, ...] = ()
@@ -165,7 +276,23 @@ class Gains:
 
 @dataclass(frozen=True)
 class Noise:
-    """``[noise]``. Each sigma is the rms of the complex noise on one visibility."""
+    """``[noise]``. Each sigma is the rms of the complex noise on one visibility.
+
+    Parameters
+    ----------
+    type
+        Whether the level is ``sigma``, or follows from the radiometer equation.
+    sigma
+        Of constant noise; 1 by default.
+    t_sys_k, area_m2, efficiency
+        Of a radiometer. The area is by default the dish's, and the efficiency 1.
+    scales_with_gain
+        Whether the noise enters before the gain; by default only a radiometer's does.
+    receiver_sigma
+        More noise, after the gain.
+    autos
+        Whether to add autocorrelations that predict the variance.
+    """
 
     type: Literal["constant", "radiometer"] = "constant"
     sigma: Positive | None = None
@@ -177,10 +304,8 @@ class Noise:
     autos: bool = True
 
     def __post_init__(self) -> None:
-        owners = dict.fromkeys(("t_sys_k", "area_m2", "efficiency"), "radiometer")
-        for name, owner in {"sigma": "constant", **owners}.items():
-            if getattr(self, name) is not None and self.type != owner:
-                raise BayesCalError(f'{name} belongs to type = "{owner}"; set that, or remove it')
+        radiometer_keys = dict.fromkeys(("t_sys_k", "area_m2", "efficiency"), "radiometer")
+        _check_types(self, sigma="constant", **radiometer_keys)
         if self.type == "radiometer" and self.t_sys_k is None:
             raise BayesCalError('type = "radiometer" needs t_sys_k; add it')
 
@@ -192,7 +317,19 @@ class Noise:
 
 @dataclass(frozen=True)
 class Scenario:
-    """A simulated observation: by default, a 37-dish hexagon with a tenth of the sky missing."""
+    """A simulated observation: by default, a 37-dish hexagon with a tenth of the sky missing.
+
+    Parameters
+    ----------
+    seed
+        Of every draw. Each ingredient has its own stream.
+    array, beam, observing
+        The antennas, their primary beam, and the channels and times.
+    sky, signal
+        The known and the missing foregrounds, and an optional 21 cm-like signal.
+    gains, noise
+        What the instrument does to the visibilities.
+    """
 
     seed: Annotated[int, "non-negative"] = 1
     array: Layout = field(default_factory=Layout)
@@ -205,7 +342,13 @@ class Scenario:
 
     @classmethod
     def read(cls, path: Path | str) -> "Scenario":
-        """Return the scenario of a TOML file, whose paths are relative to it."""
+        """Return the scenario of a TOML file, whose paths are relative to it.
+
+        Parameters
+        ----------
+        path
+            The file, with the tables of docs/simulate.md.
+        """
         path = Path(path)
         tables = read_toml(path)
         try:

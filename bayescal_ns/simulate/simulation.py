@@ -23,21 +23,35 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Simulation:
-    """A simulated observation and its truth. The pyuvdata objects are made on first use."""
+    """A simulated observation and its truth. The pyuvdata objects are made on first use.
+
+    Parameters
+    ----------
+    scenario
+        What was simulated.
+    sky
+        The drawn sky and its noiseless visibilities, which `simulate` can reuse.
+    gains
+        The true gains, whole and split into H and D.
+    visibilities
+        The raw cross-correlations, as (polarisation, time, frequency, baseline).
+    """
 
     scenario: Scenario
     sky: TrueSky
     gains: TrueGains
-    visibilities: Complexes  # (polarisation, time, frequency, baseline): raw cross-correlations
+    visibilities: Complexes
 
     @property
     def instrument(self) -> Instrument:
+        """The antennas, baselines, channels and times."""
         return self.sky.instrument
 
     @cached_property
     def data(self) -> "UVData":
         """The raw visibilities."""
-        return self.instrument.as_uvdata(self.visibilities, self._autos(self.gains.full), False)
+        autos = self._autos(self.gains.full)
+        return self.instrument.as_uvdata(self.visibilities, autos, in_jansky=False)
 
     @cached_property
     def model(self) -> "UVData":
@@ -53,7 +67,7 @@ class Simulation:
     def signal(self) -> "UVData":
         """The 21 cm-like signal alone, in Jy; zero where the scenario has none."""
         cross = self.instrument.baselines.expand(self.sky.signal)
-        return self.instrument.as_uvdata(cross, None, True)
+        return self.instrument.as_uvdata(cross, autos=None, in_jansky=True)
 
     @cached_property
     def true_gains(self) -> "UVCal":
@@ -76,18 +90,35 @@ class Simulation:
         return self.sky.diffuse_map(missing=True)
 
     def redraw(self, **changes: Any) -> "Simulation":
-        """Return the same sky under another ``seed``, or other ``gains`` or ``noise`` settings."""
+        """Return the same sky under another ``seed``, or other ``gains`` or ``noise`` settings.
+
+        Parameters
+        ----------
+        **changes
+            New values for those fields of the `Scenario`.
+        """
         return simulate(replace(self.scenario, **changes), sky=self.sky)
 
     def config(self, give_relative: bool = True) -> dict[str, Any]:
-        """Return a configuration that holds the in-memory objects. See :meth:`write`."""
+        """Return a configuration that holds the in-memory objects. See :meth:`write`.
+
+        Parameters
+        ----------
+        give_relative
+            Whether it takes the true H, rather than solving for it.
+        """
         relative = self.relative_gains if give_relative else None
         return output.configuration(self.scenario, self.sky, self.data, self.model, relative)
 
     def write(self, folder: Path | str, give_relative: bool = True) -> Path:
         """Write the files and the truth, and return the path of a configuration that fits them.
 
-        Without ``give_relative``, that configuration solves for H rather than taking the true one.
+        Parameters
+        ----------
+        folder
+            Where to write. It is made if need be, and nothing in it is overwritten.
+        give_relative
+            Whether that configuration takes the true H, rather than solving for it.
         """
         writers = {
             "obs.uvh5": self.data.write_uvh5,
@@ -108,7 +139,8 @@ class Simulation:
 
     def _in_jansky(self, by_group: Complexes) -> "UVData":
         autos = self._autos(np.ones(self.gains.full.shape))
-        return self.instrument.as_uvdata(self.instrument.baselines.expand(by_group), autos, True)
+        cross = self.instrument.baselines.expand(by_group)
+        return self.instrument.as_uvdata(cross, autos, in_jansky=True)
 
 
 def simulate(

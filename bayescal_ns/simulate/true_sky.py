@@ -21,7 +21,21 @@ _KNOWN, _MISSING, _SIGNAL = _LAYERS = range(3)
 
 @dataclass(frozen=True)
 class TrueSky:
-    """The sky, and its noiseless visibilities in Jy as (polarisation, time, frequency, group)."""
+    """The sky, and its noiseless visibilities in Jy as (polarisation, time, frequency, group).
+
+    Parameters
+    ----------
+    scenario, instrument
+        What it was drawn from, and the telescope that saw it.
+    reference_hz
+        The frequency of the maps' temperatures and the sources' fluxes.
+    maps, sources
+        The diffuse components, and the point sources if the scenario has any.
+    known, missing, signal
+        The visibilities of the known sky, the missing sky and the 21 cm-like signal.
+    notes
+        What the user should know about the beam file.
+    """
 
     scenario: Scenario
     instrument: Instrument
@@ -31,13 +45,13 @@ class TrueSky:
     known: Complexes
     missing: Complexes
     signal: Complexes
-    notes: tuple[str, ...]  # about the beam file
+    notes: tuple[str, ...]
 
-    def diffuse_map(self, missing: bool, nside: int | None = None) -> Floats:
-        """Return kelvin at the reference frequency, by default on the finest grid drawn."""
+    def diffuse_map(self, missing: bool) -> Floats:
+        """Return kelvin at the reference frequency, on the finest grid drawn."""
         import healpy
 
-        nside = nside or max((each.nside for each in self.maps), default=1)
+        nside = max((each.nside for each in self.maps), default=1)
         parts = (each.missing_k if missing else each.known_k for each in self.maps)
         return sum((healpy.ud_grade(part, nside) for part in parts), np.zeros(12 * nside**2))
 
@@ -70,9 +84,17 @@ def observe_sky(scenario: Scenario) -> TrueSky:
         sources = draw_sources(sky.sources, sky.completeness, scenario.seed)
         flux = partial(_source_flux, sources, log_ratio)
         total += _visibilities(instrument, beams, sources.directions, flux)
-    known, missing, signal = total
-    notes = tuple(dict.fromkeys(note for beam in beams for note in beam.notes))
-    return TrueSky(scenario, instrument, reference_hz, maps, sources, known, missing, signal, notes)
+    return TrueSky(
+        scenario=scenario,
+        instrument=instrument,
+        reference_hz=reference_hz,
+        maps=maps,
+        sources=sources,
+        known=total[_KNOWN],
+        missing=total[_MISSING],
+        signal=total[_SIGNAL],
+        notes=tuple(dict.fromkeys(note for beam in beams for note in beam.notes)),
+    )
 
 
 def _pixel_flux(
@@ -111,7 +133,7 @@ def _visibilities(
     n_freq = len(span.freqs_hz)
     total = np.zeros((len(span.lsts), n_freq, len(beams) * len(_LAYERS), len(vectors)), complex)
     for time, rotation in enumerate(rotations(instrument.array, span)):
-        for indices, enu in visible_chunks(directions, rotation, span.times_jd[time], n_freq):
+        for indices, enu in visible_chunks(directions, rotation, span, time):
             layers = flux(indices)
             seen = [layers * beam.power(enu, span.freqs_hz)[:, None] for beam in beams]
             total[time] += sum_fringes(np.concatenate(seen, axis=1), enu, vectors, span.freqs_hz)

@@ -18,10 +18,15 @@ from bayescal_ns.sky.spectra import SAME_HZ, check_covers, interpolation_weights
 if TYPE_CHECKING:
     from pyuvdata import UVBeam
 
-# Channels of the file kept on each side of the band, to steady the ends of the spline.
 _SPARE_CHANNELS = 3
+"""Channels of the file kept on each side of the band, to steady the ends of the spline."""
+_HORIZON_SLACK_RAD = 1e-6
+"""A grid that ends at the horizon may miss it by the round-off of single precision."""
+_ABOVE_HORIZON = 1e-9
+"""A ring of HEALPix pixels lies on the horizon, and their height is zero only to round-off."""
 _FEEDS = {-1: "r", -2: "l", -5: "x", -6: "y"}
 _STOKES_I = 1
+"""Like the keys of `_FEEDS`, one of pyuvdata's polarisation numbers."""
 
 
 class FileBeam(Beam):
@@ -150,7 +155,7 @@ class FileBeam(Beam):
                 "regrid it to az_za or HEALPix over the whole sky"
             )
         reach = float(zenith_angles.max())
-        if reach < np.pi / 2 - 1e-6:
+        if reach < np.pi / 2 - _HORIZON_SLACK_RAD:
             notes.append(
                 f"{self._label}: ends {np.degrees(reach):g}° from the zenith, "
                 "and is taken as zero beyond"
@@ -215,7 +220,8 @@ def _fill_sphere(beam: "UVBeam", label: str, notes: list[str]) -> None:
 
     pixels = np.arange(12 * beam.nside**2)
     absent = np.setdiff1d(pixels, beam.pixel_array)
-    if np.any(healpy.pix2vec(beam.nside, absent, nest=beam.ordering == "nested")[2] > 1e-9):
+    _, _, height = healpy.pix2vec(beam.nside, absent, nest=beam.ordering == "nested")
+    if np.any(height > _ABOVE_HORIZON):
         notes.append(f"{label}: lacks pixels above the horizon, which are taken as zero")
     for name in ("data_array", "basis_vector_array"):
         values = getattr(beam, name)

@@ -10,9 +10,12 @@ from scipy.special import j1
 from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError
 
-# pyuvdata's fit of a Gaussian to the main lobe of an Airy pattern.
 _AIRY_HALF_WIDTH = 2.2150894
+"""Where 2 J₁(x)/x falls to a half, from pyuvdata's fit of a Gaussian to the main lobe."""
 _FWHM_PER_SIGMA = 2.355
+"""√(8 ln 2), rounded as pyuvdata rounds it."""
+_LEAST_X = 1e-20
+"""Avoids 0/0 at the zenith, where 2 J₁(x)/x tends to one."""
 
 
 class Beam(ABC):
@@ -39,7 +42,11 @@ class Beam(ABC):
 
 @dataclass(frozen=True)
 class _Dish(Beam):
-    """A round beam with an ideal feed: one that has no cross-polar response (Ludwig's third)."""
+    """A round beam with an ideal feed: one that has no cross-polar response (Ludwig's third).
+
+    At azimuth φ the response of ee to (I, Q, U, V) is the power times (1, cos 2φ, sin 2φ, 0), and
+    that of nn has Q and U negated. That of rr or ll is the power times (1, 0, 0, ±1).
+    """
 
     polarization: str = field(default="", kw_only=True)
 
@@ -58,7 +65,7 @@ class _Dish(Beam):
 
 @dataclass(frozen=True)
 class AiryBeam(_Dish):
-    """A uniformly lit circular dish."""
+    """The Airy pattern of a uniformly lit circular dish: (2 J₁(x)/x)², with x = πD sin(za)/λ."""
 
     diameter_m: float
 
@@ -69,13 +76,16 @@ class AiryBeam(_Dish):
     def power(self, enu: Floats, freqs_hz: Floats) -> Floats:
         sin_zenith = np.hypot(enu[:, 0], enu[:, 1])
         x = np.outer(np.pi * self.diameter_m / speed_of_light * np.asarray(freqs_hz), sin_zenith)
-        np.maximum(x, 1e-20, out=x)
+        np.maximum(x, _LEAST_X, out=x)
         return (2 * j1(x) / x) ** 2
 
 
 @dataclass(frozen=True)
 class GaussianBeam(_Dish):
-    """A Gaussian in zenith angle, as wide as the main lobe of a dish at each frequency."""
+    """A Gaussian in zenith angle, as wide as the main lobe of a dish at each frequency.
+
+    This is pyuvdata's match: the power is exp(−za²/σ²), with σ = 2 arcsin(2.215 λ/(πD))/2.355.
+    """
 
     diameter_m: float
 
@@ -97,7 +107,7 @@ class GaussianBeam(_Dish):
 
 @dataclass(frozen=True)
 class FixedGaussianBeam(_Dish):
-    """A Gaussian in zenith angle, of one width at every frequency."""
+    """A Gaussian in zenith angle, of one width at every frequency: 2^−(2 za/FWHM)²."""
 
     fwhm_deg: float
     highest_freq_hz: float

@@ -2,25 +2,23 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayescal_ns.config.sections import KnownSky
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.sky.components import Components, complete_power_law, usable_stokes
-from bayescal_ns.sky.geometry import jansky_per_kelvin, pixel_directions
+from bayescal_ns.sky.geometry import jansky_per_kelvin, pixel_area, pixel_directions
 from bayescal_ns.sky.maps import read_fits_map, settle, to_icrs
 from bayescal_ns.sky.reading import first_bytes, reading
 from bayescal_ns.sky.sky_models import from_sky_model
 from bayescal_ns.sky.spectra import PowerLaw
 from bayescal_ns.textfiles import read_table
 
-if TYPE_CHECKING:
-    from pyradiosky import SkyModel
-
 _STOKES_COLUMNS = ("flux_jy", "q_jy", "u_jy", "v_jy")
 _OPTIONAL_COLUMNS = (*_STOKES_COLUMNS[1:], "frequency_mhz", "spectral_index", "flux_error_jy")
+_VOTABLE_HEADER_BYTES = 2**20
+"""A VOTable names its columns before its rows, so only its start is searched for them."""
 
 
 def read_components(entry: KnownSky, key: str, notes: list[str]) -> Components:
@@ -43,15 +41,15 @@ def read_components(entry: KnownSky, key: str, notes: list[str]) -> Components:
         file_type = "text"
     else:
         return _from_table(path, entry, notes)
-    return from_sky_model(str(path), _read_sky_model(path, file_type, notes), entry, notes)
+    return _from_pyradiosky(path, file_type, entry, notes)
 
 
-def _read_sky_model(path: Path, file_type: str, notes: list[str]) -> "SkyModel":
+def _from_pyradiosky(path: Path, file_type: str, entry: KnownSky, notes: list[str]) -> Components:
     from pyradiosky import SkyModel
 
     with_error = False
     if file_type == "gleam":
-        fields = first_bytes(path, 2**20)
+        fields = first_bytes(path, _VOTABLE_HEADER_BYTES)
         if b"Fint076" not in fields:
             raise BayesCalError(
                 f"{path}: a VOTable without GLEAM's sub-band fluxes; convert it to skyh5 or CSV"
@@ -59,10 +57,10 @@ def _read_sky_model(path: Path, file_type: str, notes: list[str]) -> "SkyModel":
         with_error = b"e_Fint076" in fields
     told: list[str] = []
     with reading(path, f"pyradiosky's {file_type} format", told):
-        model = SkyModel.from_file(str(path), filetype=file_type, with_error=with_error)
+        sky = SkyModel.from_file(str(path), filetype=file_type, with_error=with_error)
     # Blank and negative fluxes get notes of their own, with counts.
     notes.extend(note for note in told if "Some Stokes" not in note)
-    return model
+    return from_sky_model(str(path), sky, entry, notes)
 
 
 def _from_fits(path: Path, entry: KnownSky, notes: list[str]) -> Components:
@@ -72,14 +70,10 @@ def _from_fits(path: Path, entry: KnownSky, notes: list[str]) -> Components:
     rotation = to_icrs(settle(label, "frame", found.frame, entry.frame))
     unit = settle(label, "unit", found.unit, entry.unit)
     stokes, pixels = usable_stokes(label, found.stokes, "pixels", notes)
-    reference_hz, index = complete_power_law(
-        label,
-        entry,
-        np.full(len(pixels), found.freq_hz or np.nan),
-        np.full(len(pixels), np.nan),
-        notes,
-    )
-    stokes *= jansky_per_kelvin(reference_hz, nside) if unit == "k" else np.pi / (3 * nside**2)
+    stated_hz = np.full(len(pixels), found.freq_hz or np.nan)
+    no_index = np.full(len(pixels), np.nan)
+    reference_hz, index = complete_power_law(label, entry, stated_hz, no_index, notes)
+    stokes *= jansky_per_kelvin(reference_hz, nside) if unit == "k" else pixel_area(nside)
     directions = pixel_directions(nside)[pixels] @ rotation.T
     flux = PowerLaw(stokes, reference_hz, index)
     return Components(label, directions, rotation, flux, nside=nside, pixels=pixels)
@@ -112,10 +106,10 @@ def _from_table(path: Path, entry: KnownSky, notes: list[str]) -> Components:
     rotation = to_icrs(frame)
     names = table.get("name", [""] * count)
     return Components(
-        label,
-        (rotation @ directions).T,
-        rotation,
-        PowerLaw(stokes, *law),
-        PowerLaw(errors[None], *law),
-        tuple(name or f"{path.stem}-{row}" for row, name in enumerate(names, 1)),
+        label=label,
+        directions=(rotation @ directions).T,
+        rotation=rotation,
+        flux=PowerLaw(stokes, *law),
+        flux_error=PowerLaw(errors[None], *law),
+        names=tuple(name or f"{path.stem}-{row}" for row, name in enumerate(names, 1)),
     )

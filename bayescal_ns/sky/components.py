@@ -9,6 +9,9 @@ from bayescal_ns.config.sections import KnownSky
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.sky.spectra import Spectrum
 
+_SAME_FREQUENCY_RTOL = 1e-6
+"""A file may hold its frequency in single precision."""
+
 
 @dataclass(frozen=True)
 class Components:
@@ -24,8 +27,9 @@ class Components:
     pixels: Ints | None = None  # of a map: RING indices in the file's frame
 
     @property
-    def polarised(self) -> bool:
-        return len(self.flux.values) > 1
+    def part(self) -> str:
+        """The part of the known sky that it belongs to."""
+        return "sources" if self.nside is None else "diffuse"
 
 
 def usable_stokes(label: str, stokes: Floats, noun: str, notes: list[str]) -> tuple[Floats, Ints]:
@@ -52,7 +56,8 @@ def complete_power_law(
     no_reference, no_index = np.isnan(reference_hz), np.isnan(flux_index)
     if entry.reference_mhz is not None:
         given_hz = 1e6 * entry.reference_mhz
-        if not no_reference.any() and not np.allclose(reference_hz, given_hz, rtol=1e-6):
+        agrees = np.allclose(reference_hz, given_hz, rtol=_SAME_FREQUENCY_RTOL)
+        if not no_reference.any() and not agrees:
             raise BayesCalError(f"{label}: gives another frequency; remove reference_mhz")
         reference_hz = np.where(no_reference, given_hz, reference_hz)
     elif no_reference.any():

@@ -18,29 +18,54 @@ from bayescal_ns.sky.known import KnownSkyModel
 from bayescal_ns.sky.maps import read_map
 from bayescal_ns.sky.response import response, within_cut
 
-# Numbers in one chunk of the response.
 _CHUNK_VALUES = 4_000_000
+"""Numbers in one chunk of the response, which bounds it to 32 MB."""
+_LEAST_DIRECTIONS = 512
+"""With many rows a chunk still holds this many directions, since each costs a pass over K."""
 
 
 @dataclass(eq=False)
 class SkyField:
-    """What a sky prior may ask about. docs/plugins.md lists the public attributes."""
+    """What a sky prior may ask about. docs/plugins.md lists the public attributes.
+
+    Parameters
+    ----------
+    array, span
+        The antennas, and the channels and integrations of the fit.
+    vectors
+        The baseline of each fitted group in metres east, north and up, as (group, 3).
+    model, model_good
+        V_sim in Jy and where it is good, as (frequency, time, group).
+    beam
+        The primary beam of the span's polarisation.
+    known
+        The catalogues and maps of ``[sky] known``.
+    nside
+        The HEALPix resolution of the missing sky.
+    zenith_cut_deg
+        The zenith angle beyond which the missing sky is left out.
+    reference_hz
+        ν₀, the frequency to which temperatures and powers refer.
+    stokes_i_response
+        1 in the "avg" convention and ½ in "sum".
+    """
 
     array: Array
     span: Span
-    vectors: Floats  # (group, 3)
-    model: Complexes  # (frequency, time, group): V_sim
+    vectors: Floats
+    model: Complexes
     model_good: Bools
     beam: Beam
     known: KnownSkyModel
     nside: int
     zenith_cut_deg: float
     reference_hz: float
-    stokes_i_response: float  # 1 in the "avg" convention and ½ in "sum"
+    stokes_i_response: float
     _maps: dict[Any, Floats] = field(default_factory=dict)
 
     @property
     def freqs_hz(self) -> Floats:
+        """The frequency of each channel, ascending."""
         return self.span.freqs_hz
 
     @cached_property
@@ -50,12 +75,12 @@ class SkyField:
 
     @cached_property
     def baseline_m(self) -> Floats:
-        """The length of each group."""
+        """The length of each group, in metres."""
         return np.linalg.norm(self.vectors, axis=1)
 
     @property
     def baseline_wavelengths(self) -> Floats:
-        """The same in wavelengths, as (frequency, group)."""
+        """The length of each group in wavelengths, as (frequency, group)."""
         return np.outer(self.freqs_hz / speed_of_light, self.baseline_m)
 
     @cached_property
@@ -94,7 +119,20 @@ class SkyField:
         return sources
 
     def read_map(self, path: Path, frame: str | None = None) -> Floats:
-        """Return a HEALPix FITS map on this field's pixels."""
+        """Return a HEALPix FITS map on this field's pixels.
+
+        Parameters
+        ----------
+        path
+            The file, whose first column is used. It may have no blank pixel.
+        frame
+            "icrs", "galactic" or "ecliptic", for a file without COORDSYS.
+
+        Returns
+        -------
+        ndarray
+            The map's mean over each pixel of `directions`. mK and µK become kelvin.
+        """
         if (path, frame) not in self._maps:
             self._maps[path, frame] = read_map(path, "sky_prior.path", self.nside, frame)
         return self._maps[path, frame]
@@ -123,7 +161,7 @@ class SkyField:
     def responses(self, directions: Floats, freqs_hz: Floats) -> Iterator[tuple[Ints, Floats]]:
         """Yield indices of risen directions, and (frequency, row, direction) for 1 Jy in each."""
         risen = self.risen(directions)
-        size = max(_CHUNK_VALUES // (len(freqs_hz) * self.n_rows), 512)
+        size = max(_CHUNK_VALUES // (len(freqs_hz) * self.n_rows), _LEAST_DIRECTIONS)
         for start in range(0, len(risen), size):
             chunk = risen[start : start + size]
             rows = np.empty((len(freqs_hz), len(self.rotations), len(self.vectors), 2, len(chunk)))
@@ -136,21 +174,21 @@ class SkyField:
             yield chunk, rows.reshape(len(freqs_hz), self.n_rows, -1)
 
     @property
-    def pixel_area(self) -> float:
-        return np.pi / (3 * self.nside**2)
-
-    @property
     def white_power(self) -> float:
         """The angular power, in Jy²/sr at ν₀, of independent pixels of 1 K."""
-        return float(self.jansky_per_kelvin(np.array(self.reference_hz)) ** 2 / self.pixel_area)
+        jansky = geometry.jansky_per_kelvin(self.reference_hz, self.nside)
+        return float(jansky**2 / geometry.pixel_area(self.nside))
 
     @cached_property
     def variance_per_power(self) -> Floats:
-        """The variance of a visibility in each channel, for 1 Jy²/sr at a flat temperature."""
+        """The variance of a visibility in each channel, for 1 Jy²/sr at a flat temperature.
+
+        It is (ν/ν₀)⁴ ∫ B² dΩ, for the response B to Stokes I.
+        """
         enu = self.directions @ self.rotations[0].T
         beam = self.beam.power(enu[within_cut(enu, self.zenith_cut_deg)], self.freqs_hz)
-        solid_angle = self.pixel_area * ((self.stokes_i_response * beam) ** 2).sum(axis=1)
-        return solid_angle * (self.freqs_hz / self.reference_hz) ** 4
+        squares = ((self.stokes_i_response * beam) ** 2).sum(axis=1)
+        return geometry.pixel_area(self.nside) * squares * (self.freqs_hz / self.reference_hz) ** 4
 
     def _angular_power(self, visibilities: Complexes) -> Floats:
         power = np.abs(visibilities) ** 2 / self.variance_per_power[:, None, None]

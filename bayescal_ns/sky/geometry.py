@@ -11,17 +11,17 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.observation.types import Array, Span
 from bayescal_ns.units import jansky_per_kelvin_sr
 
-# Sums over HEALPix pixels begin to alias at about this multipole, in units of nside.
 _ALIAS_MULTIPOLE = 5.0
-# A coarser grid misplaces the horizon, however short the baselines.
+"""Sums over HEALPix pixels begin to alias at about this multipole, in units of nside."""
 _SMALLEST_NSIDE = 16
+"""A coarser grid misplaces the horizon, however short the baselines."""
 
 
 def rotations(array: Array, span: Span) -> Floats:
     """Return the matrices (time, 3, 3) that take ICRS unit vectors to east, north and up.
 
-    They hold precession, nutation and the span's apparent sidereal times. Aberration (20″) is not
-    a rotation; where a position matters that much, apply :func:`aberrate` first.
+    They hold precession and nutation (IAU 2006/2000A) and the span's apparent sidereal times.
+    Aberration (20″) is not a rotation; where that much matters, apply :func:`aberrate` first.
     """
     sin_lst, cos_lst = np.sin(span.lsts), np.cos(span.lsts)
     sin_lat, cos_lat = np.sin(array.latitude), np.cos(array.latitude)
@@ -38,7 +38,10 @@ def rotations(array: Array, span: Span) -> Floats:
 
 
 def aberrate(directions: Floats, time_jd: float) -> Floats:
-    """Return ICRS unit vectors (n, 3) as they appear from the orbiting Earth."""
+    """Return ICRS unit vectors (n, 3) as they appear from the orbiting Earth.
+
+    This is annual aberration to first order in v/c: l′ = (l + v/c) / |l + v/c|.
+    """
     with warnings.catch_warnings():
         # Outside 1900–2100 the ephemeris is still far better than is needed here.
         warnings.simplefilter("ignore", erfa.ErfaWarning)
@@ -54,10 +57,17 @@ def pixel_directions(nside: int) -> Floats:
     return np.column_stack(healpy.pix2vec(nside, np.arange(12 * nside**2)))
 
 
+def pixel_area(nside: int) -> float:
+    """Return the solid angle of one of the 12 nside² HEALPix pixels, in steradians."""
+    return np.pi / (3 * nside**2)
+
+
 def jansky_per_kelvin(freqs_hz: Floats | float, nside: int) -> Floats:
-    """Return the flux density of one pixel at a brightness temperature of 1 K."""
-    pixel_area = np.pi / (3 * nside**2)
-    return jansky_per_kelvin_sr(np.asarray(freqs_hz)) * pixel_area
+    """Return the flux density of one pixel at a brightness temperature of 1 K.
+
+    By the Rayleigh-Jeans law it is 2 k Ω ν²/c², for a pixel of solid angle Ω.
+    """
+    return jansky_per_kelvin_sr(np.asarray(freqs_hz)) * pixel_area(nside)
 
 
 def default_nside(longest_baseline_m: float, diameter: float | None, highest_freq_hz: float) -> int:

@@ -25,12 +25,24 @@ _EVERY = slice(None)
 
 @dataclass(frozen=True)
 class Catalogue:
-    """The known point sources."""
+    """The known point sources.
+
+    Parameters
+    ----------
+    names
+        One for each source.
+    directions
+        ICRS unit vectors, as (source, 3).
+    flux
+        Stokes I in Jy, as (frequency, source).
+    flux_error
+        Its error in Jy, as (frequency, source); NaN where the file gives none.
+    """
 
     names: tuple[str, ...]
-    directions: Floats  # (source, 3): ICRS
-    flux: Floats  # (frequency, source): Stokes I in Jy
-    flux_error: Floats  # (frequency, source): NaN where the file gives none
+    directions: Floats
+    flux: Floats
+    flux_error: Floats
 
 
 class KnownSkyModel:
@@ -59,8 +71,7 @@ class KnownSkyModel:
         )
 
     def _of(self, part: Part) -> list[Components]:
-        wanted = {"diffuse": (True,), "sources": (False,), "all": (True, False)}[part]
-        return [each for each in self._components if (each.nside is not None) in wanted]
+        return [each for each in self._components if part in ("all", each.part)]
 
     def __call__(self, array: Array, span: Span, vectors: Floats) -> Complexes:
         if not self._entries:
@@ -70,7 +81,11 @@ class KnownSkyModel:
     def visibilities(
         self, array: Array, span: Span, vectors: Floats, part: Part = "all"
     ) -> Complexes:
-        """Return (time, frequency, group) in Jy; an unpolarised 1 Jy at the beam's peak gives 1."""
+        """Return (time, frequency, group) in Jy; an unpolarised 1 Jy at the beam's peak gives 1.
+
+        This is the measurement equation, V(b, ν) = Σ_s B(l_s, ν) S_s(ν) exp(2πi ν b·l_s/c), for a
+        beam B and components of flux S in the directions l.
+        """
         beam = make_beam(self._beam, array, span)
         self._notes.extend(beam.notes)
         freqs_hz = span.freqs_hz
@@ -80,10 +95,7 @@ class KnownSkyModel:
             risen = False
             for time, rotation in enumerate(rotations(array, span)):
                 north = rotation @ each.rotation[:, 2]
-                chunks = visible_chunks(
-                    each.directions, rotation, span.times_jd[time], len(freqs_hz)
-                )
-                for indices, enu in chunks:
+                for indices, enu in visible_chunks(each.directions, rotation, span, time):
                     risen = True
                     flux = each.flux.at(freqs_hz, indices)
                     seen = self._apparent(each, flux, beam, enu, north, span)
@@ -96,7 +108,7 @@ class KnownSkyModel:
         self, each: Components, flux: Floats, beam: Beam, enu: Floats, north: Floats, span: Span
     ) -> Floats:
         """Return the flux (frequency, direction) that the span's polarisation receives."""
-        if each.polarised:
+        if len(flux) > 1:  # it has Q, U and V
             pattern = beam.stokes(enu, span.freqs_hz)
             if pattern is not None:
                 linear = (flux[1] + 1j * flux[2]) * np.exp(-2j * _parallactic_angle(enu, north))
@@ -123,14 +135,14 @@ class KnownSkyModel:
 
     def diffuse_map(self, nside: int, freq_hz: float) -> Floats | None:
         """Return Stokes I of all the maps together, in kelvin and ICRS RING order."""
-        total = None
+        maps = []
         for each in self._components:
             if each.nside is not None:
                 kelvin = np.zeros(12 * each.nside**2)
                 jansky = each.flux.at(np.array([freq_hz]), _EVERY)[0, 0]
                 kelvin[each.pixels] = jansky / jansky_per_kelvin(freq_hz, each.nside)
-                total = regrid(kelvin, each.rotation, nside) + (0 if total is None else total)
-        return total
+                maps.append(regrid(kelvin, each.rotation, nside))
+        return np.sum(maps, axis=0) if maps else None
 
     def sources(self, freqs_hz: Floats) -> Catalogue | None:
         """Return the sources of all the catalogues, in the order of the files."""
@@ -144,10 +156,10 @@ class KnownSkyModel:
             for each in catalogues
         ]
         return Catalogue(
-            tuple(name for each in catalogues for name in each.names),
-            np.vstack([each.directions for each in catalogues]),
-            np.hstack([each.flux.at(freqs_hz, _EVERY)[0] for each in catalogues]),
-            np.hstack(errors),
+            names=tuple(name for each in catalogues for name in each.names),
+            directions=np.vstack([each.directions for each in catalogues]),
+            flux=np.hstack([each.flux.at(freqs_hz, _EVERY)[0] for each in catalogues]),
+            flux_error=np.hstack(errors),
         )
 
 

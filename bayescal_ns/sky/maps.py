@@ -19,9 +19,14 @@ _FRAME_WORDS = {
     **dict.fromkeys(("e", "ecliptic"), "ecliptic"),
 }
 _PREFIXES = {"": 1.0, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6, "G": 1e9}
-# A turned map is sampled this many times finer than the grid, up to the given nside.
 _OVERSAMPLING = 4
+"""A turned map is sampled this many times finer than the grid, so a pixel averages 16 samples."""
 _FINEST_SAMPLING = 512
+"""The nside at which oversampling stops, which bounds it to three million directions."""
+_NO_ROTATION = 1e-6
+"""A turn of under 0.2″ is far within a pixel, so the map is already on the ICRS grid."""
+_SURELY_HZ = 1e6
+"""A number this large is no radio frequency in MHz or GHz, so it needs no unit."""
 
 
 @dataclass(frozen=True)
@@ -50,14 +55,15 @@ def read_fits_map(path: Path) -> FitsMap:
             if ordering not in ("RING", "NESTED", "NEST"):
                 raise BayesCalError(f"{path}: the header has no ORDERING; set it to RING or NESTED")
             explicit = header.get("INDXSCHM") == "EXPLICIT" or header.get("OBJECT") == "PARTIAL"
-            names = names[explicit:]
+            first_column = 1 if explicit else 0  # an explicit map begins with its pixel numbers
+            names = names[first_column:]
             polarised = [re.split(r"[_\- ]", name)[0] for name in names[1:3]] == ["Q", "U"]
             fields = (0, 1, 2) if polarised else (0,)
             values = np.atleast_2d(healpy.read_map(file, field=fields, nest=None, dtype=float))
         if ordering != "RING":
             values = np.atleast_2d(healpy.reorder(values, n2r=True))
     blank = healpy.mask_bad(values) | ~np.isfinite(values)
-    unit, scale = _unit(str(header.get(f"TUNIT{1 + explicit}") or header.get("BUNIT", "")))
+    unit, scale = _unit(str(header.get(f"TUNIT{1 + first_column}") or header.get("BUNIT", "")))
     values = np.where(blank, np.nan, values * scale)
     notes = []
     if len(names) > len(fields):
@@ -69,7 +75,7 @@ def read_fits_map(path: Path) -> FitsMap:
         values[2] *= 1 if convention == "IAU" else -1
         values = np.vstack([values, np.zeros_like(values[0])])
     frame = _FRAME_WORDS.get(str(header.get("COORDSYS", "")).strip().lower())
-    return FitsMap(values, frame, unit, _frequency(header), tuple(notes))
+    return FitsMap(values, frame, unit, freq_hz=_frequency(header), notes=tuple(notes))
 
 
 def _unit(text: str) -> tuple[str | None, float]:
@@ -90,7 +96,7 @@ def _frequency(header: Any) -> float | None:
         unit = re.search(r"(?<![a-z])([kmg]?)hz", f"{header[key]} {header.comments[key]}".lower())
         if unit is not None:
             return float(number[0]) * {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}[unit[1]]
-        if float(number[0]) >= 1e6:
+        if float(number[0]) >= _SURELY_HZ:
             return float(number[0])
     return None
 
@@ -123,7 +129,7 @@ def regrid(values: Floats, rotation: Floats, nside: int) -> Floats:
     own_nside = healpy.npix2nside(len(values))
     fine = max(nside, min(_OVERSAMPLING * nside, _FINEST_SAMPLING))
     if healpy.isnsideok(own_nside, nest=True):
-        if np.allclose(rotation, np.eye(3), atol=1e-6):
+        if np.allclose(rotation, np.eye(3), atol=_NO_ROTATION):
             return healpy.ud_grade(values, nside)
         own_nside = min(own_nside, fine)
         values = healpy.ud_grade(values, own_nside)

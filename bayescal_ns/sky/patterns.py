@@ -12,6 +12,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 from scipy.interpolate import BarycentricInterpolator
 from scipy.linalg import blas, lapack
+from scipy.sparse import csr_array
 
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.errors import BayesCalError
@@ -25,9 +26,15 @@ from bayescal_ns.plugins import (
 from bayescal_ns.progress import Progress
 from bayescal_ns.sky.field import SkyField
 
-# Given some pixels or sources and their response: their covariance with the rows, as
-# (frequency, row, pixel), and their own variance.
 Cross = Callable[[Ints, Floats], tuple[Floats, Floats]]
+"""Given some pixels or sources and their response: their covariance with the rows, as
+(frequency, row, pixel), and their own variance."""
+_RANK_TOLERANCE = 50 * np.finfo(float).eps
+"""A pivot under this fraction of the largest variance is taken for the round-off of the sum."""
+_COVARIANCE_TOLERANCE = 1e-6
+"""Asymmetry or a negative mode, as a fraction of the strongest, that single precision may leave."""
+_LEAST_MODE_CUT = 1e-12
+"""Weaker modes come close to round-off, which normalising them would magnify."""
 
 
 @dataclass(frozen=True)
@@ -56,21 +63,26 @@ def frequency_nodes(field: SkyField) -> Floats:
     """Return the frequencies at which the response is computed.
 
     It holds no delay beyond (b + D)/c, so a few Chebyshev nodes give it to about 1e-9 on any
-    number of channels.
+    number of channels. Across a band Δν the fastest term is exp(izx), for x from −1 to 1 and
+    z = πΔν(b + D)/c. Its Chebyshev coefficients go as J_n(z), which dies away beyond n = z over a
+    width that grows as z^⅓; hence z + 6 z^⅓ + 4 nodes.
     """
     freqs = field.freqs_hz
     if field.beam.aperture_m is None:
         return freqs
     reach = np.pi * np.ptp(freqs) * (field.baseline_m.max() + field.beam.aperture_m)
-    turns = reach / speed_of_light
-    count = int(np.ceil(turns + 6 * turns ** (1 / 3) + 4))
+    z = reach / speed_of_light
+    count = int(np.ceil(z + 6 * z ** (1 / 3) + 4))
     if count >= len(freqs):
         return freqs
     return freqs[0] + np.ptp(freqs) * (1 + np.polynomial.chebyshev.chebpts1(count)) / 2
 
 
 def _square_root(chunks: Iterable[Floats], n_freq: int, n_rows: int) -> Floats:
-    """Return a thin factor of the sum of each chunk times its transpose."""
+    """Return a thin factor of the sum of each chunk times its transpose.
+
+    This is the pivoted Cholesky decomposition, Pᵀ K P = L Lᵀ, stopped at the rank of K.
+    """
     size = n_freq * n_rows
     total = np.zeros((size, size), order="F")
     progress, done = Progress("sky covariance"), 0
@@ -79,7 +91,7 @@ def _square_root(chunks: Iterable[Floats], n_freq: int, n_rows: int) -> Floats:
         done += len(flat)
         progress(f"{size} rows, {done} directions summed")
         total = blas.dsyrk(1.0, flat, beta=1.0, c=total, trans=1, lower=True, overwrite_c=True)
-    tolerance = 50 * np.finfo(float).eps * np.diagonal(total).max()
+    tolerance = _RANK_TOLERANCE * np.diagonal(total).max()
     lower, pivots, rank, _ = lapack.dpstrf(total, tol=tolerance, lower=True, overwrite_a=True)
     if rank == 0:
         raise BayesCalError("the prior is zero wherever the array looks; check its map or sources")
@@ -133,7 +145,6 @@ class Projector:
 
     def _correlated(self, pattern: PixelCovariance) -> Projected:
         import healpy
-        from scipy.sparse import csr_array
 
         field, covariance = self._field, np.asarray(pattern.covariance, dtype=float)
         sizes = {12 * 4**order: 2**order for order in range(field.nside.bit_length())}
@@ -146,7 +157,10 @@ class Projector:
         used = np.unique(parent[field.risen(field.directions)])
         covariance, parent = covariance[np.ix_(used, used)], np.searchsorted(used, parent)
         power, vectors = np.linalg.eigh(covariance)
-        if max(-power[0], np.abs(covariance - covariance.T).max()) > 1e-6 * power[-1]:
+        if (
+            max(-power[0], np.abs(covariance - covariance.T).max())
+            > _COVARIANCE_TOLERANCE * power[-1]
+        ):
             raise BayesCalError("the covariance is not symmetric and positive; check the matrix")
         summed = np.zeros((len(used), len(field.freqs_hz) * field.n_rows))
         for pixels, rows in field.responses(field.directions, field.freqs_hz):
@@ -177,11 +191,15 @@ class Projector:
         return Projected(factor, cross)
 
     def _angular(self, pattern: AngularPower) -> Projected:
-        """The density exp(−V† Σ_uv⁻¹ V), normalised on the strong modes of Σ_uv^−½ T."""
+        """The uv prior of Sims, Pober & Sievers (2022), of density exp(−V† Σ_uv⁻¹ V).
+
+        That is improper, so it is normalised on the strong modes U of Σ_uv^−½ T. The factor of the
+        real and imaginary parts is then Λ = Σ_uv^½ U/√2.
+        """
         field = self._field
         n_freq, n_time, n_group = field.model.shape
         variance = np.broadcast_to(pattern.power, (n_freq, n_group))
-        if variance.min() <= 0 or not 1e-12 <= pattern.mode_cut < 1:
+        if variance.min() <= 0 or not _LEAST_MODE_CUT <= pattern.mode_cut < 1:
             raise BayesCalError("a uv prior needs positive power, and mode_cut from 1e-12 to 1")
         rms = np.sqrt(variance * field.variance_per_power[:, None])
         rms = np.tile(np.repeat(rms, 2, axis=1), n_time).reshape(-1, 1)
