@@ -1,11 +1,9 @@
 """The baselines that a job reads, in an order that does not depend on the file."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
+from pyuvdata import UVData
 
 from bayescal_ns.arrays import Bools, Floats, Ints
 from bayescal_ns.config.sections import CalibrationSettings
@@ -13,9 +11,6 @@ from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import locate
 from bayescal_ns.observation.groups import DECIMALS, redundant_groups, separate_groups
 from bayescal_ns.observation.types import Array
-
-if TYPE_CHECKING:
-    from pyuvdata import UVData
 
 _LIMIT_SLACK_M = 1e-3
 """Limits are inclusive, also of a length that round-off has moved."""

@@ -1,11 +1,9 @@
 """The files of a job, cut into spans that are read one at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
+from pyuvdata import UVData
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
 from bayescal_ns.config.sections import CalibrationSettings, DataSettings, NoiseSettings
@@ -28,9 +26,6 @@ from bayescal_ns.observation.samples import (
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array, Observation, Span
 from bayescal_ns.offline import offline
-
-if TYPE_CHECKING:
-    from pyuvdata import UVData
 
 _KEY = "[data] visibilities"
 

@@ -1,7 +1,5 @@
 """Open visibility and gain files with pyuvdata, telling the format from the content."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
@@ -9,9 +7,10 @@ from functools import reduce
 from io import StringIO
 from itertools import pairwise
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from pyuvdata import UVCal, UVData
 
 from bayescal_ns.arrays import Ints
 from bayescal_ns.config.sections import Source
@@ -19,9 +18,6 @@ from bayescal_ns.errors import BayesCalError, one_line
 from bayescal_ns.observation.axes import SAME_TIME_DAYS
 from bayescal_ns.observation.formats import file_format
 from bayescal_ns.observation.messages import label, quiet, reading
-
-if TYPE_CHECKING:
-    from pyuvdata import UVCal, UVData
 
 READ_IN_PART = ("uvh5", "uvfits")
 _VISIBILITY_FORMATS = ("uvh5", "uvfits", "miriad", "ms", "mir")
@@ -32,8 +28,6 @@ _UVW_TOLERANCE_M = 1.0
 
 def read_uvcal(source: Source, key: str, notes: list[str] | None = None) -> UVCal:
     """Read a gain file, or copy a UVCal. ``key`` names the setting in messages."""
-    from pyuvdata import UVCal
-
     if isinstance(source, UVCal):
         return source.copy()
     kind = _expect(source, key, _GAIN_FORMATS, "gains (calh5, calfits or a UVCal)")
@@ -75,7 +69,7 @@ def read_untouched(source: Source, key: str) -> UVData:
 
     A UVData is returned as it is.
     """
-    if not isinstance(source, str | PathLike):
+    if isinstance(source, UVData):
         return source
     with reading(source, key):
         return _from_file(source, file_format(source, key), check_autos=False, fix_autos=False)
@@ -110,8 +104,6 @@ def combine(parts: Sequence[UVData], key: str) -> UVData:
 
 
 def _read_one(source: Source, key: str, notes: list[str] | None, read_data: bool) -> UVData:
-    from pyuvdata import UVData
-
     if isinstance(source, UVData):
         if source.metadata_only:
             raise BayesCalError(f"{label(source, key)} has no data; read it with read_data=True")
@@ -128,7 +120,6 @@ def _read_one(source: Source, key: str, notes: list[str] | None, read_data: bool
 
 
 def _from_file(source: Source, kind: str, **options: Any) -> UVData:
-    from pyuvdata import UVData
 
     # A header's claim to be rectangular outlives edits that make it false, so it is not trusted.
     options = {"blts_are_rectangular": False, "ignore_single_chan": False} | options

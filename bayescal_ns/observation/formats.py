@@ -4,6 +4,9 @@ from importlib.util import find_spec
 from math import ceil
 from pathlib import Path
 
+import h5py
+from astropy.io import fits
+
 from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.messages import label, reading
@@ -66,9 +69,6 @@ def _check_miriad_complete(path: Path) -> None:
 
 
 def _single_file_format(path: Path) -> str | None:
-    import h5py
-    from astropy.io import fits
-
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
             if "Data/visdata" in file:

@@ -1,11 +1,10 @@
 """Match the baselines of a model file to the groups of the data, by geometry."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
+from pyuvdata import UVData
+from pyuvdata.utils import ENU_from_ECEF
 from scipy.spatial import KDTree
 
 from bayescal_ns.arrays import Bools, Floats, Ints
@@ -13,9 +12,6 @@ from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.observation.baselines import Baselines, cross_pairs, pair_table, row_antennas
 from bayescal_ns.observation.groups import DECIMALS, baseline_vectors, redundant_groups
 from bayescal_ns.observation.types import Array
-
-if TYPE_CHECKING:
-    from pyuvdata import UVData
 
 
 @dataclass(frozen=True)
@@ -88,7 +84,5 @@ class BaselineMatcher:
 
     def _positions_at_site(self, model: UVData) -> Floats:
         """The model's antennas about the data's array centre, which may not be its own."""
-        from pyuvdata.utils import ENU_from_ECEF
-
         centre = [part.to_value("m") for part in model.telescope.location.geocentric]
         return ENU_from_ECEF(model.telescope.antenna_positions + centre, center_loc=self._site)

@@ -1,12 +1,10 @@
 """V_sim from model files: one value for each group, channel and integration of the data."""
 
-from __future__ import annotations
-
 from collections import Counter
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
+from pyuvdata import UVData
 from scipy.sparse import csr_array
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
@@ -23,9 +21,6 @@ from bayescal_ns.observation.selection import polarization_names
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array, Span
 from bayescal_ns.units import jansky_per_kelvin_sr
-
-if TYPE_CHECKING:
-    from pyuvdata import UVData
 
 KEY = "[data] model"
 _SAME_CHANNEL = 0.01

@@ -1,19 +1,14 @@
 """Apply ``[data]`` to the metadata: which antennas, polarisations, windows and intervals."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from pyuvdata import UVData
+from pyuvdata.utils import polnum2str
 
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.sections import DataSettings
 from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, distinct, locate, split
 from bayescal_ns.observation.types import Array, Span
-
-if TYPE_CHECKING:
-    from pyuvdata import UVData
 
 _PARALLEL_HANDS = (-1, -2, -5, -6)  # rr, ll, xx, yy
 _LIMIT_SLACK_MHZ = 2e-5
@@ -54,8 +49,6 @@ def polarization_names(meta: UVData) -> dict[str, int]:
 
 def select_polarizations(meta: UVData, wanted: tuple[str, ...] | None) -> dict[str, int]:
     """As `polarization_names`, for those that are to be fitted."""
-    from pyuvdata.utils import polnum2str
-
     present = polarization_names(meta)
     usable = {name: present[name] for name in sorted(present) if present[name] in _PARALLEL_HANDS}
     if not usable:

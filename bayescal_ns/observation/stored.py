@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import ceil
 
 import numpy as np
+from pyuvdata import UVData
 from scipy.constants import speed_of_light
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
@@ -36,7 +37,7 @@ class StoredVisibilities:
         self.label = label(source, key)
         self.metadata = meta = files.read_visibilities(source, key, notes, read_data=False)
         self._source, self._key = source, key
-        in_memory = hasattr(source, "data_array")
+        in_memory = isinstance(source, UVData)
         if meta.flex_spw_polarization_array is not None:
             raise BayesCalError(f"{self.label} is flex-pol; call its remove_flex_pol() first")
         self._partial = not in_memory and file_format(source, key) in files.READ_IN_PART

@@ -1,9 +1,11 @@
 """The simulated telescope, and its arrays as pyuvdata objects."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
+from astropy.coordinates import EarthLocation
+from pyuvdata import Telescope, UVCal, UVData
+from pyuvdata.utils import ECEF_from_ENU, get_lst_for_time
 
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.observation.types import Array, Span
@@ -11,9 +13,6 @@ from bayescal_ns.offline import offline
 from bayescal_ns.simulate.layout import SimulatedBaselines, antenna_positions, find_baselines
 from bayescal_ns.simulate.scenario import Observing, Scenario
 from bayescal_ns.units import SECONDS_PER_DAY
-
-if TYPE_CHECKING:
-    from pyuvdata import Telescope, UVCal, UVData
 
 _DEFAULT_DIAMETER_M = 14.0
 _FIRST_JD = 2459122.0
@@ -44,10 +43,8 @@ class Instrument:
         """Return (polarisation, time, frequency, ``last``), the order of every simulated array."""
         return len(self.spans), len(self.times_jd), len(self.freqs_hz), last
 
-    def as_uvdata(self, cross: Complexes, autos: Floats | None, in_jansky: bool) -> "UVData":
+    def as_uvdata(self, cross: Complexes, autos: Floats | None, in_jansky: bool) -> UVData:
         """Return cross-correlations (..., baseline) and autocorrelations (..., antenna)."""
-        from pyuvdata import UVData
-
         pairs = self.baselines.pairs
         if autos is not None:
             pairs = np.vstack([pairs, np.column_stack([self.array.numbers] * 2)])
@@ -78,10 +75,8 @@ class Instrument:
                 history=_HISTORY,
             )
 
-    def as_uvcal(self, gains: Complexes, absolute: bool) -> "UVCal":
+    def as_uvcal(self, gains: Complexes, absolute: bool) -> UVCal:
         """Return gains (..., antenna), which calibration divides out."""
-        from pyuvdata import UVCal
-
         scale = {"gain_scale": "Jy", "pol_convention": "avg"} if absolute else {}
         with offline():
             return UVCal.new(
@@ -102,11 +97,7 @@ class Instrument:
     def _polarization_numbers(self) -> Floats:
         return np.array([{"ee": -5, "nn": -6}[span.polarization] for span in self.spans])
 
-    def _telescope(self) -> "Telescope":
-        from astropy.coordinates import EarthLocation
-        from pyuvdata import Telescope
-        from pyuvdata.utils import ECEF_from_ENU
-
+    def _telescope(self) -> Telescope:
         array = self.array
         site = EarthLocation.from_geodetic(
             np.degrees(array.longitude), np.degrees(array.latitude), array.height_m
@@ -158,8 +149,6 @@ def make_instrument(scenario: Scenario) -> Instrument:
 
 
 def _sidereal_times(array: Array, times_jd: Floats) -> Floats:
-    from pyuvdata.utils import get_lst_for_time
-
     with offline():
         return get_lst_for_time(
             times_jd,

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from pyuvdata import UVCal, UVData
 
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.errors import BayesCalError
@@ -16,9 +17,6 @@ from bayescal_ns.simulate.noise import autocorrelations, noise_variance
 from bayescal_ns.simulate.scenario import Scenario
 from bayescal_ns.simulate.streams import stream
 from bayescal_ns.simulate.true_sky import TrueSky, observe_sky
-
-if TYPE_CHECKING:
-    from pyuvdata import UVCal, UVData
 
 
 @dataclass(frozen=True)
@@ -48,34 +46,34 @@ class Simulation:
         return self.sky.instrument
 
     @cached_property
-    def data(self) -> "UVData":
+    def data(self) -> UVData:
         """The raw visibilities."""
         autos = self._autos(self.gains.full)
         return self.instrument.as_uvdata(self.visibilities, autos, in_jansky=False)
 
     @cached_property
-    def model(self) -> "UVData":
+    def model(self) -> UVData:
         """V_sim: the known sky, in Jy."""
         return self._in_jansky(self.sky.known)
 
     @cached_property
-    def complete_model(self) -> "UVData":
+    def complete_model(self) -> UVData:
         """The known and the missing sky, in Jy, without noise or the 21 cm-like signal."""
         return self._in_jansky(self.sky.known + self.sky.missing)
 
     @cached_property
-    def signal(self) -> "UVData":
+    def signal(self) -> UVData:
         """The 21 cm-like signal alone, in Jy; zero where the scenario has none."""
         cross = self.instrument.baselines.expand(self.sky.signal)
         return self.instrument.as_uvdata(cross, autos=None, in_jansky=True)
 
     @cached_property
-    def true_gains(self) -> "UVCal":
+    def true_gains(self) -> UVCal:
         """The full gains, H and D together."""
         return self.instrument.as_uvcal(self.gains.full, absolute=True)
 
     @cached_property
-    def relative_gains(self) -> "UVCal":
+    def relative_gains(self) -> UVCal:
         """H, in the gauge that :class:`TrueGains` describes."""
         return self.instrument.as_uvcal(self.gains.relative, absolute=False)
 
@@ -137,7 +135,7 @@ class Simulation:
         noise = self.scenario.noise
         return autocorrelations(noise, self.instrument, gains) if noise.autos else None
 
-    def _in_jansky(self, by_group: Complexes) -> "UVData":
+    def _in_jansky(self, by_group: Complexes) -> UVData:
         autos = self._autos(np.ones(self.gains.full.shape))
         cross = self.instrument.baselines.expand(by_group)
         return self.instrument.as_uvdata(cross, autos, in_jansky=True)

@@ -4,9 +4,11 @@ import copy
 import os
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from pyuvdata import UVBeam
+from pyuvdata.utils import polstr2num
 
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.errors import BayesCalError
@@ -14,9 +16,6 @@ from bayescal_ns.observation.types import Span
 from bayescal_ns.sky.beams import Beam, azimuth, zenith_angle
 from bayescal_ns.sky.reading import first_bytes, reading
 from bayescal_ns.sky.spectra import SAME_HZ, check_covers, interpolation_weights
-
-if TYPE_CHECKING:
-    from pyuvdata import UVBeam
 
 _SPARE_CHANNELS = 3
 """Channels of the file kept on each side of the band, to steady the ends of the spline."""
@@ -118,9 +117,7 @@ class FileBeam(Beam):
         """
         return self._beam.beam_type == "efield" and self._beam.pixel_coordinate_system == "healpix"
 
-    def _choose_polarization(self, beam: "UVBeam", name: str, notes: list[str]) -> dict[str, Any]:
-        from pyuvdata.utils import polstr2num
-
+    def _choose_polarization(self, beam: UVBeam, name: str, notes: list[str]) -> dict[str, Any]:
         try:
             number = polstr2num(name, x_orientation=beam.get_x_orientation_from_feeds())
         except KeyError:
@@ -191,10 +188,8 @@ class FileBeam(Beam):
 
 
 @lru_cache(maxsize=1)
-def _read(path: Path, start: bytes, modified_ns: int) -> tuple["UVBeam", tuple[str, ...]]:
+def _read(path: Path, start: bytes, modified_ns: int) -> tuple[UVBeam, tuple[str, ...]]:
     """Read once for all fits; ``modified_ns`` makes a changed file miss the cache."""
-    from pyuvdata import UVBeam
-
     notes: list[str] = []
     file_type = "beamfits" if start.startswith((b"SIMPLE", b"\x1f\x8b")) else None
     with reading(path, "a pyuvdata beam", notes):
@@ -214,7 +209,7 @@ def _channels_near(given_hz: Floats, wanted_hz: Floats) -> Floats:
     return np.sort(order[max(first - _SPARE_CHANNELS, 0) : last + _SPARE_CHANNELS])
 
 
-def _fill_sphere(beam: "UVBeam", label: str, notes: list[str]) -> None:
+def _fill_sphere(beam: UVBeam, label: str, notes: list[str]) -> None:
     """Give a HEALPix beam every pixel, which pyuvdata's interpolation needs."""
     import healpy
 

@@ -6,6 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError
@@ -43,7 +46,6 @@ class FitsMap:
 def read_fits_map(path: Path) -> FitsMap:
     """Return the first column of the file, with Q and U where the next two are named so."""
     import healpy
-    from astropy.io import fits
 
     first_bytes(path)
     with reading(path, "a HEALPix FITS map"):
@@ -113,9 +115,6 @@ def settle(label: object, key: str, in_file: str | None, given: str | None) -> s
 
 def to_icrs(frame: Any) -> Floats:
     """Return the matrix that takes unit vectors to ICRS from an astropy frame, or a named one."""
-    from astropy import units
-    from astropy.coordinates import SkyCoord
-
     if isinstance(frame, str):
         frame = _ASTROPY_FRAMES[frame]
     axes = SkyCoord([0, 90, 0] * units.deg, [0, 0, 90] * units.deg, frame=frame)
