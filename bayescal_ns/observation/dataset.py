@@ -18,7 +18,6 @@ from bayescal_ns.observation.samples import (
     CAUSE_NAMES,
     Cause,
     RawSamples,
-    check_no_repeats,
     count_causes,
     explain_loss,
     read_samples,
@@ -71,7 +70,7 @@ class Dataset:
         self._data, self._noise, self._known_sky = data, noise, known_sky
         self._sources = [StoredVisibilities(source, _KEY, notes) for source in data.visibilities]
         for source in self._sources:
-            check_no_repeats(source)
+            source.check_no_repeats()
         meta = combine([source.metadata for source in self._sources], _KEY)
         self.metadata: UVData = meta.copy()
         self.array = selection.select_array(meta, data.exclude_antennas, notes)

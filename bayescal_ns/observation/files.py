@@ -120,7 +120,6 @@ def _read_one(source: Source, key: str, notes: list[str] | None, read_data: bool
 
 
 def _from_file(source: Source, kind: str, **options: Any) -> UVData:
-
     # A header's claim to be rectangular outlives edits that make it false, so it is not trusted.
     options = {"blts_are_rectangular": False, "ignore_single_chan": False} | options
     return UVData.from_file(str(source), file_type=kind, **options)

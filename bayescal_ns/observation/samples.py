@@ -126,15 +126,3 @@ def read_samples(
             with np.errstate(invalid="ignore"):
                 exposure[at] = block.nsamples[cross] * seconds * widths
     return RawSamples(values, cause, exposure, autos=autos if has_autos else None)
-
-
-def check_no_repeats(source: StoredVisibilities) -> None:
-    """Refuse a file with two rows for one measurement, of which either might be the right one."""
-    meta = source.metadata
-    numbers = np.sort(meta.telescope.antenna_numbers)
-    low, high = np.sort(row_antennas(meta, numbers), axis=1).T
-    codes = (source.row_time * len(numbers) + low) * len(numbers) + high
-    if len(np.unique(codes)) < len(codes):
-        raise BayesCalError(
-            f"{source.label} holds a baseline twice at one time; keep one copy with UVData.select"
-        )

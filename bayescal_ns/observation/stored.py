@@ -13,6 +13,7 @@ from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation import files
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, locate
+from bayescal_ns.observation.baselines import row_antennas
 from bayescal_ns.observation.formats import file_format
 from bayescal_ns.observation.messages import label
 
@@ -46,6 +47,16 @@ class StoredVisibilities:
         self.lsts: Floats = meta.lst_array[first]
         self.row_time: Ints = locate(meta.time_array, self.times_jd)
         self.x_orientation: str | None = meta.telescope.get_x_orientation_from_feeds()
+
+    def check_no_repeats(self) -> None:
+        """Refuse two rows for one measurement, of which either might be the right one."""
+        numbers = np.sort(self.metadata.telescope.antenna_numbers)
+        low, high = np.sort(row_antennas(self.metadata, numbers), axis=1).T
+        codes = (self.row_time * len(numbers) + low) * len(numbers) + high
+        if len(np.unique(codes)) < len(codes):
+            raise BayesCalError(
+                f"{self.label} holds a baseline twice at one time; keep one copy with UVData.select"
+            )
 
     def locate_rows(self, times_jd: Floats) -> Ints:
         """Return each row's index into ``times_jd``, or −1 if its time is not there.

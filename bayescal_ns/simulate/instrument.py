@@ -99,9 +99,7 @@ class Instrument:
 
     def _telescope(self) -> Telescope:
         array = self.array
-        site = EarthLocation.from_geodetic(
-            np.degrees(array.longitude), np.degrees(array.latitude), array.height_m
-        )
+        site = _site(array)
         centre = np.array([axis.to_value("m") for axis in site.geocentric])
         return Telescope.new(
             name=array.name,
@@ -118,6 +116,7 @@ class Instrument:
         )
 
 
+@offline()
 def make_instrument(scenario: Scenario) -> Instrument:
     """Return the scenario's telescope and what it samples."""
     layout, observing = scenario.array, scenario.observing
@@ -136,11 +135,12 @@ def make_instrument(scenario: Scenario) -> Instrument:
     )
     channels = np.arange(observing.channels)
     freqs_hz = 1e6 * observing.start_mhz + 1e6 * observing.channel_mhz * channels
-    turn = observing.start_lst_h * np.pi / 12 - _sidereal_times(array, np.array([_FIRST_JD]))[0]
+    first_lst = get_lst_for_time(np.array([_FIRST_JD]), telescope_loc=_site(array))[0]
+    turn = observing.start_lst_h * np.pi / 12 - first_lst
     start_jd = _FIRST_JD + turn % (2 * np.pi) / _RADIANS_PER_DAY
     seconds = np.arange(observing.integrations) * observing.integration_s
     times_jd = start_jd + seconds / SECONDS_PER_DAY
-    lsts = _sidereal_times(array, times_jd)
+    lsts = get_lst_for_time(times_jd, telescope_loc=_site(array))
     spans = tuple(
         Span(name, window=0, interval=0, freqs_hz=freqs_hz, times_jd=times_jd, lsts=lsts)
         for name in observing.polarizations
@@ -148,11 +148,6 @@ def make_instrument(scenario: Scenario) -> Instrument:
     return Instrument(array, baselines, spans, observing)
 
 
-def _sidereal_times(array: Array, times_jd: Floats) -> Floats:
-    with offline():
-        return get_lst_for_time(
-            times_jd,
-            latitude=np.degrees(array.latitude),
-            longitude=np.degrees(array.longitude),
-            altitude=array.height_m,
-        )
+def _site(array: Array) -> EarthLocation:
+    longitude, latitude = np.degrees([array.longitude, array.latitude])
+    return EarthLocation.from_geodetic(longitude, latitude, array.height_m)

@@ -63,7 +63,7 @@ def interpolation_weights(
     check_covers(label, given_hz, wanted_hz)
     distance = np.abs(wanted_hz[:, None] - given_hz)
     if np.all(distance.min(axis=1) <= SAME_HZ):
-        return np.eye(len(given_hz))[distance.argmin(axis=1)]
+        return (distance.argmin(axis=1)[:, None] == np.arange(len(given_hz))).astype(float)
     degree = min(degree, len(given_hz) - 1)
     return make_interp_spline(given_hz, np.eye(len(given_hz)), k=degree)(wanted_hz)
 
