@@ -1,11 +1,9 @@
 """The files of a job, cut into spans that are read one at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
+from pyuvdata import UVData
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
 from bayescal_ns.config.sections import CalibrationSettings, DataSettings, NoiseSettings
@@ -17,10 +15,9 @@ from bayescal_ns.observation.files import combine
 from bayescal_ns.observation.model import ModelFiles
 from bayescal_ns.observation.noise import check_noise, noise_variance
 from bayescal_ns.observation.samples import (
-    WORDING,
+    CAUSE_NAMES,
     Cause,
-    Samples,
-    check_no_repeats,
+    RawSamples,
     count_causes,
     explain_loss,
     read_samples,
@@ -28,9 +25,6 @@ from bayescal_ns.observation.samples import (
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array, Observation, Span
 from bayescal_ns.offline import offline
-
-if TYPE_CHECKING:
-    from pyuvdata import UVData
 
 _KEY = "[data] visibilities"
 
@@ -76,7 +70,7 @@ class Dataset:
         self._data, self._noise, self._known_sky = data, noise, known_sky
         self._sources = [StoredVisibilities(source, _KEY, notes) for source in data.visibilities]
         for source in self._sources:
-            check_no_repeats(source)
+            source.check_no_repeats()
         meta = combine([source.metadata for source in self._sources], _KEY)
         self.metadata: UVData = meta.copy()
         self.array = selection.select_array(meta, data.exclude_antennas, notes)
@@ -86,12 +80,14 @@ class Dataset:
         autos = meta.ant_1_array[meta.ant_1_array == meta.ant_2_array]
         check_noise(noise, self.array, bool(np.isin(autos, self.array.numbers).any()))
 
-        self._model = None
+        self._model_files = None
         if data.model:
-            self._model = ModelFiles(data, calibration, meta, self.array, self.baselines, notes)
-            lacks = (self._model.lack(span, self.polarization_number(span)) for span in self.spans)
-            if (first := next(lacks)) and all(lacks):
+            files = ModelFiles(data, calibration, meta, self.array, self.baselines, notes)
+            lacks = (files.lack(span, self.polarization_number(span)) for span in self.spans)
+            first = next(lacks)
+            if first and all(lacks):
                 raise BayesCalError(f"[data] model {first}")
+            self._model_files = files
         self.pol_convention = self._settle_convention(pol_convention, notes)
         self.notes = tuple(notes)
 
@@ -103,9 +99,8 @@ class Dataset:
     def read(self, span: Span) -> Observation:
         """Read one span. Raises `EmptySpanError` if no sample of it can be fitted."""
         notes, baselines = list(self.notes), self.baselines
-        samples = read_samples(
-            self._sources, self.array, baselines.pairs, span, self.polarization_number(span)
-        )
+        polarization = self.polarization_number(span)
+        samples = read_samples(self._sources, self.array, baselines.pairs, span, polarization)
         for channel in selection.excluded_channels(span.freqs_hz, self._data.exclude_mhz):
             cause = samples.cause[:, channel]
             cause[cause == Cause.NONE] = Cause.EXCLUDED
@@ -119,8 +114,8 @@ class Dataset:
         good = samples.cause == Cause.NONE
         samples.values[~good] = 0
 
-        if self._model is not None:
-            model, model_good = self._model.read(span, self.polarization_number(span), notes)
+        if self._model_files is not None:
+            model, model_good = self._model_files.read(span, polarization, notes)
         else:
             model, model_good = self._simulate(span)
         self._require_model(good, model_good, span, notes)
@@ -138,7 +133,7 @@ class Dataset:
             model=model,
             model_good=model_good,
             pol_convention=self.pol_convention,
-            flagged={WORDING[each][0]: n for each, n in count_causes(samples.cause).items()},
+            flagged={CAUSE_NAMES[each]: n for each, n in count_causes(samples.cause).items()},
             notes=tuple(notes),
         )
 
@@ -160,7 +155,7 @@ class Dataset:
             model /= 2
         return model, np.broadcast_to(in_fit, model.shape).copy()
 
-    def _require_data(self, samples: Samples, span: Span) -> None:
+    def _require_data(self, samples: RawSamples, span: Span) -> None:
         fitted = self.baselines.in_fit[self.baselines.group]
         if not (samples.cause == Cause.NONE).any(axis=(0, 1))[fitted].any():
             loss = explain_loss(count_causes(samples.cause[..., fitted]))
@@ -188,7 +183,7 @@ class Dataset:
             )
 
     def _settle_convention(self, configured: str | None, notes: list[str]) -> str:
-        sources = self._model.sources if self._model else []
+        sources = self._model_files.sources if self._model_files else []
         stated = {source.metadata.pol_convention for source in sources} - {None}
         if len(stated) > 1:
             raise BayesCalError(

@@ -1,10 +1,8 @@
 """Apply ``[data]`` to the metadata: which antennas, polarisations, windows and intervals."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from pyuvdata import UVData
+from pyuvdata.utils import polnum2str
 
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.sections import DataSettings
@@ -12,12 +10,11 @@ from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, distinct, locate, split
 from bayescal_ns.observation.types import Array, Span
 
-if TYPE_CHECKING:
-    from pyuvdata import UVData
-
 _PARALLEL_HANDS = (-1, -2, -5, -6)  # rr, ll, xx, yy
-# Limits are inclusive, also of a frequency that was once held in single precision.
 _LIMIT_SLACK_MHZ = 2e-5
+"""Limits are inclusive, also of a frequency that was once held in single precision."""
+_SAME_DIAMETER_RATIO = 1.01
+"""One beam serves every antenna, so the file's diameters are used only if they agree to 1%."""
 
 
 def select_array(meta: UVData, excluded: tuple[int | str, ...], notes: list[str]) -> Array:
@@ -52,8 +49,6 @@ def polarization_names(meta: UVData) -> dict[str, int]:
 
 def select_polarizations(meta: UVData, wanted: tuple[str, ...] | None) -> dict[str, int]:
     """As `polarization_names`, for those that are to be fitted."""
-    from pyuvdata.utils import polnum2str
-
     present = polarization_names(meta)
     usable = {name: present[name] for name in sorted(present) if present[name] in _PARALLEL_HANDS}
     if not usable:
@@ -96,10 +91,17 @@ def select_spans(meta: UVData, settings: DataSettings, polarizations: list[str])
     rows = distinct(meta.time_array, SAME_TIME_DAYS)
     rows = _within(rows, meta.time_array, settings.time_jd, SAME_TIME_DAYS, "time_jd")
     return [
-        Span(name, w, i, meta.freq_array[window], meta.time_array[times], meta.lst_array[times])
+        Span(
+            polarization=name,
+            window=window,
+            interval=interval,
+            freqs_hz=meta.freq_array[its_channels],
+            times_jd=meta.time_array[its_rows],
+            lsts=meta.lst_array[its_rows],
+        )
         for name in polarizations
-        for w, window in enumerate(split(channels, settings.window_channels))
-        for i, times in enumerate(split(rows, settings.interval_integrations))
+        for window, its_channels in enumerate(split(channels, settings.window_channels))
+        for interval, its_rows in enumerate(split(rows, settings.interval_integrations))
     ]
 
 
@@ -142,7 +144,7 @@ def _common_diameter(diameters: Floats | None, index: Ints, notes: list[str]) ->
     if diameters is None:
         return None
     used = np.asarray(diameters, dtype=float)[index]
-    if used.min() > 0 and used.max() < 1.01 * used.min():
+    if used.min() > 0 and used.max() < _SAME_DIAMETER_RATIO * used.min():
         return float(np.median(used))
     notes.append(f"the file's dish diameters ({used.min():g} to {used.max():g} m) are not used")
     return None

@@ -16,7 +16,7 @@ from bayescal_ns.likelihood.solvers.dense import DenseSolver
 from bayescal_ns.likelihood.solvers.solver import Solver
 from bayescal_ns.observation.types import Observation
 from bayescal_ns.problem.terms.kernels import SkyKernels
-from bayescal_ns.sky.beams import make_beam
+from bayescal_ns.sky.beam_choice import make_beam
 from bayescal_ns.sky.field import SkyField
 from bayescal_ns.sky.geometry import default_nside
 from bayescal_ns.sky.known import KnownSkyModel

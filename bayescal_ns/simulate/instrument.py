@@ -1,23 +1,24 @@
 """The simulated telescope, and its arrays as pyuvdata objects."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
+from astropy.coordinates import EarthLocation
+from pyuvdata import Telescope, UVCal, UVData
+from pyuvdata.utils import ECEF_from_ENU, get_lst_for_time
 
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.observation.types import Array, Span
 from bayescal_ns.offline import offline
-from bayescal_ns.simulate.layout import Baselines, antenna_positions, find_baselines
+from bayescal_ns.simulate.layout import SimulatedBaselines, antenna_positions, find_baselines
 from bayescal_ns.simulate.scenario import Observing, Scenario
-
-if TYPE_CHECKING:
-    from pyuvdata import Telescope, UVCal, UVData
+from bayescal_ns.units import SECONDS_PER_DAY
 
 _DEFAULT_DIAMETER_M = 14.0
-# A day in 2020, which every copy of astropy has Earth-orientation data for.
 _FIRST_JD = 2459122.0
+"""A day in 2020, which every copy of astropy has Earth-orientation data for."""
 _RADIANS_PER_DAY = 2 * np.pi * 1.00273781191135448
+"""The rate of the IAU's Earth rotation angle."""
 _HISTORY = "Simulated by bayescal-ns. "
 
 
@@ -26,7 +27,7 @@ class Instrument:
     """The antennas, baselines, channels and times of a simulation."""
 
     array: Array
-    baselines: Baselines
+    baselines: SimulatedBaselines
     spans: tuple[Span, ...]  # one per polarisation
     observing: Observing
 
@@ -42,10 +43,8 @@ class Instrument:
         """Return (polarisation, time, frequency, ``last``), the order of every simulated array."""
         return len(self.spans), len(self.times_jd), len(self.freqs_hz), last
 
-    def as_uvdata(self, cross: Complexes, autos: Floats | None, in_jansky: bool) -> "UVData":
+    def as_uvdata(self, cross: Complexes, autos: Floats | None, in_jansky: bool) -> UVData:
         """Return cross-correlations (..., baseline) and autocorrelations (..., antenna)."""
-        from pyuvdata import UVData
-
         pairs = self.baselines.pairs
         if autos is not None:
             pairs = np.vstack([pairs, np.column_stack([self.array.numbers] * 2)])
@@ -76,10 +75,8 @@ class Instrument:
                 history=_HISTORY,
             )
 
-    def as_uvcal(self, gains: Complexes, absolute: bool) -> "UVCal":
+    def as_uvcal(self, gains: Complexes, absolute: bool) -> UVCal:
         """Return gains (..., antenna), which calibration divides out."""
-        from pyuvdata import UVCal
-
         scale = {"gain_scale": "Jy", "pol_convention": "avg"} if absolute else {}
         with offline():
             return UVCal.new(
@@ -100,15 +97,9 @@ class Instrument:
     def _polarization_numbers(self) -> Floats:
         return np.array([{"ee": -5, "nn": -6}[span.polarization] for span in self.spans])
 
-    def _telescope(self) -> "Telescope":
-        from astropy.coordinates import EarthLocation
-        from pyuvdata import Telescope
-        from pyuvdata.utils import ECEF_from_ENU
-
+    def _telescope(self) -> Telescope:
         array = self.array
-        site = EarthLocation.from_geodetic(
-            np.degrees(array.longitude), np.degrees(array.latitude), array.height_m
-        )
+        site = _site(array)
         centre = np.array([axis.to_value("m") for axis in site.geocentric])
         return Telescope.new(
             name=array.name,
@@ -125,6 +116,7 @@ class Instrument:
         )
 
 
+@offline()
 def make_instrument(scenario: Scenario) -> Instrument:
     """Return the scenario's telescope and what it samples."""
     layout, observing = scenario.array, scenario.observing
@@ -141,24 +133,21 @@ def make_instrument(scenario: Scenario) -> Instrument:
         height_m=layout.height_m,
         diameter_m=scenario.beam.diameter_m or _DEFAULT_DIAMETER_M,
     )
-    freqs_hz = 1e6 * observing.start_mhz + 1e6 * observing.channel_mhz * np.arange(
-        observing.channels
-    )
-    turn = observing.start_lst_h * np.pi / 12 - _sidereal_times(array, np.array([_FIRST_JD]))[0]
+    channels = np.arange(observing.channels)
+    freqs_hz = 1e6 * observing.start_mhz + 1e6 * observing.channel_mhz * channels
+    first_lst = get_lst_for_time(np.array([_FIRST_JD]), telescope_loc=_site(array))[0]
+    turn = observing.start_lst_h * np.pi / 12 - first_lst
     start_jd = _FIRST_JD + turn % (2 * np.pi) / _RADIANS_PER_DAY
-    times_jd = start_jd + np.arange(observing.integrations) * observing.integration_s / 86400
-    lsts = _sidereal_times(array, times_jd)
-    spans = tuple(Span(name, 0, 0, freqs_hz, times_jd, lsts) for name in observing.polarizations)
+    seconds = np.arange(observing.integrations) * observing.integration_s
+    times_jd = start_jd + seconds / SECONDS_PER_DAY
+    lsts = get_lst_for_time(times_jd, telescope_loc=_site(array))
+    spans = tuple(
+        Span(name, window=0, interval=0, freqs_hz=freqs_hz, times_jd=times_jd, lsts=lsts)
+        for name in observing.polarizations
+    )
     return Instrument(array, baselines, spans, observing)
 
 
-def _sidereal_times(array: Array, times_jd: Floats) -> Floats:
-    from pyuvdata.utils import get_lst_for_time
-
-    with offline():
-        return get_lst_for_time(
-            times_jd,
-            latitude=np.degrees(array.latitude),
-            longitude=np.degrees(array.longitude),
-            altitude=array.height_m,
-        )
+def _site(array: Array) -> EarthLocation:
+    longitude, latitude = np.degrees([array.longitude, array.latitude])
+    return EarthLocation.from_geodetic(longitude, latitude, array.height_m)

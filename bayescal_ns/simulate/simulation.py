@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from pyuvdata import UVCal, UVData
 
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.errors import BayesCalError
@@ -17,51 +18,62 @@ from bayescal_ns.simulate.scenario import Scenario
 from bayescal_ns.simulate.streams import stream
 from bayescal_ns.simulate.true_sky import TrueSky, observe_sky
 
-if TYPE_CHECKING:
-    from pyuvdata import UVCal, UVData
-
 
 @dataclass(frozen=True)
 class Simulation:
-    """A simulated observation and its truth. The pyuvdata objects are made on first use."""
+    """A simulated observation and its truth. The pyuvdata objects are made on first use.
+
+    Parameters
+    ----------
+    scenario
+        What was simulated.
+    sky
+        The drawn sky and its noiseless visibilities, which `simulate` can reuse.
+    gains
+        The true gains, whole and split into H and D.
+    visibilities
+        The raw cross-correlations, as (polarisation, time, frequency, baseline).
+    """
 
     scenario: Scenario
     sky: TrueSky
     gains: TrueGains
-    visibilities: Complexes  # (polarisation, time, frequency, baseline): raw cross-correlations
+    visibilities: Complexes
 
     @property
     def instrument(self) -> Instrument:
+        """The antennas, baselines, channels and times."""
         return self.sky.instrument
 
     @cached_property
-    def data(self) -> "UVData":
+    def data(self) -> UVData:
         """The raw visibilities."""
-        return self.instrument.as_uvdata(self.visibilities, self._autos(self.gains.full), False)
+        autos = self._autos(self.gains.full)
+        return self.instrument.as_uvdata(self.visibilities, autos, in_jansky=False)
 
     @cached_property
-    def model(self) -> "UVData":
+    def model(self) -> UVData:
         """V_sim: the known sky, in Jy."""
         return self._in_jansky(self.sky.known)
 
     @cached_property
-    def complete_model(self) -> "UVData":
+    def complete_model(self) -> UVData:
         """The known and the missing sky, in Jy, without noise or the 21 cm-like signal."""
         return self._in_jansky(self.sky.known + self.sky.missing)
 
     @cached_property
-    def signal(self) -> "UVData":
+    def signal(self) -> UVData:
         """The 21 cm-like signal alone, in Jy; zero where the scenario has none."""
         cross = self.instrument.baselines.expand(self.sky.signal)
-        return self.instrument.as_uvdata(cross, None, True)
+        return self.instrument.as_uvdata(cross, autos=None, in_jansky=True)
 
     @cached_property
-    def true_gains(self) -> "UVCal":
+    def true_gains(self) -> UVCal:
         """The full gains, H and D together."""
         return self.instrument.as_uvcal(self.gains.full, absolute=True)
 
     @cached_property
-    def relative_gains(self) -> "UVCal":
+    def relative_gains(self) -> UVCal:
         """H, in the gauge that :class:`TrueGains` describes."""
         return self.instrument.as_uvcal(self.gains.relative, absolute=False)
 
@@ -76,28 +88,57 @@ class Simulation:
         return self.sky.diffuse_map(missing=True)
 
     def redraw(self, **changes: Any) -> "Simulation":
-        """Return the same sky under another ``seed``, or other ``gains`` or ``noise`` settings."""
+        """Return the same sky under another ``seed``, or other ``gains`` or ``noise`` settings.
+
+        Parameters
+        ----------
+        **changes
+            New values for those fields of the `Scenario`.
+        """
         return simulate(replace(self.scenario, **changes), sky=self.sky)
 
     def config(self, give_relative: bool = True) -> dict[str, Any]:
-        """Return a configuration that holds the in-memory objects. See :meth:`write`."""
+        """Return a configuration that holds the in-memory objects. See :meth:`write`.
+
+        Parameters
+        ----------
+        give_relative
+            Whether it takes the true H, rather than solving for it.
+        """
         relative = self.relative_gains if give_relative else None
-        return output.configuration(self, self.data, self.model, relative)
+        return output.configuration(self.scenario, self.sky, self.data, self.model, relative)
 
     def write(self, folder: Path | str, give_relative: bool = True) -> Path:
         """Write the files and the truth, and return the path of a configuration that fits them.
 
-        Without ``give_relative``, that configuration solves for H rather than taking the true one.
+        Parameters
+        ----------
+        folder
+            Where to write. It is made if need be, and nothing in it is overwritten.
+        give_relative
+            Whether that configuration takes the true H, rather than solving for it.
         """
-        return output.write(self, Path(folder), give_relative)
+        writers = {
+            "obs.uvh5": self.data.write_uvh5,
+            "model.uvh5": self.model.write_uvh5,
+            "relative.calh5": self.relative_gains.write_calh5,
+            "truth/gains.calh5": self.true_gains.write_calh5,
+            "truth/complete_model.uvh5": self.complete_model.write_uvh5,
+        }
+        if self.scenario.signal is not None:
+            writers["truth/signal.uvh5"] = self.signal.write_uvh5
+        writers |= output.description_writers(self.scenario, self.sky, give_relative)
+        output.write(writers, Path(folder))
+        return Path(folder) / "run.toml"
 
     def _autos(self, gains: Complexes) -> Floats | None:
         noise = self.scenario.noise
         return autocorrelations(noise, self.instrument, gains) if noise.autos else None
 
-    def _in_jansky(self, by_group: Complexes) -> "UVData":
+    def _in_jansky(self, by_group: Complexes) -> UVData:
         autos = self._autos(np.ones(self.gains.full.shape))
-        return self.instrument.as_uvdata(self.instrument.baselines.expand(by_group), autos, True)
+        cross = self.instrument.baselines.expand(by_group)
+        return self.instrument.as_uvdata(cross, autos, in_jansky=True)
 
 
 def simulate(

@@ -4,9 +4,11 @@ import copy
 import os
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from pyuvdata import UVBeam
+from pyuvdata.utils import polstr2num
 
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.errors import BayesCalError
@@ -15,13 +17,15 @@ from bayescal_ns.sky.beams import Beam, azimuth, zenith_angle
 from bayescal_ns.sky.reading import first_bytes, reading
 from bayescal_ns.sky.spectra import SAME_HZ, check_covers, interpolation_weights
 
-if TYPE_CHECKING:
-    from pyuvdata import UVBeam
-
-# Channels of the file kept on each side of the band, to steady the ends of the spline.
 _SPARE_CHANNELS = 3
+"""Channels of the file kept on each side of the band, to steady the ends of the spline."""
+_HORIZON_SLACK_RAD = 1e-6
+"""A grid that ends at the horizon may miss it by the round-off of single precision."""
+_ABOVE_HORIZON = 1e-9
+"""A ring of HEALPix pixels lies on the horizon, and their height is zero only to round-off."""
 _FEEDS = {-1: "r", -2: "l", -5: "x", -6: "y"}
 _STOKES_I = 1
+"""Like the keys of `_FEEDS`, one of pyuvdata's polarisation numbers."""
 
 
 class FileBeam(Beam):
@@ -113,9 +117,7 @@ class FileBeam(Beam):
         """
         return self._beam.beam_type == "efield" and self._beam.pixel_coordinate_system == "healpix"
 
-    def _choose_polarization(self, beam: "UVBeam", name: str, notes: list[str]) -> dict[str, Any]:
-        from pyuvdata.utils import polstr2num
-
+    def _choose_polarization(self, beam: UVBeam, name: str, notes: list[str]) -> dict[str, Any]:
         try:
             number = polstr2num(name, x_orientation=beam.get_x_orientation_from_feeds())
         except KeyError:
@@ -150,7 +152,7 @@ class FileBeam(Beam):
                 "regrid it to az_za or HEALPix over the whole sky"
             )
         reach = float(zenith_angles.max())
-        if reach < np.pi / 2 - 1e-6:
+        if reach < np.pi / 2 - _HORIZON_SLACK_RAD:
             notes.append(
                 f"{self._label}: ends {np.degrees(reach):g}° from the zenith, "
                 "and is taken as zero beyond"
@@ -186,10 +188,8 @@ class FileBeam(Beam):
 
 
 @lru_cache(maxsize=1)
-def _read(path: Path, start: bytes, modified_ns: int) -> tuple["UVBeam", tuple[str, ...]]:
+def _read(path: Path, start: bytes, modified_ns: int) -> tuple[UVBeam, tuple[str, ...]]:
     """Read once for all fits; ``modified_ns`` makes a changed file miss the cache."""
-    from pyuvdata import UVBeam
-
     notes: list[str] = []
     file_type = "beamfits" if start.startswith((b"SIMPLE", b"\x1f\x8b")) else None
     with reading(path, "a pyuvdata beam", notes):
@@ -209,13 +209,14 @@ def _channels_near(given_hz: Floats, wanted_hz: Floats) -> Floats:
     return np.sort(order[max(first - _SPARE_CHANNELS, 0) : last + _SPARE_CHANNELS])
 
 
-def _fill_sphere(beam: "UVBeam", label: str, notes: list[str]) -> None:
+def _fill_sphere(beam: UVBeam, label: str, notes: list[str]) -> None:
     """Give a HEALPix beam every pixel, which pyuvdata's interpolation needs."""
     import healpy
 
     pixels = np.arange(12 * beam.nside**2)
     absent = np.setdiff1d(pixels, beam.pixel_array)
-    if np.any(healpy.pix2vec(beam.nside, absent, nest=beam.ordering == "nested")[2] > 1e-9):
+    _, _, height = healpy.pix2vec(beam.nside, absent, nest=beam.ordering == "nested")
+    if np.any(height > _ABOVE_HORIZON):
         notes.append(f"{label}: lacks pixels above the horizon, which are taken as zero")
     for name in ("data_array", "basis_vector_array"):
         values = getattr(beam, name)

@@ -8,8 +8,8 @@ from scipy.interpolate import make_interp_spline
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.errors import BayesCalError
 
-# Frequencies this close are the same one, as in pyuvdata.
 SAME_HZ = 1.0
+"""Frequencies this close are the same one, as in pyuvdata."""
 
 
 @dataclass(frozen=True)
