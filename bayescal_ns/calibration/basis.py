@@ -3,12 +3,16 @@
 import numpy as np
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.calibration.network import PHASE, Network, ever
+from bayescal_ns.calibration.network import NULL_CURVATURE, NULL_LENGTH, PHASE, Network, ever
 from bayescal_ns.calibration.types import GainBasis
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Observation
 
 _AXES = ("east", "north", "up")
+_LARGEST_SHIFT = 3
+"""In tolerances. An antenna that must move further shows that unlike baselines share a group."""
+_ALIGNED = 0.99
+"""A line of antennas takes the name of an axis if their cosine exceeds this (8°)."""
 
 
 def sky_basis(observation: Observation) -> GainBasis:
@@ -22,10 +26,10 @@ def ideal_positions(observation: Observation, tolerance_m: float) -> Floats:
     network = Network.of(observation)
     real = observation.array.positions - observation.array.positions.mean(axis=0)
     values, vectors = np.linalg.eigh(network.curvature(np.ones((1, len(network.group))), PHASE)[0])
-    null = vectors[:, values < 1e-9 * max(values[-1], 1.0)]
+    null = vectors[:, values < NULL_CURVATURE * max(values[-1], 1.0)]
     ideal = null @ (null.T @ real)
     shift = np.linalg.norm(ideal - real, axis=1).max()
-    if shift > 3 * tolerance_m:
+    if shift > _LARGEST_SHIFT * tolerance_m:
         raise BayesCalError(
             f"[calibration] redundancy_tolerance_m = {tolerance_m:g} joins baselines that no "
             f"lattice makes equal (an antenna would move {shift:.1f} m); lower it, or use "
@@ -56,11 +60,11 @@ def redundant_basis(observation: Observation, ideal: Floats, tolerance_m: float)
         axis = int(np.abs(directions[0]).argmax())
         line = directions[0] * np.sign(directions[0, axis])
         phase = ideal @ line[:, None]
-        names = (_AXES[axis] if line[axis] > 0.99 else "along",)
+        names = (_AXES[axis] if line[axis] > _ALIGNED else "along",)
     else:
         names = _AXES if len(extent(on_lattice, tolerance_m)) == 3 else _AXES[:2]
         phase = ideal[:, : len(names)]
     lengths = np.linalg.norm(phase[network.first[used]] - phase[network.second[used]], axis=1)
-    shortest = lengths[lengths > 1e-6 * lengths.max()].min()
+    shortest = lengths[lengths > NULL_LENGTH * lengths.max()].min()
     amplitude = np.full((len(ideal), 1), 0.5)
     return GainBasis(amplitude, phase, ("amplitude",), names, radian=float(1 / shortest))

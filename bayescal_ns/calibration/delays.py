@@ -7,8 +7,14 @@ import numpy as np
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.calibration.network import divide
 
+OFF_GRID = 1e-3
+"""In channel spacings: how far rounding may move a channel of a regular grid."""
 _OVERSAMPLING = 4
+"""Trial delays per resolution element, so that one falls well within the main peak."""
 _MOST_TRIALS = 16384
+"""Bounds the transform's memory where the channels span very many spacings."""
+_TIED_PEAKS = 1e-5
+"""Peaks that differ by less than this share are equal, as the transform is in single precision."""
 
 
 def wrap(phases: Floats) -> Floats:
@@ -20,14 +26,15 @@ class Band:
     """The channels, counted in channel spacings from the middle one.
 
     A slope is in radians per spacing, so on a regular grid it wraps at 2π as an offset does, and
-    an aliased delay is the same ramp as the true one.
+    an aliased delay is the same ramp as the true one. The spacing is the lower quartile of the gaps
+    between channels, so that missing channels do not set it.
     """
 
     def __init__(self, freqs_hz: Floats) -> None:
         gaps = np.diff(freqs_hz)
         spacing = np.quantile(gaps[gaps > 0], 0.25, method="lower") if gaps.any() else 1.0
         self.steps = (freqs_hz - freqs_hz[len(freqs_hz) // 2]) / spacing
-        self.regular = bool(np.abs(self.steps - np.round(self.steps)).max() < 1e-3)
+        self.regular = bool(np.abs(self.steps - np.round(self.steps)).max() < OFF_GRID)
         count = min(_OVERSAMPLING * round(np.ptp(self.steps)) + 1, _MOST_TRIALS)
         # Nearest zero first, so that a tie goes to the smallest delay.
         trials = 2 * np.pi * np.fft.fftfreq(count)
@@ -46,9 +53,15 @@ class Band:
         return self._transform @ divide(values, np.abs(values).max()).astype(np.complex64)
 
     def fit(self, values: Complexes) -> tuple[Floats, Floats]:
-        """Return the best offset and slope for each column of ``values`` (frequency, series)."""
+        """Return the best offset and slope for each column of ``values`` (frequency, series).
+
+        They maximise Re Σ_f v_f exp(−i (offset + slope · step_f)). The peak of the periodogram
+        gives a first slope, which six Gauss–Newton steps refine. A column with one channel has
+        no lever arm but round-off, and keeps its first slope.
+        """
         height = np.abs(self.spectrum(values))
-        slope = self.trial_slopes[(height >= (1 - 1e-5) * height.max(axis=0)).argmax(axis=0)]
+        highest = height >= (1 - _TIED_PEAKS) * height.max(axis=0)
+        slope = self.trial_slopes[highest.argmax(axis=0)]
         weights = np.abs(values)
         lever = self.steps[:, None] - divide(self.steps @ weights, weights.sum(axis=0))
         inertia = (weights * lever**2).sum(axis=0)

@@ -10,8 +10,14 @@ from scipy.sparse import csr_array
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.observation.types import Observation
 
-AMPLITUDE, PHASE = 1, -1  # the sign with which a baseline's second antenna enters
+AMPLITUDE, PHASE = 1, -1
+"""The sign with which a baseline's second antenna enters."""
+NULL_CURVATURE = 1e-9
+"""A curvature below this share of the largest is round-off, and its direction a degeneracy."""
+NULL_LENGTH = 1e-6
+"""A length or an angle below this share of its scale is round-off in the ideal positions."""
 _SAMPLES_PER_CHUNK = 300_000
+"""About 5 MB of complex numbers, so that the temporaries of a chunk stay in the cache."""
 
 
 def chunks(count: int, size: int) -> list[slice]:
@@ -65,6 +71,7 @@ class Network:
         return cls(observation.pairs, observation.group, *sizes)
 
     def by_antenna(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return the sum over each antenna's baselines."""
         return self.by_first(values) + self.by_second(values)
 
     def products(self, gains: Complexes) -> Complexes:
@@ -78,10 +85,6 @@ class Network:
     def live(self, good: Bools) -> Bools:
         """Return which antennas have a good sample at any time and channel."""
         return self.by_antenna(ever(good)) > 0
-
-    def touched(self, baselines: Bools) -> Bools:
-        """Return which antennas have one of ``baselines``, given for each time and channel."""
-        return np.stack([self.by_antenna(row) > 0 for row in baselines])
 
     def redundant(self, good: Bools) -> Bools:
         """Return the good baselines that share their group with another good one."""
@@ -101,6 +104,8 @@ class Network:
     def curvature(self, weights: Floats, sign: int) -> Floats:
         """Return the normal matrices of ln|h| or arg h with the group visibilities eliminated.
 
+        This is the Schur complement AᵀWA − AᵀWG (GᵀWG)⁻¹ GᵀWA, where row (p, q) of A is
+        e_p + sign e_q, and G gives each baseline its group.
         ``weights`` has shape (cell, baseline), and the result (cell, antenna, antenna).
         """
         first, second = (summer(weights) for summer in self._couplings)
@@ -116,7 +121,10 @@ class Network:
 
 
 def group_averages(observation: Observation, gains: Complexes) -> tuple[Complexes, Floats]:
-    """Return each group's calibrated visibility and inverse variance, per time and channel."""
+    """Return each group's calibrated visibility and inverse variance, per time and channel.
+
+    With G = g_p conj(g_q), they are Σ conj(G) V / σ² over W, and W = Σ |G|² / σ².
+    """
     network = Network.of(observation)
     mean = np.zeros(observation.model.shape, complex)
     weight = np.zeros(observation.model.shape)

@@ -7,13 +7,8 @@ import numpy as np
 from bayescal_ns.arrays import Bools, Complexes
 from bayescal_ns.calibration.basis import ideal_positions, redundant_basis, sky_basis
 from bayescal_ns.calibration.files.given import GivenGains, match_gains
-from bayescal_ns.calibration.flagging.dead import dead_antennas
+from bayescal_ns.calibration.flagging import dead, outliers
 from bayescal_ns.calibration.flagging.flags import blank, flag, flag_model, require_usable, usable
-from bayescal_ns.calibration.flagging.outliers import (
-    auto_spikes,
-    redundancy_outliers,
-    visibility_spikes,
-)
 from bayescal_ns.calibration.network import Network, ever, group_averages
 from bayescal_ns.calibration.relative.solve import solve_relative
 from bayescal_ns.calibration.start.projection import gauge_notes, redundant_reference, sky_reference
@@ -22,7 +17,8 @@ from bayescal_ns.calibration.types import Calibration, GainBasis
 from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.observation.types import Observation
 
-_POOR_REDUNDANCY = 5.0  # reduced χ²
+_POOR_REDUNDANCY = 5.0
+"""The reduced χ² that earns a note: residuals of over twice the stated noise."""
 
 
 @dataclass(frozen=True)
@@ -100,12 +96,12 @@ def _listed(observation: Observation, antennas: Bools, fault: str) -> tuple[str,
 def _flag_antennas(
     observation: Observation, network: Network
 ) -> tuple[Observation, tuple[str, ...]]:
-    dead = dead_antennas(observation)
-    observation = flag(observation, ~network.both(~dead), "dead antenna")
+    silent = dead.dead_antennas(observation, network)
+    observation = flag(observation, ~network.both(~silent), "dead antenna")
     if observation.autos is not None:
-        hit = auto_spikes(np.where(dead, np.nan, observation.autos))
+        hit = outliers.auto_spikes(np.where(silent, np.nan, observation.autos))
         observation = flag(observation, ~network.both(~hit), "interference")
-    return observation, _listed(observation, dead, "that hold only noise")
+    return observation, _listed(observation, silent, "that hold only noise")
 
 
 def _settle_relative(
@@ -121,7 +117,7 @@ def _settle_relative(
         fitted = network.live(usable(observation))
         notes = _listed(observation, live & ~fitted, "with no modelled baseline within baseline_m")
         observation = flag(observation, ~network.both(fitted), "antenna outside the fit")
-        good = network.touched(observation.good)
+        good = np.stack([network.by_antenna(at_time) > 0 for at_time in observation.good])
         return _Relative(observation, np.ones(good.shape, complex), good, notes)
 
     solution = solve_relative(observation, settings.redundancy_tolerance_m)
@@ -136,14 +132,17 @@ def _settle_relative(
     require_usable(observation)
     cells = solution.good.any(axis=2)
     reduced = float(solution.chi2[cells].sum() / solution.freedom[cells].sum())
-    notes = _listed(observation, live & ~tied, "that redundancy does not tie to the others")
-    remarks = solution.notes
+    untied = _listed(observation, live & ~tied, "that redundancy does not tie to the others")
+    notes = solution.notes
     if reduced > _POOR_REDUNDANCY:
-        remarks += (
+        notes += (
             f"the redundant fit has a reduced χ² of {reduced:.3g}; the noise is understated or the "
             "array is not redundant, so sample a noise scale, and check the antenna positions",
         )
-    return _Relative(observation, solution.gains, solution.good, notes, remarks, reduced)
+    gains, good = solution.gains, solution.good
+    return _Relative(
+        observation, gains, good, antenna_notes=untied, notes=notes, reduced_chi2=reduced
+    )
 
 
 def _fitted_part(observation: Observation) -> tuple[Observation, Bools]:
@@ -171,13 +170,13 @@ def _find_interference(relative: _Relative, sky: bool) -> tuple[Bools, Bools]:
     """Return the bad samples of the data and of the model."""
     observation = relative.observation
     if not sky:
-        groups, bad_model = visibility_spikes(observation, relative.gains, sky)
-        bad = redundancy_outliers(observation, relative.gains)
+        groups, bad_model = outliers.visibility_spikes(observation, relative.gains, sky)
+        bad = outliers.redundancy_outliers(observation, relative.gains)
         bad |= groups.take(observation.group, axis=2)
         return bad, bad_model
     # The other baselines play no part in sky mode, and may be far more numerous.
     part, baselines = _fitted_part(observation)
-    groups, model_groups = visibility_spikes(part, relative.gains, sky)
+    groups, model_groups = outliers.visibility_spikes(part, relative.gains, sky)
     bad, bad_model = np.zeros_like(observation.good), np.zeros_like(observation.model_good)
     bad[..., baselines] = groups.take(part.group, axis=2)
     bad[groups.all(axis=2)] = True

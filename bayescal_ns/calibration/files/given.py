@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pyuvdata.utils import jnum2str
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.config.sections import Source
@@ -14,6 +15,11 @@ from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.files import read_uvcal
 from bayescal_ns.observation.types import Observation
 from bayescal_ns.units import SECONDS_PER_DAY
+
+_SAME_CHANNEL = 0.01
+"""In channel widths, and at least 1 Hz: files round their frequencies differently."""
+_TIME_SLACK_DAYS = 0.01 / SECONDS_PER_DAY
+"""Keeps a time at the very edge of a solution's interval inside it, despite rounding."""
 
 
 @dataclass(frozen=True)
@@ -25,15 +31,14 @@ class GivenGains:
     notes: tuple[str, ...]
 
 
-def _read(source: Source, key: str) -> tuple[Any, tuple[str, ...]]:
+def _read(source: Source, key: str, version: object = None) -> tuple[Any, tuple[str, ...]]:
+    """Return a UVCal and the notes on reading it. ``version`` only keys the cache."""
     notes: list[str] = []
     return read_uvcal(source, key, notes), tuple(notes)
 
 
-@lru_cache(maxsize=2)
-def _read_once(path: Path, key: str, version: tuple[int, int]) -> tuple[Any, tuple[str, ...]]:
-    """Read a file once for all spans; ``version`` changes when the file does."""
-    return _read(path, key)
+_read_once = lru_cache(maxsize=2)(_read)
+"""Reads each of the two gain files once for all spans, and again if it changes."""
 
 
 def match_gains(
@@ -90,8 +95,6 @@ def match_gains(
 
 
 def _match_jones(cal: Any, polarization: str, label: str, notes: list[str]) -> int:
-    from pyuvdata.utils import jnum2str
-
     if cal.flex_jones_array is not None:
         raise BayesCalError(
             f"{label}: stores each feed in its own spectral window; rewrite it after "
@@ -142,7 +145,7 @@ def _match_channels(cal: Any, freqs_hz: Floats) -> Ints:
         tolerance = np.ones(len(low))
     else:
         miss = np.abs(freqs_hz[:, None] - cal.freq_array)
-        tolerance = np.maximum(0.01 * np.abs(cal.channel_width), 1.0)
+        tolerance = np.maximum(_SAME_CHANNEL * np.abs(cal.channel_width), 1.0)
     nearest = miss.argmin(axis=1)
     return np.where(miss.min(axis=1) <= tolerance[nearest], nearest, -1)
 
@@ -153,6 +156,6 @@ def _match_times(cal: Any, times_jd: Floats) -> tuple[Ints, Bools]:
     else:
         centres, reach = cal.time_array, cal.integration_time / 2 / SECONDS_PER_DAY
     distance = np.abs(times_jd[:, None] - centres)
-    inside = distance <= reach + 0.01 / SECONDS_PER_DAY
+    inside = distance <= reach + _TIME_SLACK_DAYS
     covered = inside.any(axis=1)
     return np.where(inside | ~covered[:, None], distance, np.inf).argmin(axis=1), covered

@@ -16,9 +16,10 @@ from bayescal_ns.offline import offline
 if TYPE_CHECKING:
     from pyuvdata import UVCal, UVData
 
-# The diagonal Jones terms that each visibility polarisation needs.
-_JONES = {-1: [-1], -2: [-2], -3: [-1, -2], -4: [-1, -2]}
-_JONES |= {-5: [-5], -6: [-6], -7: [-5, -6], -8: [-5, -6]}
+_CIRCULAR = {-1: [-1], -2: [-2], -3: [-1, -2], -4: [-1, -2]}
+_LINEAR = {-5: [-5], -6: [-6], -7: [-5, -6], -8: [-5, -6]}
+_JONES = _CIRCULAR | _LINEAR
+"""The diagonal Jones terms that each visibility polarisation needs, by pyuvdata's numbers."""
 
 
 @dataclass(frozen=True)
@@ -105,15 +106,14 @@ def _jones_numbers(metadata: "UVData") -> Ints:
     return np.array(sorted(needed, reverse=True))
 
 
-def _locate(values: Floats, axis: Floats, tolerance: float, name: str) -> tuple[Ints, Ints]:
+def _locate(values: Floats, axis: Floats, tolerance: float, name: str) -> tuple[Ints, ...]:
     """Return the indices into ``values`` and into ``axis`` of the entries that are the same."""
     same = np.abs(np.asarray(values)[:, None] - axis) <= tolerance
     if not same.any(axis=1).all():
         raise BayesCalError(
             f"[data] visibilities: lacks {name} that were fitted; use the file of that run"
         )
-    source, target = np.nonzero(same)
-    return source, target
+    return np.nonzero(same)
 
 
 def _telescope(metadata: "UVData", jones: Ints) -> Any:
@@ -125,6 +125,6 @@ def _telescope(metadata: "UVData", jones: Ints) -> Any:
         # uvcalibrate then matches the feeds as x and y, so the orientation has no effect.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            feeds = ["x", "y"] if jones[0] <= -5 else ["r", "l"]
+            feeds = ["x", "y"] if jones[0] in _LINEAR else ["r", "l"]
             telescope.set_feeds_from_x_orientation("east", feeds=feeds)
     return telescope

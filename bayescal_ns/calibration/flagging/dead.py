@@ -3,18 +3,35 @@
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
-from bayescal_ns.calibration.flagging.spikes import median
-from bayescal_ns.calibration.network import Network, chunks, divide, unit
+from bayescal_ns.calibration.flagging.spikes import median, series_median
+from bayescal_ns.calibration.network import Network, chunks, divide, ever, unit
 from bayescal_ns.observation.types import Observation
 
 _BASELINES_PER_ANTENNA = 8
+"""Only the shortest are tested: they resolve the sky least, and their fringes are slowest."""
 _FEWEST_STEPS = 8
+"""The coherence of n steps of noise scatters by about 1/n, so fewer tell too little."""
+_CLEAR_COHERENCE = 0.4
+"""The median antenna must reach this, or a lack of coherence may be a faint sky's."""
+_INCOHERENT = 0.15
+"""Of the median antenna's coherence: noise has none, and a merely weak antenna keeps some."""
+_SOME_COHERENCE = 0.3
+"""More shows a signal, however low the power."""
+_NOISE_POWER = 15
+"""The |V|²/σ² that noise may reach, if its level is misstated."""
+_SILENT = 0.003
+"""Of the median antenna's |V|²/σ²: 25 dB down, a test in which a common noise error cancels."""
+_OUTLYING = 2
+"""Times the usual baseline length: the antenna may resolve the sky, or fringe too fast."""
+_EXPECTED_SIGNAL = 0.3
+"""Of the usual model amplitude: an outlying antenna is judged only if its model has more."""
 
 
 def _coherence(phasors: Complexes) -> Floats:
     """Return the squared coherence of neighbouring samples: 0 for noise, 1 for a clean signal.
 
-    A delay turns every step alike, and so has no effect.
+    For n steps s between neighbours it is (|Σ s|² − n) / (n (n − 1)), which has no bias from
+    noise. A delay turns every step alike, and so has no effect.
     """
     best = np.full(phasors.shape[2], np.nan)
     for steps in phasors[1:] * phasors[:-1].conj(), phasors[:, 1:] * phasors[:, :-1].conj():
@@ -25,8 +42,11 @@ def _coherence(phasors: Complexes) -> Floats:
 
 
 def _shortest_baselines(observation: Observation, network: Network) -> Ints:
-    """Return each antenna's shortest good baselines, as rows padded with −1."""
-    used = np.flatnonzero(observation.good.any(axis=(0, 1)))
+    """Return each antenna's shortest good baselines, as rows padded with −1.
+
+    Lengths and places are compared to the millimetre, so that round-off does not rank them.
+    """
+    used = np.flatnonzero(ever(observation.good))
     positions = observation.array.positions
     lengths = np.linalg.norm(positions[network.first] - positions[network.second], axis=1)
     # Equal lengths are ranked by place, so that the antenna numbers play no part.
@@ -40,9 +60,11 @@ def _shortest_baselines(observation: Observation, network: Network) -> Ints:
     return rows
 
 
-def dead_antennas(observation: Observation) -> Bools:
-    """Return the antennas that show no signal where most others show a clear one."""
-    network = Network.of(observation)
+def dead_antennas(observation: Observation, network: Network) -> Bools:
+    """Return the antennas that show no signal where most others show a clear one.
+
+    Power is tested as well as coherence, for which there may be too few samples.
+    """
     rows = _shortest_baselines(observation, network)
     tested = np.unique(rows[rows >= 0])
     # The last column stays NaN, for the padding.
@@ -53,13 +75,12 @@ def dead_antennas(observation: Observation) -> Bools:
         data, model = observation.visibilities[..., baselines], observation.model[..., groups]
         phasors = unit(data) * good
         # The model takes out fringes that are too fast for the channels or integrations.
-        coherence[baselines] = np.fmax(
-            _coherence(phasors), _coherence(phasors * unit(model).conj())
-        )
+        stopped = phasors * unit(model).conj()
+        coherence[baselines] = np.fmax(_coherence(phasors), _coherence(stopped))
         ratio = np.where(good, np.abs(data) ** 2 / observation.variance[..., baselines], np.nan)
-        strength[baselines] = median(ratio.reshape(-1, len(baselines)), 0)
+        strength[baselines] = series_median(ratio)
         amplitudes = np.where(observation.model_good[..., groups], np.abs(model), np.nan)
-        expected[baselines] = median(amplitudes.reshape(-1, len(baselines)), 0)
+        expected[baselines] = series_median(amplitudes)
 
     def against_peers(values: Floats) -> tuple[Floats, float]:
         known = np.isfinite(values[rows])
@@ -70,11 +91,12 @@ def dead_antennas(observation: Observation) -> Bools:
     own_coherence, usual_coherence = against_peers(coherence)
     own_strength, usual_strength = against_peers(strength)
     own_expected, usual_expected = against_peers(expected)
-    incoherent = (own_coherence < 0.15 * usual_coherence) & (usual_coherence > 0.4)
-    # With too few samples for a coherence, the power must be that of noise, misstated or not.
-    silent = (own_strength < 15) & (own_strength < 0.003 * usual_strength) & ~(own_coherence > 0.3)
-    # An outlying antenna may resolve the sky, or have no model for its fast fringes.
+    incoherent = own_coherence < _INCOHERENT * usual_coherence
+    incoherent &= usual_coherence > _CLEAR_COHERENCE
+    silent = (own_strength < _NOISE_POWER) & (own_strength < _SILENT * usual_strength)
+    silent &= ~(own_coherence > _SOME_COHERENCE)
     lengths = np.append(np.linalg.norm(observation.vectors, axis=1)[network.group], np.nan)
     own_length, usual_length = against_peers(lengths)
-    excused = (own_length > 2 * usual_length) & ~(own_expected > 0.3 * usual_expected)
+    outlying = own_length > _OUTLYING * usual_length
+    excused = outlying & ~(own_expected > _EXPECTED_SIGNAL * usual_expected)
     return (incoherent | silent) & ~excused

@@ -8,21 +8,36 @@ import numpy as np
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.calibration.flagging import spikes
 from bayescal_ns.calibration.flagging.spikes import FREQUENCY, TIME
-from bayescal_ns.calibration.network import Network, chunks, divide, group_averages
+from bayescal_ns.calibration.network import Network, chunks, divide, ever, group_averages
 from bayescal_ns.calibration.relative.least_squares import power, predict
 from bayescal_ns.observation.types import Observation
 
-# The smallest spikes that are flagged, as fractions of the amplitude.
 _AUTO_FLOORS = {TIME: 0.05, FREQUENCY: 0.15}
+"""The smallest spikes that are flagged, as fractions of the amplitude; less may be a gain."""
 _CROSS_FLOORS = {TIME: 0.15, FREQUENCY: 0.3}
+"""The same for cross-correlations, which the sky's fringes make rougher."""
+_KIND_GRID = 0.2
+"""Baselines that agree to this share of the shortest see nearly the same sky."""
+_CUSP_MARGIN = 1.5
+"""Raises the threshold of data less model, which has cusps at the nulls of the fringes."""
+_SPOILT_CELL = 10
+"""A cell's mean χ² must exceed both the noise's and its neighbours' by this factor."""
+_SPOILT_SHARE = 1e-3
+"""It must also be this share of the signal, so that a cell with a high S/N is not lost cheaply."""
+_OUTLIER = 100
+"""A sample's χ² over the mean around it: ten times the usual residual."""
+_ABOVE_NOISE = 25
+"""A sample's least χ²: 5σ at the stated noise level."""
+_ABOVE_OWN = 50
+"""Times the baseline's own median χ², as one that is never quite redundant is not interference."""
 
 
 def auto_spikes(autos: Floats) -> Bools:
     """Return where an antenna's autocorrelation jumps above its neighbours."""
     values = autos / spikes.series_median(autos)
     found = np.zeros(autos.shape, bool)
+    alike = np.zeros(autos.shape[2], int)
     for axis, floor in _AUTO_FLOORS.items():
-        alike = np.zeros(autos.shape[2], int)
         found |= spikes.excess(values, axis) > spikes.threshold(values, values, alike, axis, floor)
     return spikes.spread_to_cells(found, np.isfinite(autos))
 
@@ -30,14 +45,17 @@ def auto_spikes(autos: Floats) -> Bools:
 def _kinds(vectors: Floats) -> Ints:
     """Number the distinct baseline vectors from short to long."""
     lengths = np.linalg.norm(vectors, axis=1)
-    grid = np.round(vectors[:, :2] / max(0.2 * lengths.min(), 1e-3))
+    grid = np.round(vectors[:, :2] / max(_KIND_GRID * lengths.min(), 1e-3))
     grid *= np.where(grid[:, [0]] != 0, np.sign(grid[:, [0]]), np.sign(grid[:, [1]]))
     distinct, kinds = np.unique(grid + 0.0, axis=0, return_inverse=True)
     return np.argsort(np.argsort(np.linalg.norm(distinct, axis=1), kind="stable"))[kinds.ravel()]
 
 
 def visibility_spikes(observation: Observation, gains: Complexes, sky: bool) -> tuple[Bools, Bools]:
-    """Return the spikes (time, frequency, group) of the calibrated data, and of the model."""
+    """Return the spikes (time, frequency, group) of the calibrated data, and of the model.
+
+    A spike in their difference belongs to the side whose own rise makes up over half of it.
+    """
     mean, weight = group_averages(observation, gains)
     data = np.where(weight > 0, np.abs(mean), np.nan)
     model = np.where(observation.model_good, np.abs(observation.model), np.nan)
@@ -56,10 +74,10 @@ def visibility_spikes(observation: Observation, gains: Complexes, sky: bool) -> 
         data_excess, model_excess = spikes.excess(data, axis), spikes.excess(model, axis)
         in_data |= data_excess > noise * spikes.threshold(data, data, kinds, axis, floor)
         in_model |= model_excess > spikes.threshold(model, model, kinds, axis, floor)
-        # The model takes out the roughness of the sky. A spike belongs to the side that rose.
+        # The model takes out the roughness of the sky.
         difference = spikes.excess(data - model, axis)
         height = noise * spikes.threshold(data - model, np.fmax(data, model), kinds, axis, floor)
-        height *= 1.5  # a difference of amplitudes has cusps at the nulls of the fringes
+        height *= _CUSP_MARGIN
         in_data |= (difference > height) & (data_excess > 0.5 * difference)
         in_model |= (-difference > height) & (model_excess > -0.5 * difference)
     return (
@@ -69,7 +87,10 @@ def visibility_spikes(observation: Observation, gains: Complexes, sky: bool) -> 
 
 
 def redundancy_outliers(observation: Observation, gains: Complexes) -> Bools:
-    """Return the samples that disagree with their group far more than is usual around them."""
+    """Return the samples that disagree with their group far more than is usual around them.
+
+    The factor for a whole cell grows as 1 + 10 / freedom, since a χ² of few degrees scatters more.
+    """
     network = Network.of(observation)
     n_times, n_channels, n_baselines = observation.good.shape
     misfit = np.zeros(observation.good.shape, np.float32)
@@ -96,12 +117,11 @@ def redundancy_outliers(observation: Observation, gains: Complexes) -> Bools:
     shared_groups = np.sum(np.bincount(network.group) > 1)
     freedom = np.maximum(count - network.n_antennas - shared_groups, 1)
     usual_signal = np.fmin(signal, np.median(signal[count > 0]))
-    spoilt = (mean > (10 + 100 / freedom) * usual) & (mean > 10) & (chi2 > 1e-3 * usual_signal)
-    found = large & (misfit > 100 * np.fmax(usual, mean)[..., None]) & (misfit > 25)
-    # A baseline that is never quite redundant is not interference.
-    suspects = np.flatnonzero(found.any(axis=(0, 1)))
+    spoilt = mean > _SPOILT_CELL * np.fmax((1 + 10 / freedom) * usual, 1)
+    spoilt &= chi2 > _SPOILT_SHARE * usual_signal
+    found = large & (misfit > _OUTLIER * np.fmax(usual, mean)[..., None]) & (misfit > _ABOVE_NOISE)
+    suspects = np.flatnonzero(ever(found))
     if len(suspects):
         own = np.where(observation.good[..., suspects], misfit[..., suspects], np.nan)
-        found[..., suspects] &= own > 50 * spikes.series_median(own)
-    found |= spoilt[..., None]
-    return found
+        found[..., suspects] &= own > _ABOVE_OWN * spikes.series_median(own)
+    return found | spoilt[..., None]

@@ -12,9 +12,19 @@ from bayescal_ns.calibration.network import chunks
 
 TIME, FREQUENCY = 0, 1
 _WINDOW = 7
+"""The median of seven passes over a spike up to three samples wide."""
 _POOLED_KINDS = 9
-_STEPS = 8.0  # the threshold, in median steps between neighbours
-_WHITE_STEP = 0.6  # the median step of unrelated amplitudes, over their median
+"""How many neighbouring kinds of baseline share an estimate of their roughness."""
+_STEPS = 8.0
+"""The threshold in median steps between neighbours: 7.6σ for white Gaussian noise."""
+_FEW_SAMPLES = 20
+"""The threshold grows by this over the number of samples, as a median of few may be low."""
+_WHITE_STEP = 0.6
+"""The median step of unrelated amplitudes, over their median: no sky is rougher."""
+_EDGE_MARGIN = 1.5
+"""The end channels have neighbours on one side only, and a spectrum may be steep there."""
+_CELL_SHARE = 0.25
+"""Where this share of a cell's series are hit, the rest will not be clean."""
 
 
 def median(values: Floats, axis: int) -> Floats:
@@ -32,7 +42,10 @@ def series_median(values: Floats) -> Floats:
 
 
 def running_median(values: Floats, axis: int, width: int = _WINDOW) -> Floats:
-    """Return the median of the nearest ``width`` entries; NaN where fewer than three are known."""
+    """Return the median of the nearest ``width`` entries; NaN where fewer than three are known.
+
+    Two entries could not outvote a spike.
+    """
     length = values.shape[axis]
     width = min(width, length)
     windows = sliding_window_view(values, width, axis=axis)
@@ -91,6 +104,8 @@ def excess(values: Floats, axis: int) -> Floats:
 def threshold(values: Floats, amplitudes: Floats, kinds: Ints, axis: int, floor: float) -> Floats:
     """Return the height that the natural roughness of ``values`` does not reach.
 
+    The scale is the median absolute step between neighbours, a relative of the median absolute
+    deviation (MAD) that a trend hardly moves: _STEPS (1 + _FEW_SAMPLES / n) median|x[i+1] − x[i]|.
     Series of one kind see the same sky, and neighbouring kinds a similar one. The height is at
     least ``floor`` times the amplitude, below which a spike cannot be told from a gain.
     """
@@ -101,15 +116,14 @@ def threshold(values: Floats, amplitudes: Floats, kinds: Ints, axis: int, floor:
     known = np.isfinite(values)
     n_kinds = min(len(np.unique(kinds[known.any(axis=(0, 1))])), _POOLED_KINDS)
     independent = max(known.any(axis=(1 - axis, 2)).sum() * n_kinds, 1)
-    height = np.fmax(_STEPS * (1 + 20 / independent) * steps, floor * level)
+    height = np.fmax(_STEPS * (1 + _FEW_SAMPLES / independent) * steps, floor * level)
     envelope = _envelope(amplitudes)
     if axis == FREQUENCY:
-        # The end channels have neighbours on one side only, and a spectrum may be steep there.
-        envelope[:, [0, -1]] *= 1.5
+        envelope[:, [0, -1]] *= _EDGE_MARGIN
     return height * envelope
 
 
 def spread_to_cells(found: Bools, tested: Bools) -> Bools:
-    """Flag a whole cell where a quarter of its series are hit: the rest will not be clean."""
+    """Flag a whole cell where several of its series, and `_CELL_SHARE` of them, are hit."""
     hits = found.sum(axis=2, keepdims=True)
-    return found | ((hits >= 2) & (4 * hits >= tested.sum(axis=2, keepdims=True)))
+    return found | ((hits >= 2) & (hits >= _CELL_SHARE * tested.sum(axis=2, keepdims=True)))

@@ -7,10 +7,16 @@ from bayescal_ns.calibration.delays import Band, fill_gaps, wrap
 from bayescal_ns.calibration.network import divide, unit
 
 _LARGEST_GRID = 2**22
+"""Points of the FFT (64 MB) beyond which its oversampling falls from 6 towards 2."""
+_SETTLED = 1e-10
+"""A change of ln h that is far below any noise, and ends the levelling."""
 
 
 def strongest_plane_wave(coordinates: Ints, phasors: Complexes) -> Floats:
-    """Return the phase at each antenna of the offset and tip-tilt that best match ``phasors``."""
+    """Return the phase at each antenna of the offset and tip-tilt that best match ``phasors``.
+
+    They are at the peak of |Σ_p phasor_p exp(−i k·x_p)|, from a zero-padded FFT over the lattice.
+    """
     cells = coordinates - coordinates.min(axis=0)
     sides = cells.max(axis=0) + 1
     oversampling = np.clip((_LARGEST_GRID / sides.prod()) ** (1 / len(sides)), 2, 6)
@@ -54,7 +60,7 @@ def _level(values: Floats, good: Bools, patterns: Floats, steps: Floats) -> Floa
         usual = fill_gaps(divide((values * good).sum(axis=0), count), count > 0, steps)
         change = fit(values - usual + usual @ projector)
         values = values - change
-        if np.abs(change).max() < 1e-10:
+        if np.abs(change).max() < _SETTLED:
             break
     return values
 

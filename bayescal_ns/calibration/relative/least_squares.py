@@ -1,5 +1,11 @@
 """The χ² of redundancy, and its minimum over the gains, for many cells at once.
 
+Redundant calibration (Wieringa 1992; Liu et al. 2010) minimises
+
+    χ² = Σ_pq |V_pq − h_p conj(h_q) y_group|² / σ²_pq
+
+over the gains h and one visibility y for each group. The best y is linear, and is eliminated.
+
 A cell is one integration and channel. Arrays have one row per cell; flagged samples have no weight.
 """
 
@@ -8,12 +14,20 @@ from typing import NamedTuple
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
-from bayescal_ns.calibration.network import AMPLITUDE, PHASE, Network, divide
+from bayescal_ns.calibration.network import AMPLITUDE, NULL_CURVATURE, PHASE, Network, divide
 
 _MOST_ITERATIONS = 150
+"""Ends the search in a cell whose minimum lies at infinity."""
 _LONGEST_STEP = 0.7
-_STALE_AFTER = 0.1  # the change of ln h for which one curvature is kept
-_TOLERANCE = 1e-11  # of χ²
+"""In ln h: a factor of two, or 40°, beyond which the linearised model is no guide."""
+_STALE_AFTER = 0.1
+"""The change of ln h for which one curvature is kept, since inverting it is costly."""
+_TOLERANCE = 1e-11
+"""The share of χ² below which a step neither counts as a rise nor is worth taking."""
+_ARRIVED = 1e-5
+"""Slow progress by less than this share of χ² is as good as arrival."""
+_ROUND_OFF = 1e-24
+"""Of the data's power: the χ² of residuals of 1 in 10¹², which noiseless data may not get below."""
 
 
 class Minimum(NamedTuple):
@@ -45,7 +59,7 @@ def inverse_curvatures(network: Network, information: Floats) -> Floats:
     # The gradient has no part along the degeneracies, so a faint ridge is all that they need.
     total = network.by_antenna(information)
     diagonal = np.arange(network.n_antennas)
-    matrices[..., diagonal, diagonal] += np.where(total > 0, 1e-9 * total, 1.0)
+    matrices[..., diagonal, diagonal] += np.where(total > 0, NULL_CURVATURE * total, 1.0)
     return np.linalg.inv(matrices)
 
 
@@ -63,12 +77,16 @@ def gauge_variances(inverses: Floats, present: Bools, patterns: Floats) -> Float
 
 
 def minimise(network: Network, data: Complexes, weights: Floats, start: Complexes) -> Minimum:
-    """Go to the nearest minimum by Gauss–Newton steps in ln h, where amplitude and phase part."""
+    """Go to the nearest minimum by Gauss–Newton steps in ln h, where amplitude and phase part.
+
+    Each step solves (JᵀWJ) δ = JᵀW r for ln|h| and for arg h, with the residuals r and their
+    weights W. A step that raises χ² is halved.
+    """
     count, size = start.shape
     gains, chi2 = start.copy(), np.full(count, np.inf)
     step, moved = np.zeros_like(gains), np.full(count, np.inf)
     inverses = np.zeros((2, count, size, size))
-    round_off = 1e-24 * (weights * power(data)).sum(axis=1)
+    round_off = _ROUND_OFF * (weights * power(data)).sum(axis=1)
     converged, active = np.zeros(count, bool), np.arange(count)
     for _ in range(_MOST_ITERATIONS):
         trial = gains[active] * np.exp(step[active])
@@ -89,14 +107,13 @@ def minimise(network: Network, data: Complexes, weights: Floats, start: Complexe
         gradient = (network.by_first(pull) + network.by_second(pull).conj())[better]
         parts = np.stack([gradient.real, gradient.imag])
         change = (inverses[:, cells] @ parts[..., None])[..., 0]
-        gain = (change * parts).sum(axis=(0, 2))
+        decrease = (change * parts).sum(axis=(0, 2))
         longest = np.abs(change).max(axis=(0, 2), initial=_LONGEST_STEP)
         step[cells] = (change[0] + 1j * change[1]) * (_LONGEST_STEP / longest)[:, None]
-        # Slow progress by a negligible part of χ² is as good as arrival.
-        converged[cells] = gain <= 1e-5 * chi2[cells] + round_off[cells]
+        converged[cells] = decrease <= _ARRIVED * chi2[cells] + round_off[cells]
 
         going = np.ones(len(active), bool)
-        going[better] = gain > _TOLERANCE * chi2[cells] + round_off[cells]
+        going[better] = decrease > _TOLERANCE * chi2[cells] + round_off[cells]
         if not going.any():
             break
         if not going.all():

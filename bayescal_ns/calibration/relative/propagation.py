@@ -15,6 +15,11 @@ from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.calibration.network import Network, Summer, unit
 
 _BASELINES_PER_ESTIMATE = 16
+"""A start needs only the strongest few, which bounds the cost of each antenna and group."""
+_READY = 0.4
+"""Antennas with less than this share of the best one's support wait for more known neighbours."""
+_LEAST_LENGTH_M = 1e-3
+"""Added to every length, so that antennas at one place do not divide by zero."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ def _unimodular(row: Ints) -> Ints:
         row -= row[pivot] * quotients
 
 
-class Plan:
+class PlacementOrder:
     """The order in which to place antennas, chosen by strength and never by their numbers.
 
     ``strength`` is zero on the baselines to leave out. ``rigid`` is false if the phases keep a
@@ -72,7 +77,8 @@ class Plan:
         self._closures: list[_Closure] = []
         self.seeds: list[int] = []
         # Short baselines generate the whole lattice, and are the most redundant.
-        merit = strength**0.25 * network.by_group(strength > 0)[network.group] / lengths**2
+        redundancy = network.by_group(strength > 0)[network.group]
+        merit = strength**0.25 * redundancy / (lengths + _LEAST_LENGTH_M) ** 2
         self._place_seed(int(network.by_antenna(merit).argmax()))
         while True:
             frontier = (self.placed[network.first] != self.placed[network.second]) & (strength > 0)
@@ -105,9 +111,8 @@ class Plan:
         self.coordinates[new[best]] = implied[best]
         agree = (implied == self.coordinates[new]).all(axis=1)
         links, new = links[agree], new[agree]
-        # Weakly tied antennas wait until more of their neighbours are known.
         support = np.bincount(new, self._strength[links], network.n_antennas)
-        ready = support >= 0.4 * support.max()
+        ready = support >= _READY * support.max()
         links, new = links[ready[new]], new[ready[new]]
         kept = _strongest(links, new, self._strength, _BASELINES_PER_ESTIMATE)
         self._add_wave(np.flatnonzero(ready), links[kept])
@@ -123,9 +128,10 @@ class Plan:
         self._measured[network.group[defining]] = True
         fresh = fresh[~self._misfit(fresh).any(axis=1)]
         kept = _strongest(fresh, network.group[fresh], self._strength, _BASELINES_PER_ESTIMATE)
-        self._waves.append(_Wave(antennas, links, forward, fresh[kept]))
+        self._waves.append(_Wave(antennas, links, forward, completed=fresh[kept]))
 
     def _misfit(self, baselines: Ints) -> Ints:
+        """Return x_p − x_q less the group's step, in lattice coordinates: zero where they agree."""
         network = self._network
         first, second = network.first[baselines], network.second[baselines]
         steps = self._steps[network.group[baselines]]

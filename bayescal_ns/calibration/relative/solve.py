@@ -1,43 +1,43 @@
 """Relative calibration: H from redundancy, for each integration and channel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
-from bayescal_ns.calibration.basis import ideal_positions
 from bayescal_ns.calibration.delays import Band
 from bayescal_ns.calibration.flagging.spikes import median
 from bayescal_ns.calibration.network import Network, chunks, divide, unit
-from bayescal_ns.calibration.relative.first_guess import (
-    delay_model,
-    first_amplitudes,
-    samples,
-    typical_values,
-)
+from bayescal_ns.calibration.relative import first_guess, least_squares, solvability
 from bayescal_ns.calibration.relative.gauge import degeneracies, fix_gauge, strongest_plane_wave
-from bayescal_ns.calibration.relative.least_squares import (
-    Minimum,
-    chi_squared,
-    gauge_variances,
-    minimise,
-    power,
-)
-from bayescal_ns.calibration.relative.propagation import Plan
-from bayescal_ns.calibration.relative.solvability import (
-    plan_core,
-    solvable_antennas,
-    too_little_redundancy,
-)
+from bayescal_ns.calibration.relative.least_squares import Minimum, chi_squared, minimise, power
+from bayescal_ns.calibration.relative.propagation import PlacementOrder
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Observation
 
-_SUSPECT_CHI2 = 3.0  # times the median cell's
-_LARGEST_ERROR = 0.2, 1.0  # of ln h: always accepted, and never
-_UNDERSTATED_NOISE = 10.0  # the reduced χ² that a wrong noise level is allowed to explain
+_SUSPECT = 3.0
+"""A χ² or an error this many times the median cell's suggests a false or a flat minimum."""
+_LARGEST_ERROR = 0.2, 1.0
+"""Errors of ln h that are always accepted, and never, whatever the other cells have."""
+_UNDERSTATED_NOISE = 10.0
+"""The reduced χ² that a wrong noise level is allowed to explain."""
 _MOST_UNEXPLAINED = 0.15
+"""Of a typical cell's power: groups that disagree by more are not redundant, and are refused."""
 _NOISY_GAINS = 0.2
-_ROUGH_PHASES = 0.8  # radians about the delay model
+"""The error of ln h that earns a note, since the evidence leaves it out."""
+_ROUGH_PHASES = 0.8
+"""Radians rms about the delay model, at which phases may wrap and the gauge jump."""
+_FOLLOWS_MODEL = 0.7
+"""The least mean phasor about the delay model; Gaussian phases of 0.84 rad rms give this."""
+_OTHER_DELAYS_RAD = 1.0
+"""A delay model that moves a phase by more may lead to other minima."""
+_POOR_START = 0.1
+"""A start that leaves this share of a cell's power unexplained is worth a rival."""
+_BETTER_START = 0.7
+"""The rival must cut χ² to this share, since the delay model is the safer start in noise."""
+_OTHER_MINIMUM = 0.999
+"""A χ² below this share of the stored one is another minimum, and not the same one again."""
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,8 @@ def solve_relative(observation: Observation, tolerance_m: float) -> RelativeSolu
     solver = _Solver(observation, tolerance_m)
     cells = np.flatnonzero(solver.rigid)
     if not len(cells):
-        raise too_little_redundancy(
-            observation, tolerance_m, "the flags leave no integration and channel solvable"
-        )
+        why = "the flags leave no integration and channel solvable"
+        raise solvability.too_little_redundancy(observation, tolerance_m, why)
     solver.solve_all(cells)
     if not solver.follows_model(cells):
         for cell in cells:
@@ -88,45 +87,51 @@ class _Solver:
         self._network = network = Network.of(observation)
         self._band = Band(observation.span.freqs_hz)
         self._observation = observation
-        self._lengths = np.linalg.norm(observation.vectors, axis=1)[network.group] + 1e-3
-        log_amplitude, strength = typical_values(observation)
-        ideal = ideal_positions(observation, tolerance_m)
-        self._plan = plan_core(observation, network, strength, ideal, tolerance_m)
-        present, rigid = solvable_antennas(network, observation.good, self._plan)
+        self._lengths = np.linalg.norm(observation.vectors, axis=1)[network.group]
+        log_amplitude, strength = first_guess.typical_values(observation)
+        self._order = solvability.place_core(observation, network, strength, tolerance_m)
+        present, rigid = solvability.solvable_antennas(network, observation.good, self._order)
         self._present, self.rigid = present.reshape(rigid.size, -1), rigid.ravel()
-        used = network.both(self._plan.placed) & (strength > 0)
-        self._amplitudes = first_amplitudes(network, log_amplitude, used)
-        self._model = delay_model(
-            self._plan,
-            self._band,
-            lambda rows: observation.visibilities[..., rows] * observation.good[..., rows],
-        )
+        used = network.both(self._order.placed) & (strength > 0)
+        self._amplitudes = first_guess.first_amplitudes(network, log_amplitude, used)
+        data, good = observation.visibilities, observation.good
+        self._model = self._delay_model(lambda rows: data[..., rows] * good[..., rows])
         self._gains = np.ones(self._present.shape, complex)
         self.chi2, self.freedom, self._error, self._power = np.zeros((4, rigid.size))
         self.converged = np.zeros(rigid.size, bool)
         self._usual_error = 0.0
 
+    def _delay_model(self, measure: Callable[[Ints], Complexes]) -> Complexes:
+        """Return the phasors (frequency, antenna) of one delay and offset for each antenna.
+
+        The model, arg h_p = θ_p + 2π τ_p ν, is that of hera_cal's "firstcal". Here it is fitted
+        to each antenna in turn, in the order of their placement.
+        """
+
+        def settle(votes: Complexes) -> Complexes:
+            return np.exp(1j * self._band.phases(*self._band.fit(votes.sum(axis=0))))
+
+        return np.where(self._order.placed, self._order.phasors(measure, settle)[0], 1)
+
     def _redundant_samples(self, cells: Ints) -> tuple[Complexes, Floats]:
-        data, weights = samples(self._observation, cells)
+        data, weights = first_guess.samples(self._observation, cells)
         weights *= self._network.redundant((weights > 0) & self._network.both(self._present[cells]))
         return data, weights
 
-    def _own_start(self, plan: Plan, cells: Ints, data: Complexes) -> Complexes:
+    def _own_start(self, order: PlacementOrder, cells: Ints, data: Complexes) -> Complexes:
         """Return first gains from each cell alone, turned to follow the delay model."""
         model = self._model[cells % self._shape[1]]
-        phasors, core = plan.phasors(lambda baselines: data[:, baselines]), self._plan.placed
+        phasors, core = order.phasors(lambda baselines: data[:, baselines]), self._order.placed
         for row, smooth in zip(phasors, model, strict=True):
-            difference = (row * smooth.conj())[core]
-            row[core] *= np.exp(
-                -1j * strongest_plane_wave(self._plan.coordinates[core], difference)
-            )
+            tilt = strongest_plane_wave(self._order.coordinates[core], (row * smooth.conj())[core])
+            row[core] *= np.exp(-1j * tilt)
         return np.where(phasors != 0, phasors, model) * self._amplitudes
 
     def follows_model(self, cells: Ints) -> bool:
         """Say whether every antenna stays near its delay model."""
         present = self._present[cells]
         phasors = unit(self._gains[cells]) * self._model[cells % self._shape[1]].conj() * present
-        near = np.abs(phasors.sum(axis=0)) >= 0.7 * present.sum(axis=0)
+        near = np.abs(phasors.sum(axis=0)) >= _FOLLOWS_MODEL * present.sum(axis=0)
         return bool(near.all())
 
     def unexplained(self, cells: Ints) -> float:
@@ -139,18 +144,14 @@ class _Solver:
 
         Heavy flags can mislead the first delays; the solutions have far fewer gaps than the data.
         """
-        network = self._network
+        first, second = self._network.first, self._network.second
         gains = self._gains * (self._present & self.converged[:, None])
         gains = gains.reshape(*self._shape, -1)
-        model = delay_model(
-            self._plan,
-            self._band,
-            lambda rows: gains[..., network.first[rows]] * gains[..., network.second[rows]].conj(),
-        )
-        core = self._plan.placed
+        model = self._delay_model(lambda at: gains[..., first[at]] * gains[..., second[at]].conj())
+        core = self._order.placed
         for change in (model * self._model.conj())[:, core]:
-            tilt = strongest_plane_wave(self._plan.coordinates[core], change)
-            if np.abs(np.angle(change * np.exp(-1j * tilt))).max() > 1:
+            tilt = strongest_plane_wave(self._order.coordinates[core], change)
+            if np.abs(np.angle(change * np.exp(-1j * tilt))).max() > _OTHER_DELAYS_RAD:
                 self._model = model
                 return True
         return False
@@ -159,40 +160,47 @@ class _Solver:
         for part in chunks(len(cells), self._network.cell_size):
             self._solve(cells[part])
         reduced = divide(self.chi2, self.freedom)[cells]
-        for cell in cells[~self.converged[cells] | (reduced > _SUSPECT_CHI2 * np.median(reduced))]:
+        for cell in cells[~self.converged[cells] | (reduced > _SUSPECT * np.median(reduced))]:
             self.solve_afresh(cell)
 
     def _solve(self, cells: Ints) -> None:
+        """Start from the delay model, or from a cell's own phases where they are erratic.
+
+        Counted in complex numbers, the expected χ² is baselines − groups − antennas, plus half
+        for each real degeneracy: the scale, the offset and the tip-tilts.
+        """
         network = self._network
         data, weights = self._redundant_samples(cells)
         start = self._model[cells % self._shape[1]] * self._amplitudes
-        # The delay model is the safer start in noise, and a cell's own where phases are erratic.
         misfit = chi_squared(network, data, weights, start)
-        poor = np.flatnonzero(misfit > 0.1 * (weights * power(data)).sum(axis=1))
+        total_power = (weights * power(data)).sum(axis=1)
+        poor = np.flatnonzero(misfit > _POOR_START * total_power)
         if len(poor):
-            own = self._own_start(self._plan, cells[poor], data[poor] * (weights[poor] > 0))
-            better = chi_squared(network, data[poor], weights[poor], own) < 0.7 * misfit[poor]
+            own = self._own_start(self._order, cells[poor], data[poor] * (weights[poor] > 0))
+            own_misfit = chi_squared(network, data[poor], weights[poor], own)
+            better = own_misfit < _BETTER_START * misfit[poor]
             start[poor[better]] = own[better]
         self._store(cells, minimise(network, data, weights, start))
         used = weights > 0
-        self._power[cells] = (weights * power(data)).sum(axis=1) / used.sum(axis=1)
+        self._power[cells] = total_power / used.sum(axis=1)
         unknowns = (network.by_group(used) > 0).sum(axis=1) + self._present[cells].sum(axis=1)
-        self.freedom[cells] = used.sum(axis=1) - unknowns + 1 + self._plan.coordinates.shape[1] / 2
+        self.freedom[cells] = used.sum(axis=1) - unknowns + 1 + self._order.coordinates.shape[1] / 2
 
     def solve_afresh(self, cell: int) -> None:
         """Try a start planned for this cell's own flags, in case the first was a false minimum."""
         cells = np.array([cell])
         data, weights = self._redundant_samples(cells)
-        plan = Plan(self._network, weights[0] * power(data[0]), self._lengths)
-        start = self._own_start(plan, cells, data * (weights > 0))
+        order = PlacementOrder(self._network, weights[0] * power(data[0]), self._lengths)
+        start = self._own_start(order, cells, data * (weights > 0))
         minimum = minimise(self._network, data, weights, start)
-        if minimum.converged[0] and minimum.chi2[0] < 0.999 * self.chi2[cell]:
+        if minimum.converged[0] and minimum.chi2[0] < _OTHER_MINIMUM * self.chi2[cell]:
             self._store(cells, minimum)
 
     def _store(self, cells: Ints, minimum: Minimum) -> None:
         self._gains[cells], self.chi2[cells], self.converged[cells], inverses = minimum
         present = self._present[cells]
-        variances = gauge_variances(inverses, present, degeneracies(self._plan.coordinates))
+        patterns = degeneracies(self._order.coordinates)
+        variances = least_squares.gauge_variances(inverses, present, patterns)
         self._error[cells] = np.sqrt(median(np.where(present, variances.max(axis=0), np.nan), 1))
 
     def _determined(self) -> Bools:
@@ -207,7 +215,7 @@ class _Solver:
         scale = np.median(divide(self.chi2, self.freedom)[solved])
         error = self._error * np.sqrt(scale if np.median(self.freedom[solved]) >= 1 else 1)
         self._usual_error = float(np.median(error[solved]))
-        return solved & (error < np.clip(3 * self._usual_error, *_LARGEST_ERROR))
+        return solved & (error < np.clip(_SUSPECT * self._usual_error, *_LARGEST_ERROR))
 
     def solution(self) -> RelativeSolution:
         def grid(values: Floats) -> Floats:
@@ -222,7 +230,7 @@ class _Solver:
                 grid(self._gains)[..., live],
                 good[..., live],
                 unit(self._model[:, live]),
-                self._plan.coordinates[live],
+                self._order.coordinates[live],
                 self._band,
             )
             if scatter > _ROUGH_PHASES:
@@ -235,6 +243,12 @@ class _Solver:
                 f"the relative gains have errors of {self._usual_error:.0%}, which the evidence "
                 'leaves out; average the data in time or frequency, or use mode = "sky"'
             )
-        flat = self._present, self.rigid, determined, self.chi2, self.freedom
-        redundant, rigid, determined, chi2, freedom = (grid(values) for values in flat)
-        return RelativeSolution(gains, redundant, rigid, determined, chi2, freedom, tuple(notes))
+        return RelativeSolution(
+            gains=gains,
+            redundant=grid(self._present),
+            rigid=grid(self.rigid),
+            determined=grid(determined),
+            chi2=grid(self.chi2),
+            freedom=grid(self.freedom),
+            notes=tuple(notes),
+        )

@@ -4,13 +4,8 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.calibration.network import Network, chunks
-from bayescal_ns.calibration.relative.gauge import degeneracies
-from bayescal_ns.calibration.relative.least_squares import (
-    gauge_variances,
-    inverse_curvatures,
-    power,
-    predict,
-)
+from bayescal_ns.calibration.relative import gauge, least_squares
+from bayescal_ns.calibration.relative.least_squares import inverse_curvatures, power, predict
 from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.observation.types import Observation
 
@@ -25,12 +20,13 @@ def relative_variance(observation: Observation, calibration: Calibration) -> tup
     if not calibration.solved:
         return variances[0], variances[1]
     network = Network.of(observation)
-    patterns = degeneracies(calibration.basis.phase)
+    patterns = gauge.degeneracies(calibration.basis.phase)
     times, channels = np.nonzero(calibration.relative_good.any(axis=2))
     for part in chunks(len(times), network.cell_size):
         at = times[part], channels[part]
         weights = network.redundant(observation.good[at]) / observation.variance[at]
         model = predict(network, observation.visibilities[at], weights, calibration.relative[at])
         inverses = inverse_curvatures(network, weights * power(model))
-        variances[:, *at] = gauge_variances(inverses, network.by_antenna(weights) > 0, patterns)
+        present = network.by_antenna(weights) > 0
+        variances[:, *at] = least_squares.gauge_variances(inverses, present, patterns)
     return variances[0], variances[1]

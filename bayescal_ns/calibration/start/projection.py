@@ -1,9 +1,11 @@
 """Given gains seen in the basis of the absolute fit."""
 
+import math
+
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
-from bayescal_ns.calibration.delays import Band, fill_gaps
+from bayescal_ns.calibration.delays import OFF_GRID, Band, fill_gaps
 from bayescal_ns.calibration.files.given import GivenGains
 from bayescal_ns.calibration.network import Network, divide, unit
 from bayescal_ns.calibration.start.ramps import climb_outwards, search_tilts
@@ -13,6 +15,7 @@ from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Observation
 
 _ROUGH_GAUGE = 0.05
+"""The jitter, in ln A or radians on the shortest baseline, that a smooth prior cannot follow."""
 
 
 def _require_overlap(good: Bools, observation: Observation) -> None:
@@ -101,7 +104,11 @@ def _gap_note(known: Bools) -> tuple[str, ...]:
 
 
 def gauge_notes(observation: Observation, basis: GainBasis, given: GivenGains) -> tuple[str, ...]:
-    """Say so if the amplitude or tip-tilt of the given H jumps between channels or times."""
+    """Say so if the amplitude or tip-tilt of the given H jumps between channels or times.
+
+    Channels are differenced twice, which removes delays, and times once. The k-th difference of
+    white jitter has (2k choose k) times its variance.
+    """
     live = given.good.any(axis=(0, 1))
     columns = basis.phase[live] - basis.phase[live].mean(axis=0)
     to_tilt = np.linalg.pinv(columns) / basis.radian
@@ -113,7 +120,7 @@ def gauge_notes(observation: Observation, basis: GainBasis, given: GivenGains) -
             for _ in range(order):
                 gains = gains[1:] / gains[:-1]
         if order == 2:
-            gains = gains[np.abs(np.diff(steps, 2)) < 1e-3]
+            gains = gains[np.abs(np.diff(steps, 2)) < OFF_GRID]
         known = np.isfinite(gains)
         cells = known.sum(axis=-1) > live.sum() / 2
         if not cells.any():
@@ -122,7 +129,7 @@ def gauge_notes(observation: Observation, basis: GainBasis, given: GivenGains) -
         amplitude = 2 * np.log(np.where(known, np.abs(gains), 1)).sum(axis=1) / known.sum(axis=1)
         phases = np.angle(gains * unit(gains).sum(axis=1, keepdims=True).conj()) * known
         jumps = np.maximum(np.abs(amplitude), np.linalg.norm(phases @ to_tilt.T, axis=1))
-        size = np.sqrt(np.mean(jumps**2) / (6 if order == 2 else 2))
+        size = np.sqrt(np.mean(jumps**2) / math.comb(2 * order, order))
         if size > _ROUGH_GAUGE:
             rough.append(f"{size:.2f} between {name}")
     if not rough:

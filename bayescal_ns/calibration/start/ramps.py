@@ -11,11 +11,20 @@ import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.calibration.delays import Band, wrap
+from bayescal_ns.calibration.network import NULL_LENGTH
 
 _SHORT_GROUPS = 24
+"""Starts are scored on this many of the shortest groups, which a coarse grid turns least."""
+_ANCHOR_POOL = 9
+"""Anchors come from this many of the shortest groups, which keeps their combinations few."""
 _ANCHOR_SETS = 4
+"""Several are tried, since missing sky can mislead any one."""
 _DELAY_PEAKS = 3
+"""Peaks tried for each anchor, since the highest need not be the instrument's delay."""
 _STARTS_PER_SET = 4
+"""Only the best few starts are climbed, which costs more than scoring them."""
+_GROWTH = 1.7
+"""Each stage of a climb reaches this much further, and so magnifies a phase error this much."""
 
 
 def turned(cross: Complexes, design: Floats, steps: Floats, ramp: Floats) -> Complexes:
@@ -25,7 +34,11 @@ def turned(cross: Complexes, design: Floats, steps: Floats, ramp: Floats) -> Com
 
 
 def climb(cross: Complexes, design: Floats, steps: Floats, ramp: Floats, rounds: int) -> Floats:
-    """Go to the nearest maximum, by steps whose curvature bounds the true one and so never fall."""
+    """Go to the nearest maximum of Σ Re(cross e^(−iψ)), where ψ is the ramp's phase.
+
+    This is minorise–maximise: each step is (Jᵀ|cross|J)⁻¹ Jᵀ Im(cross e^(−iψ)) with J = ∂ψ/∂ramp.
+    That curvature bounds the true one, so no step falls.
+    """
     powers = np.stack([np.ones_like(steps), steps])
     moments = np.einsum("af,bf,fg->abg", powers, powers, np.abs(cross), optimize=True)
     curvature = np.block([[design.T @ (design * m[:, None]) for m in row] for row in moments])
@@ -40,13 +53,17 @@ def climb(cross: Complexes, design: Floats, steps: Floats, ramp: Floats, rounds:
 
 
 def climb_outwards(cross: Complexes, design: Floats, steps: Floats, ramp: Floats) -> Floats:
-    """Climb on ever longer baselines, so that none is used before its wrap is known."""
+    """Climb on ever longer baselines, so that none is used before its wrap is known.
+
+    The first stage holds the shortest, to within 10%. Each takes only a few steps, as it is but a
+    start for the next.
+    """
     lengths = np.linalg.norm(design, axis=1)
-    limit = 1.1 * lengths[lengths > 1e-6 * lengths.max()].min()
+    limit = 1.1 * lengths[lengths > NULL_LENGTH * lengths.max()].min()
     while limit < lengths.max():
         near = lengths <= limit
         ramp = climb(cross[:, near], design[near], steps, ramp, 4)
-        limit *= 1.7
+        limit *= _GROWTH
     return climb(cross, design, steps, ramp, 12)
 
 
@@ -56,26 +73,29 @@ def _integers(reach: int, dimensions: int) -> Ints:
 
 def _anchor_sets(design: Floats, strength: Floats) -> list[Ints]:
     """Return sets of short, strong groups whose phases determine every curve."""
-    rank = np.linalg.matrix_rank(design, tol=1e-6 * np.abs(design).max())
+    rank = np.linalg.matrix_rank(design, tol=NULL_LENGTH * np.abs(design).max())
     lengths = np.linalg.norm(design, axis=1)
     order = np.lexsort((-strength, np.round(lengths / lengths.max(), 6)))
-    pool = list(order[:9])
-    for index in order[9:]:
-        before = np.linalg.matrix_rank(design[pool], tol=1e-6 * lengths.max())
+    pool = list(order[:_ANCHOR_POOL])
+    for index in order[_ANCHOR_POOL:]:
+        before = np.linalg.matrix_rank(design[pool], tol=NULL_LENGTH * lengths.max())
         if before == rank:
             break
-        if np.linalg.matrix_rank(design[[*pool, index]], tol=1e-6 * lengths.max()) > before:
+        if np.linalg.matrix_rank(design[[*pool, index]], tol=NULL_LENGTH * lengths.max()) > before:
             pool.append(index)
     sets = np.array(list(combinations(pool, int(rank))))
     volume = np.linalg.svd(design[sets], compute_uv=False).prod(axis=1)
     size = lengths[sets].prod(axis=1)
-    merit = np.where(volume > 1e-6 * size, volume / np.maximum(size, 1e-300) ** 2, 0)
+    merit = np.where(volume > NULL_LENGTH * size, volume / np.maximum(size, 1e-300) ** 2, 0)
     merit = merit * strength[sets].min(axis=1) ** 0.25
     return [sets[i] for i in np.argsort(-merit)[:_ANCHOR_SETS] if merit[i] > 0]
 
 
 def _starts(cross: Complexes, design: Floats, band: Band, anchors: Ints) -> list[Floats]:
-    """Try the anchors' delay peaks in every combination and wrap, and a grid of their phases."""
+    """Try the anchors' delay peaks in every combination and wrap, and a grid of their phases.
+
+    The grid spans three turns of each anchor, and is coarser for three anchors to bound its size.
+    """
     inverse = np.linalg.pinv(design[anchors])
     order = np.argsort(band.trial_slopes)
     height = np.abs(band.spectrum(cross[:, anchors]))[order]
@@ -104,7 +124,7 @@ def aliases(design: Floats) -> Floats:
     """Return the small changes of the curves that turn every group by whole turns."""
     anchors = _anchor_sets(design, np.ones(len(design)))[0]
     shifts = 2 * np.pi * _integers(4, len(anchors)) @ np.linalg.pinv(design[anchors]).T
-    return shifts[np.abs(wrap(shifts @ design.T)).max(axis=1) < 1e-6]
+    return shifts[np.abs(wrap(shifts @ design.T)).max(axis=1) < NULL_LENGTH]
 
 
 def nearest_alias(value: Floats, shifts: Floats) -> Floats:

@@ -8,13 +8,20 @@ from scipy.sparse.csgraph import connected_components
 
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.calibration.delays import Band, wrap
-from bayescal_ns.calibration.network import Network, divide, ever
+from bayescal_ns.calibration.network import NULL_LENGTH, Network, divide, ever
 from bayescal_ns.calibration.start.ramps import aliases, search_antennas, search_tilts
 from bayescal_ns.calibration.types import GainBasis
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Observation
 
 _WEAK_CORRELATION = 0.6
+"""Of the correlation that the noise allows: the model then explains about a third of the signal."""
+_PERFECT_CORRELATION = 0.999
+"""The conjugate model has nothing left to improve on, so its search is saved."""
+_HEAVIEST_CHANNEL = 4
+"""Times the median channel's weight, so that a few channels cannot decide the search."""
+_FEWEST_SPARE_GROUPS = 4
+"""With fewer groups beyond the phases, missing sky can favour the conjugate by chance."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +77,7 @@ class ReferenceFit:
         data, model = self._data_power.sum(axis=1), self._model_power.sum(axis=1)
         known = (data > 0) & (model > 0)
         weight, bandpass = np.zeros((2, len(data), 1))
-        weight[known, 0] = np.minimum(4 * np.median(data[known]) / data[known], 1)
+        weight[known, 0] = np.minimum(_HEAVIEST_CHANNEL * np.median(data[known]) / data[known], 1)
         logs = 0.5 * np.log(data[known] / model[known])
         bandpass[known, 0] = np.exp(logs - np.average(logs, weights=(weight[:, 0] * data)[known]))
         self._cross *= weight * bandpass
@@ -82,7 +89,7 @@ class ReferenceFit:
         """Return the best reference, having checked that the model describes these data."""
         reference, correlation = self._solve(self._cross)
         notes = self._ambiguities()
-        if correlation < 0.999:
+        if correlation < _PERFECT_CORRELATION:
             notes += self._check_conjugate(correlation, len(reference.phase))
         if correlation < _WEAK_CORRELATION * np.sqrt(self._signal_share):
             notes.append(
@@ -132,6 +139,12 @@ class ReferenceFit:
         return scales
 
     def _check_conjugate(self, correlation: float, n_curves: int) -> list[str]:
+        """Refuse a model whose conjugate fits far better, in one of three ways.
+
+        Where the fit is good, the conjugate leaves under a fifth of the model's residual power.
+        Where it is fair, it leaves under 60%, and explains 15% more of the data. Where it is
+        poor, it explains twice as much as the model, and over 30% of the data.
+        """
         rival = self._solve(self._conjugate_cross)[1]
         left, rival_left = 1 - correlation**2, 1 - rival**2
         far_better = (
@@ -146,8 +159,7 @@ class ReferenceFit:
             f"{rival:.3f} against {correlation:.3f}); conjugate the visibilities of the file that "
             "has the other sign convention"
         )
-        # With few more groups than phases, missing sky can do this by chance.
-        if len(self._pairs) - n_curves < 4:
+        if len(self._pairs) - n_curves < _FEWEST_SPARE_GROUPS:
             return [message]
         raise BayesCalError(f"[data] model: {message}")
 
@@ -159,7 +171,7 @@ class ReferenceFit:
             open_ = len(np.unique(labels[self._pairs])) > 1
         else:
             others = self._every_design[self._live]
-            tolerance = 1e-6 * np.abs(others).max()
+            tolerance = NULL_LENGTH * np.abs(others).max()
             ranks = [np.linalg.matrix_rank(d, tol=tolerance) for d in (self._design, others)]
             slips = wrap(aliases(self._design) @ others.T)
             open_ = ranks[0] < ranks[1] or np.abs(slips).max() > 1e-3
