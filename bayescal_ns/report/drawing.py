@@ -18,8 +18,8 @@ from bayescal_ns.results.finished import Finished, Ledger
 from bayescal_ns.results.records import FitRecord, ModelRecord
 from bayescal_ns.results.text import printable
 
-# Safe for colour-blind readers; the dashes and markers tell the models apart in grey too.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
+"""Safe for colour-blind readers; the dashes and markers tell the models apart in grey too."""
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = ("o", "s", "^", "D", "v", "P", "*", "h")
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,8 @@ def _grid(rows: int, columns: int, height: float) -> tuple[Figure, Any]:
 
 def _legend_above(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
     widest = max(len(name) for name, _ in entries)
-    legend(
-        figure, entries, loc="outside upper center", ncols=4 if widest < 22 else 3, frameon=False
-    )
+    columns = 4 if widest < 22 else 3
+    legend(figure, entries, loc="outside upper center", ncols=columns, frameon=False)
 
 
 def evidence(rows: Sequence[Row]) -> Plate:
@@ -77,14 +77,15 @@ def of_fit(view: FitView) -> Iterator[Plate]:
 def _gains(view: FitView) -> Plate:
     curves = [Curve(view, name) for name in plot_gains.curve_names(view)]
     delays = view.fit.counts.any(axis=(1, 2)).sum() >= plot_gains.FEWEST_DELAY_CHANNELS
-    columns = 1 + (len(view.shown) > 1) + delays
-    figure, axes = _grid(len(curves), columns, 0.6 + 2.5 * len(curves))
+    panels: list[Any] = [plot_gains.gain]
+    if len(view.shown) > 1:
+        panels.append(partial(plot_gains.gain, relative=True))
+    if delays:
+        panels.append(plot_gains.delay_spectrum)
+    figure, axes = _grid(len(curves), len(panels), 0.6 + 2.5 * len(curves))
     for curve, row in zip(curves, axes, strict=True):
-        plot_gains.gain(row[0], curve, relative=False)
-        if len(view.shown) > 1:
-            plot_gains.gain(row[1], curve, relative=True)
-        if delays:
-            plot_gains.delay_spectrum(row[-1], curve)
+        for draw, ax in zip(panels, row, strict=True):
+            draw(ax, curve)
     _legend_above(figure, view.entries)
     caption = "Medians with 68% and 95% credible intervals; channels without data are left out. "
     if view.fit.mode == "sky":

@@ -8,7 +8,10 @@ from bayescal_ns.results.text import fit_title, printable
 
 
 def _number(value: float | None, form: str) -> str:
-    return "none" if value is None else format(value, form).replace("-", "−", int(value < 0))
+    """Format a number with a real minus sign in front; an exponent keeps its hyphen."""
+    if value is None:
+        return "none"
+    return format(value, form).replace("-", "−", 1) if value < 0 else format(value, form)
 
 
 def render(template: str, **values: Any) -> str:

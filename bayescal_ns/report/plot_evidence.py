@@ -1,6 +1,7 @@
 """Charts of the evidence."""
 
 from collections.abc import Sequence
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -12,29 +13,22 @@ from bayescal_ns.results.comparison import Row
 from bayescal_ns.results.finished import Ledger
 
 _LINEAR_NATS = 10
-
-
-def _signed(value: float) -> str:
-    return f"{value:+,.2f}".replace("-", "−")
+"""The axis stays linear over the whole of Jeffreys's scale, however far the worst model lies."""
+_TERMS: tuple[tuple[str, str, int, dict[str, Any]], ...] = (
+    (r"$\ln B$", "log_z", 1, {"color": COLOURS[0]}),
+    (r"fit: $\Delta\langle\ln L\rangle$", "log_l_mean", 1, {"color": COLOURS[5], "hatch": "//"}),
+    (r"Occam: $-\Delta D_\mathrm{KL}$", "d_kl", -1, {"color": "0.8", "hatch": ".."}),
+)
+"""The label, column, sign and look of each bar: ln Z = ⟨ln L⟩ − D_KL."""
 
 
 def evidence(ax: Axes, rows: Sequence[Row]) -> None:
     """Show ln B against the best model, and the fit and Occam terms that add up to it."""
     best, place = rows[0], np.arange(len(rows))
-    terms: tuple[tuple[str, str, int, dict[str, Any]], ...] = (
-        (r"$\ln B$", "log_z", 1, {"color": COLOURS[0]}),
-        (
-            r"fit: $\Delta\langle\ln L\rangle$",
-            "log_l_mean",
-            1,
-            {"color": COLOURS[5], "hatch": "//"},
-        ),
-        (r"Occam: $-\Delta D_\mathrm{KL}$", "d_kl", -1, {"color": "0.8", "hatch": ".."}),
-    )
     reach = [-1.0, 1.0]
-    for index, (name, column, sign, look) in enumerate(terms):
+    for index, (name, column, sign, look) in enumerate(_TERMS):
         values = [sign * (row[column] - best[column]) for row in rows[1:]]
-        texts = [_signed(value) for value in values]
+        texts = [f"{value:+,.2f}".replace("-", "−") for value in values]
         if column == "log_z":
             errors = (np.hypot(row["log_z_err"], best["log_z_err"]) for row in rows[1:])
             texts = [f"{text} ± {error:.2f}" for text, error in zip(texts, errors, strict=True)]
@@ -42,12 +36,11 @@ def evidence(ax: Axes, rows: Sequence[Row]) -> None:
         ax.bar_label(bars, texts, padding=3, fontsize="small", weight="normal" if index else "bold")
         reach += values
     low, high = min(reach), max(reach)
+    scale = ""
     if max(-low, high) > 5 * _LINEAR_NATS:
         ax.set_xscale("symlog", linthresh=_LINEAR_NATS, linscale=2)
         ax.xaxis.set_major_formatter(FuncFormatter(_power_of_ten))
         scale = f"; logarithmic beyond ±{_LINEAR_NATS}"
-    else:
-        scale = ""
     # Leave room for the numbers at the ends of the bars.
     stretch = ax.xaxis.get_transform()
     ends = stretch.transform(np.array([low, high]))
@@ -88,7 +81,8 @@ def winners(ax: Axes, ledger: Ledger) -> None:
         point = (best["low_mhz"] + best["high_mhz"]) / 2, lane
         decided = verdict.decided or verdict.runner_up is None
         points.setdefault((best["model"], decided), []).append(point)
-        warned += [point] * bool(verdict.doubted)
+        if verdict.doubted:
+            warned.append(point)
     entries = []
     for name in ledger.models:
         look: dict[str, Any] = style(ledger, name) | {"linestyle": "none"}
@@ -101,7 +95,7 @@ def winners(ax: Axes, ledger: Ledger) -> None:
         cross: dict[str, Any] = {"color": "0.3", "marker": "x", "linestyle": "none"}
         ax.plot(*np.transpose(warned), **cross, ms=1.6 * size)
         entries.append(("an evidence has a warning", cross))
-    step = -(-len(rows_of) // 16)
+    step = ceil(len(rows_of) / 16)
     names = [f"{polarization}, interval {interval}" for polarization, interval in rows_of]
     ax.set_yticks(range(0, len(rows_of), step), names[::step])
     ax.set_ylim(len(rows_of) - 0.5, -0.5)

@@ -14,6 +14,11 @@ from bayescal_ns.results.records import ModelRecord, hyper_label
 from bayescal_ns.results.sky import SkyMap
 
 _LENGTH_BINS = 30
+_ALIKE = 1e-6
+"""Draws within this share of their size are one value, which has no density."""
+_FEWEST_DRAWS = 5
+"""A density needs more effective draws than this; fewer are shown as points."""
+_CONTOUR_GRID = {"ncompress": 200, "ngrid_kde": 600}
 _UNFITTED: dict[str, Any] = {"color": "0.55", "marker": "x", "markersize": 4, "linewidth": 0.8}
 
 
@@ -94,37 +99,35 @@ def corner(ax: Axes, view: FitView, record: ModelRecord) -> None:
         for row, column in zip(*np.tril_indices(size), strict=True):
             panel = ax.inset_axes((column / size, 1 - (row + 1) / size, 0.96 / size, 0.96 / size))
             x, y = columns[column], columns[row]
-            if _is_spread(x, weights) and _is_spread(y, weights):
-                if row == column:
-                    kde_plot_1d(panel, x, weights=weights, **look)
-                    panel.set_ylim(0, 1.1)
-                else:
-                    kde_contour_plot_2d(
-                        panel, x, y, weights=weights, ncompress=200, ngrid_kde=600, **look
-                    )
+            if not (_is_spread(x, weights) and _is_spread(y, weights)):
+                heights = np.full(len(x), 0.5) if row == column else y
+                panel.plot(x, heights, ".", color=look["color"])
+            elif row == column:
+                kde_plot_1d(panel, x, weights=weights, **look)
+                panel.set_ylim(0, 1.1)
             else:
-                panel.plot(
-                    x, np.full(len(x), 0.5) if row == column else y, ".", color=look["color"]
-                )
-            for axis, index, outer in (
-                (panel.xaxis, column, row == size - 1),
-                (panel.yaxis, row, column == 0 and row > 0),
-            ):
-                if (axis is panel.xaxis or row != column) and np.ptp(limits[index]):
-                    panel.set(**{f"{'x' if axis is panel.xaxis else 'y'}lim": limits[index]})
-                axis.set_visible(bool(outer))
-                if outer:
-                    _label_axis(axis, names[index], limits[index])
+                kde_contour_plot_2d(panel, x, y, weights=weights, **_CONTOUR_GRID, **look)
+            if np.ptp(limits[column]):
+                panel.set_xlim(limits[column])
+            if row != column and np.ptp(limits[row]):
+                panel.set_ylim(limits[row])
+            panel.xaxis.set_visible(False)
+            panel.yaxis.set_visible(False)
             if row == size - 1:
+                _label_axis(panel.xaxis, names[column], limits[column])
                 panel.tick_params("x", labelrotation=45)
+            if column == 0 and row > 0:
+                _label_axis(panel.yaxis, names[row], limits[row])
 
 
 def _is_spread(values: Floats, weights: Floats) -> bool:
-    """A density needs more than a few distinct draws."""
-    return bool(np.ptp(values) > 1e-6 * np.abs(values).max() and weights @ weights < 0.2)
+    """Say whether the draws have a density. Kish's effective sample size is 1 / Σw²."""
+    varied = np.ptp(values) > _ALIKE * np.abs(values).max()
+    return bool(varied and weights @ weights < 1 / _FEWEST_DRAWS)
 
 
 def _label_axis(axis: Any, name: str, limits: Floats) -> None:
+    axis.set_visible(True)
     ticks = MaxNLocator(4).tick_values(*limits)
     # A tick at the very edge would run into the next panel's.
     ticks = ticks[np.abs(ticks - limits.mean()) <= 0.44 * np.ptp(limits)]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from bayescal_ns.results.gains import antenna_rows
 from bayescal_ns.results.records import ModelRecord
 
 _LEVELS = (0.025, 0.16, 0.5, 0.84, 0.975)
+"""The median, and the edges of the 68% and 95% intervals."""
 FEWEST_DELAY_CHANNELS = 4
+"""The straight line takes two numbers, and one ripple takes two more."""
 _INTEGRATIONS_DRAWN = 8
 
 
@@ -82,14 +85,10 @@ class Curve:
             return np.abs(values) if record.linear else np.exp(values)
         return values
 
-    @cached_property
-    def _measured_times(self) -> list[int]:
-        return np.flatnonzero(self.view.fit.counts.any(axis=(0, 2))).tolist()
-
     def times(self, record: ModelRecord) -> list[int]:
         """Return the middle integration, and a few more if the gains vary."""
-        times = self._measured_times
-        others = times[:: -(-len(times) // _INTEGRATIONS_DRAWN)] if record.varies_in_time else []
+        times = np.flatnonzero(self.view.fit.counts.any(axis=(0, 2))).tolist()
+        others = times[:: ceil(len(times) / _INTEGRATIONS_DRAWN)] if record.varies_in_time else []
         return [times[len(times) // 2], *others]
 
     def good(self, record: ModelRecord) -> Bools:
@@ -101,17 +100,20 @@ class Curve:
 
 def _band(ax: Axes, x: Floats, levels: Floats, look: dict[str, Any], wide: bool = True) -> None:
     lowest, low, middle, high, highest = levels
-    for edges in ((lowest, highest), (low, high))[not wide :]:
-        ax.fill_between(x, *edges, color=look["color"], alpha=0.14, linewidth=0)
+    if wide:
+        ax.fill_between(x, lowest, highest, color=look["color"], alpha=0.14, linewidth=0)
+    ax.fill_between(x, low, high, color=look["color"], alpha=0.14, linewidth=0)
     # A band has no width at a channel without neighbours.
     known = np.pad(np.isfinite(middle), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
-    for bottom, top, width in ((lowest, highest, 1), (low, high, 3)) if alone.any() else ():
-        ax.vlines(x[alone], bottom[alone], top[alone], color=look["color"], linewidth=width)
-    ax.plot(x, middle, **look, markevery=alone | (np.arange(len(x)) % -(-len(x) // 20) == 0))
+    if alone.any():
+        ax.vlines(x[alone], lowest[alone], highest[alone], color=look["color"], linewidth=1)
+        ax.vlines(x[alone], low[alone], high[alone], color=look["color"], linewidth=3)
+    spaced = np.arange(len(x)) % ceil(len(x) / 20) == 0
+    ax.plot(x, middle, **look, markevery=alone | spaced)
 
 
-def gain(ax: Axes, curve: Curve, relative: bool) -> None:
+def gain(ax: Axes, curve: Curve, relative: bool = False) -> None:
     """Show each model's median with 68% and 95% bands, as it is or against the best model's."""
     view, origin = curve.view, None
     for index, record in enumerate(view.shown):
@@ -137,7 +139,10 @@ def gain(ax: Axes, curve: Curve, relative: bool) -> None:
 
 
 def delay_spectrum(ax: Axes, curve: Curve) -> None:
-    """Show the size of the ripples in ln A or a phase, once a straight line is taken out."""
+    """Show the size of the ripples in ln A or a phase, once a straight line is taken out.
+
+    With a Hann taper w, the size at delay τ is 2 |Σ w x exp(−2πiντ)| / Σ w.
+    """
     view, freqs = curve.view, curve.view.fit.freqs_hz
     for record in view.shown:
         draws, good = curve.draws(record), curve.good(record)[0]
@@ -172,9 +177,8 @@ def antenna_gains(ax: Axes, view: FitView, record: ModelRecord, part: str) -> No
     else:
         image = ax.imshow(np.angle(gains), "twilight_shifted", vmin=-np.pi, vmax=np.pi, **size)
     ax.figure.colorbar(image, ax=ax, label="|g|" if part == "amplitude" else "arg g [rad]")
-    rows, columns = (
-        np.arange(0, n, -(-n // most)) for n, most in zip(gains.shape, (12, 5), strict=True)
-    )
+    rows = np.arange(0, len(gains), ceil(len(gains) / 12))
+    columns = np.arange(0, len(fit.freqs_hz), ceil(len(fit.freqs_hz) / 5))
     ax.set_yticks(rows, [str(number) for number in fit.antenna_numbers[rows]])
     ax.set_xticks(columns, [f"{mhz:.1f}" for mhz in view.freqs_mhz[columns]])
     ax.set(xlabel="frequency [MHz]", ylabel="antenna")

@@ -2,9 +2,7 @@
 
 import csv
 import io
-from collections.abc import Sequence
 
-from bayescal_ns.results.comparison import Row
 from bayescal_ns.results.finished import Ledger
 from bayescal_ns.results.text import fit_title, printable, spreadsheet_safe
 
@@ -53,9 +51,12 @@ def _across(text: str) -> str:
     return rf"\multicolumn{{9}}{{p{{0.95\linewidth}}}}{{{text}}} \\"
 
 
-def _tabular(title: str, rows: Sequence[Row], remarks: Sequence[str]) -> str:
-    lines = [r"\begin{tabular}{lrrrrrrrl}", _across(_escaped(title)), r"\hline", _HEADINGS]
-    lines.append(r"\hline")
+def as_latex(ledger: Ledger) -> str:
+    """Return one tabular, which needs no package: of the fit, or of the sum of several."""
+    rows, n_fits = ledger.totals, len(ledger.by_fit)
+    title = fit_title(ledger.rows[0]) if n_fits == 1 else f"Sum of {n_fits} fits"
+    lines = [r"\begin{tabular}{lrrrrrrrl}", _across(_escaped(title))]
+    lines += [r"\hline", _HEADINGS, r"\hline"]
     for row in rows:
         numbers = (
             rf"{row['log_z']:.2f} \pm {row['log_z_err']:.2f}",
@@ -73,12 +74,5 @@ def _tabular(title: str, rows: Sequence[Row], remarks: Sequence[str]) -> str:
         for row in rows
         if row[kind]
     ]
-    lines += [_across(rf"\footnotesize {_escaped(text)}") for text in (*below, *remarks)]
-    return "\n".join([*lines, r"\end{tabular}"])
-
-
-def as_latex(ledger: Ledger) -> str:
-    """Return one tabular, which needs no package: of the fit, or of the sum of several."""
-    fits = list(ledger.by_fit.values())
-    title = fit_title(fits[0][0]) if len(fits) == 1 else f"Sum of {len(fits)} fits"
-    return _tabular(title, ledger.totals, ledger.caveats) + "\n"
+    lines += [_across(rf"\footnotesize {_escaped(text)}") for text in (*below, *ledger.caveats)]
+    return "\n".join([*lines, r"\end{tabular}"]) + "\n"

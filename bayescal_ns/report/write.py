@@ -22,8 +22,8 @@ from bayescal_ns.results.finished import Finished, Ledger
 _DETAILED_FITS = 2
 _SOURCES_LISTED = 10
 _DPI = 130
-# Journals refuse Type 3 fonts.
 _STYLE = {"font.size": 9.5, "pdf.fonttype": 42}
+"""Journals refuse Type 3 fonts."""
 
 
 def write_report(run: Finished, fits: Sequence[str]) -> Path:
@@ -90,7 +90,10 @@ def _saved(plate: figures.Plate, root: Path, prefix: str) -> dict[str, Any]:
 
 
 def _interval(low: float, middle: float, high: float) -> tuple[str, str]:
-    """Give a median and its 68% interval, to the digits that tell them apart."""
+    """Give a median and its 68% interval, to the digits that tell them apart.
+
+    That is two to six significant digits; the small constants only keep the logarithm finite.
+    """
     resolution = max(high - low, 1e-5 * abs(middle)) or 1.0
     digits = int(np.clip(2.5 + np.log10(abs(middle) / resolution + 1e-9), 2, 6))
     low, middle, high = (float(f"{value:.{digits}g}") for value in (low, middle, high))

@@ -4,9 +4,10 @@ import hashlib
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+from pyuvdata import UVCal, UVData
+from pyuvdata.utils import uvcalibrate
 
 from bayescal_ns.atomic import new_folder, replacing
 from bayescal_ns.errors import BayesCalError, one_line
@@ -16,9 +17,6 @@ from bayescal_ns.progress import log
 from bayescal_ns.results import gains
 from bayescal_ns.results.finished import Finished
 from bayescal_ns.results.text import printable
-
-if TYPE_CHECKING:
-    from pyuvdata import UVCal, UVData
 
 _FORMATS = (".uvh5", ".uvfits", ".ms")
 
@@ -100,9 +98,7 @@ def _stamp(run: Finished) -> str:
     return f"bayescal-ns:{digest[:12]}"
 
 
-def _calibrate(data: "UVData", cal: "UVCal", stamp: str, source: Path) -> None:
-    from pyuvdata.utils import uvcalibrate
-
+def _calibrate(data: UVData, cal: UVCal, stamp: str, source: Path) -> None:
     if stamp in data.history:
         raise BayesCalError(f"{source} is calibrated with these gains already; give the raw data")
     try:
@@ -122,23 +118,18 @@ def _calibrate(data: "UVData", cal: "UVCal", stamp: str, source: Path) -> None:
     data.history += f"\nCalibration {stamp}."
 
 
-def _write(data: "UVData", path: Path) -> None:
+def _write(data: UVData, path: Path) -> None:
     kind = path.suffix.lower()
+    drifting = any(each["cat_type"] == "unprojected" for each in data.phase_center_catalog.values())
+    staging = new_folder if kind == ".ms" else replacing
     try:
-        with quiet():
+        with quiet(), staging(path) as scratch:
             if kind == ".uvh5":
-                with replacing(path) as scratch:
-                    data.write_uvh5(str(scratch))
-                return
-            drifting = any(
-                c["cat_type"] == "unprojected" for c in data.phase_center_catalog.values()
-            )
-            if kind == ".uvfits":
-                with replacing(path) as scratch:
-                    data.write_uvfits(str(scratch), force_phase=True)
+                data.write_uvh5(str(scratch))
+            elif kind == ".uvfits":
+                data.write_uvfits(str(scratch), force_phase=True)
             else:
-                with new_folder(path) as scratch:
-                    data.write_ms(str(scratch), force_phase=True)
+                data.write_ms(str(scratch), force_phase=True)
     except (BayesCalError, MemoryError):
         raise
     except Exception as error:  # each writer refuses in its own way
@@ -146,5 +137,5 @@ def _write(data: "UVData", path: Path) -> None:
             f"{path}: pyuvdata cannot write these data as {kind[1:]} ({one_line(error)}); "
             "end the name in .uvh5"
         ) from error
-    if drifting:
+    if drifting and kind != ".uvh5":
         log.warning("%s: this format needs a phase centre; it is the zenith at the start", path)

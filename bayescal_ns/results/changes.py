@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-# What must agree before evidences may be compared. The rest may differ between competitors.
 NOISE_WITH_SOLVED_H = "the stated noise, with H solved"
 DATA_PARTS = (
     "calibration mode",
@@ -14,9 +13,9 @@ DATA_PARTS = (
     "relative gains",
     NOISE_WITH_SOLVED_H,
 )
-
-# Arrays that were computed differ in their last digits from one machine to another.
+"""What must agree before evidences may be compared. The rest may differ between competitors."""
 _ROUNDING = 1e-6
+"""Arrays that were computed differ in their last digits from one machine to another."""
 
 
 def _same(first: Any, second: Any) -> bool:

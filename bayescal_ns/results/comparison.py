@@ -9,10 +9,12 @@ from bayescal_ns.errors import BayesCalError, suggest
 
 Row = dict[str, Any]
 
-# Jeffreys's scale, as Trotta (2008) gives it: the least ln odds for each word.
 _STRENGTHS = ((5.0, "strong"), (2.5, "moderate"), (0.0, "weak"))
+"""Jeffreys's scale, as Trotta (2008) gives it: the least ln odds for each word."""
 _UNDECIDED_NATS = 1.0
+"""Odds below e to 1 are inconclusive on that scale."""
 _UNDECIDED_SIGMAS = 2.0
+"""A smaller lead, in errors of the two evidences, may be the sampler's noise."""
 
 
 def _is_clear(margin: float, error: float) -> bool:
@@ -62,36 +64,38 @@ def _log_odds(rows: Sequence[Row], prior_odds: Mapping[str, float] | None) -> li
 
 
 def rank(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) -> list[Row]:
-    """Return the rows, most probable first, with their Bayes factors and probabilities."""
+    """Return the rows, most probable first, with their Bayes factors and probabilities.
+
+    ln B_i = ln Z_i − ln Z_best, and by Bayes's theorem P_i = π_i Z_i / Σ_j π_j Z_j for odds π.
+    """
     scores = _log_odds(rows, prior_odds)
-    top = max(scores)
-    best = rows[scores.index(top)]
-    total = sum(math.exp(score - top) for score in scores)
-    ordered = sorted(zip(scores, rows, strict=True), key=lambda pair: -pair[0])
+    odds = [math.exp(score - max(scores)) for score in scores]
+    order = sorted(range(len(rows)), key=lambda i: -scores[i])
+    best = rows[order[0]]["log_z"]
     return [
-        row
-        | {
-            "log_bayes_factor": row["log_z"] - best["log_z"],
-            "probability": math.exp(score - top) / total,
-        }
-        for score, row in ordered
+        rows[i] | {"log_bayes_factor": rows[i]["log_z"] - best, "probability": odds[i] / sum(odds)}
+        for i in order
     ]
 
 
 def verdict(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) -> Verdict:
     ranked = rank(rows, prior_odds)
-    doubted = tuple(row["model"] for row in ranked if row["check"] != "pass")
-    best = ranked[0]
-    if len(ranked) == 1:
-        return Verdict(best["model"], None, 0.0, 0.0, doubted, best["model"])
+    best, *rivals = ranked
     scores = _log_odds(ranked, prior_odds)
     leads = [
         (scores[0] - score, math.hypot(best["log_z_err"], row["log_z_err"]))
         for score, row in zip(scores, ranked, strict=True)
     ]
     tied = [row for row, lead in zip(ranked, leads, strict=True) if not _is_clear(*lead)]
-    simplest = min(tied, key=lambda row: row["n_hyperparameters"])
-    return Verdict(best["model"], ranked[1]["model"], *leads[1], doubted, simplest["model"])
+    margin, margin_err = leads[1] if rivals else (0.0, 0.0)
+    return Verdict(
+        best=best["model"],
+        runner_up=rivals[0]["model"] if rivals else None,
+        margin=margin,
+        margin_err=margin_err,
+        doubted=tuple(row["model"] for row in ranked if row["check"] != "pass"),
+        simplest=min(tied, key=lambda row: row["n_hyperparameters"])["model"],
+    )
 
 
 def by_fit(rows: Sequence[Row]) -> dict[str, list[Row]]:
@@ -121,17 +125,14 @@ def totals(rows: Sequence[Row]) -> list[Row]:
         added = ("log_z", "d_kl", "log_l_mean", "dimensionality", "n_calls", "seconds", "n_samples")
         total = {key: sum(row[key] for row in own) for key in added}
         chi2 = sum(row["reduced_chi2"] * row["n_samples"] for row in own) / total["n_samples"]
-        summed.append(
-            {
-                "model": name,
-                **total,
-                "log_z_err": math.hypot(*(row["log_z_err"] for row in own)),
-                "n_hyperparameters": max(row["n_hyperparameters"] for row in own),
-                "reduced_chi2": chi2,
-                "noise_scale": sum(row["noise_scale"] for row in own) / len(own),
-                "check": "pass" if all(row["check"] == "pass" for row in own) else "warn",
-                "warnings": _gathered(own, "warnings"),
-                "notes": _gathered(own, "notes"),
-            }
-        )
+        total |= {
+            "log_z_err": math.hypot(*(row["log_z_err"] for row in own)),
+            "n_hyperparameters": max(row["n_hyperparameters"] for row in own),
+            "reduced_chi2": chi2,
+            "noise_scale": sum(row["noise_scale"] for row in own) / len(own),
+            "check": "pass" if all(row["check"] == "pass" for row in own) else "warn",
+            "warnings": _gathered(own, "warnings"),
+            "notes": _gathered(own, "notes"),
+        }
+        summed.append({"model": name} | total)
     return summed

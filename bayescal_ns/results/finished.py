@@ -10,22 +10,16 @@ from typing import TYPE_CHECKING, Any
 from bayescal_ns.atomic import write_json
 from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.results import comparison
+from bayescal_ns.results import store as files
 from bayescal_ns.results.comparison import Row
 from bayescal_ns.results.records import FitRecord, ModelRecord
-from bayescal_ns.results.store import (
-    CONFIGURATION,
-    EVIDENCE,
-    FORMAT_VERSION,
-    GAINS,
-    Store,
-    damaged,
-    read_json,
-)
+from bayescal_ns.results.store import Store, damaged, read_json
 
 if TYPE_CHECKING:
     from pyuvdata import UVCal
 
 _KEYS_LISTED = 6
+"""Keeps an error on one readable line."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +61,7 @@ class Ledger:
     def save(self, store: Store, versions: Mapping[str, str]) -> None:
         """Write evidence.json, which marks the run as finished."""
         content = {
-            "format_version": FORMAT_VERSION,
+            "format_version": files.FORMAT_VERSION,
             "verdict": str(self.verdict()),
             "results": self.ranked,
             "totals": self.totals,
@@ -77,7 +71,7 @@ class Ledger:
             "remarks": self.remarks,
         }
         store.discard_report()
-        write_json(store.root / EVIDENCE, content)
+        write_json(store.root / files.EVIDENCE, content)
 
     def verdict(self, key: str | None = None) -> comparison.Verdict:
         return comparison.verdict(self.by_fit[key] if key else self.totals, self.prior_odds)
@@ -109,34 +103,34 @@ class Finished:
     def __init__(self, folder: Path) -> None:
         self.store = Store(folder)
         self.root = self.store.root
-        if not (self.root / EVIDENCE).exists():
+        if not (self.root / files.EVIDENCE).exists():
             unfinished = (self.root / "fits").exists()
             cure = "run the same command again to finish it" if unfinished else "check the path"
             raise BayesCalError(f"{self.root} holds no finished run; {cure}")
-        summary = read_json(self.root / EVIDENCE)
+        summary = read_json(self.root / files.EVIDENCE)
         if not summary.get("results"):
-            raise damaged(self.root / EVIDENCE)
+            raise damaged(self.root / files.EVIDENCE)
         self.versions: dict[str, str] = summary.get("versions", {})
         self.ledger = Ledger(
-            summary["results"],
-            summary.get("prior_odds", {}),
-            summary.get("skipped", {}),
-            summary.get("remarks", []),
+            rows=summary["results"],
+            prior_odds=summary.get("prior_odds", {}),
+            skipped=summary.get("skipped", {}),
+            remarks=summary.get("remarks", []),
         )
 
     @cached_property
     def config_text(self) -> str:
         try:
-            return (self.root / CONFIGURATION).read_text(encoding="utf-8")
+            return (self.root / files.CONFIGURATION).read_text(encoding="utf-8")
         except (OSError, ValueError):
-            raise damaged(self.root / CONFIGURATION) from None
+            raise damaged(self.root / files.CONFIGURATION) from None
 
     @cached_property
     def config(self) -> dict[str, Any]:
         try:
             return tomllib.loads(self.config_text)
         except tomllib.TOMLDecodeError:
-            raise damaged(self.root / CONFIGURATION) from None
+            raise damaged(self.root / files.CONFIGURATION) from None
 
     def records(self, model: str | None, fit: str | None) -> tuple[FitRecord, ModelRecord]:
         key = self.ledger.key(fit)
@@ -145,6 +139,6 @@ class Finished:
     def stored_gains(self) -> "UVCal":
         from bayescal_ns.observation.files import read_uvcal
 
-        if not (self.root / GAINS).exists():
-            raise damaged(self.root / GAINS)
-        return read_uvcal(self.root / GAINS, "the run's gains")
+        if not (self.root / files.GAINS).exists():
+            raise damaged(self.root / files.GAINS)
+        return read_uvcal(self.root / files.GAINS, "the run's gains")

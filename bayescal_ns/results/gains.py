@@ -1,6 +1,6 @@
 """Full antenna gains from a run's posteriors: their mean, their covariance, and draws."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,15 +10,12 @@ from bayescal_ns.calibration.files.write import SpanGains, filled
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.progress import log
 from bayescal_ns.results.finished import Finished, Ledger
-from bayescal_ns.results.records import FitRecord, ModelRecord
+from bayescal_ns.results.records import NEGLIGIBLE, FitRecord, ModelRecord
 from bayescal_ns.results.store import Store
 
 if TYPE_CHECKING:
     from pandas import DataFrame
     from pyuvdata import UVCal
-
-# A model less probable than this is left out of an average.
-_NEGLIGIBLE = 1e-9
 
 _Shares = dict[str, float]
 
@@ -30,30 +27,53 @@ def choose(ledger: Ledger, model: str | None, average: bool) -> dict[str, _Share
     if not average:
         return {key: {ledger.name(model, key): 1.0} for key in ledger.by_fit}
     return {
-        key: {row["model"]: row["probability"] for row in rows if row["probability"] > _NEGLIGIBLE}
+        key: {row["model"]: row["probability"] for row in rows if row["probability"] > NEGLIGIBLE}
         for key, rows in ledger.by_fit.items()
     }
 
 
-def _mixture(fit: FitRecord, records: Sequence[ModelRecord], shares: Iterable[float]) -> SpanGains:
-    """Average ln g over models. Their disagreement adds to the variance."""
-    weights = np.array(list(shares))
-    weights /= weights.sum()
-    moments = [record.gain_moments(fit) for record in records]
-    good = np.all([record.gains_good(fit) for record in records], axis=0)
-    origin = np.where(good, moments[0][0], 1)
-    # Ratios to the best model's gains keep the phases on one branch.
-    offsets = np.array([np.log(np.where(good, gains, 1) / origin) for gains, _ in moments])
-    shift = np.tensordot(weights, offsets, axes=1)
-    variances = np.array([variance.sum(axis=0) for _, variance in moments])
-    variance = np.tensordot(weights, variances + np.abs(offsets - shift) ** 2, axes=1)
-    return _part(fit, origin * np.exp(shift), good, np.sqrt(variance))
+class _Mixture:
+    """The chosen models of one fit, each with its share of the probability."""
 
+    def __init__(self, store: Store, key: str, shares: _Shares) -> None:
+        self._fit = store.load_fit(key)
+        self._records = [store.load_model(key, name) for name in shares]
+        self._weights = np.array(list(shares.values()))
+        self._weights /= self._weights.sum()
 
-def _part(fit: FitRecord, gains: Complexes, good: Bools, error: Floats | float) -> SpanGains:
-    return SpanGains(
-        fit.span, fit.jones, fit.antenna_numbers, gains, good, error, fit.pol_convention
-    )
+    def mean(self) -> SpanGains:
+        """Average ln g over the models.
+
+        By the law of total variance, its variance is Σ_m P_m (σ²_m + |ln g_m − mean|²).
+        """
+        moments = [record.gain_moments(self._fit) for record in self._records]
+        good = np.all([record.gains_good(self._fit) for record in self._records], axis=0)
+        origin = np.where(good, moments[0][0], 1)
+        # Ratios to the best model's gains keep the phases on one branch.
+        offsets = np.array([np.log(np.where(good, gains, 1) / origin) for gains, _ in moments])
+        shift = np.tensordot(self._weights, offsets, axes=1)
+        variances = np.array([variance.sum(axis=0) for _, variance in moments])
+        variance = np.tensordot(self._weights, variances + np.abs(offsets - shift) ** 2, axes=1)
+        return self._part(origin * np.exp(shift), good, np.sqrt(variance))
+
+    def draw(self, rng: np.random.Generator) -> SpanGains:
+        """Pick a model, then one of its stored draws, and add the noise of H."""
+        fit, record = self._fit, self._records[rng.choice(len(self._records), p=self._weights)]
+        theta = record.theta[rng.choice(len(record.weights), p=record.weights)]
+        amplitude, phase = rng.normal(0, np.sqrt(record.relative_variance(fit)))
+        gains = fit.relative * np.exp(record.log_gains(fit, theta) + amplitude + 1j * phase)
+        return self._part(gains, record.gains_good(fit), 0.0)
+
+    def _part(self, gains: Complexes, good: Bools, error: Floats | float) -> SpanGains:
+        return SpanGains(
+            span=self._fit.span,
+            jones=self._fit.jones,
+            antenna_numbers=self._fit.antenna_numbers,
+            gains=gains,
+            good=good,
+            error=error,
+            pol_convention=self._fit.pol_convention,
+        )
 
 
 def describe(model: str | None, average: bool) -> str:
@@ -65,26 +85,10 @@ def describe(model: str | None, average: bool) -> str:
 def mean_gains(
     store: Store, ledger: Ledger, template: "UVCal", model: str | None, average: bool
 ) -> "UVCal":
-    parts = (
-        _mixture(store.load_fit(key), [store.load_model(key, n) for n in shares], shares.values())
-        for key, shares in choose(ledger, model, average).items()
-    )
+    chosen = choose(ledger, model, average)
+    parts = (_Mixture(store, key, shares).mean() for key, shares in chosen.items())
     errors = "quality_array is the rms fractional error of each complex gain"
     return filled(template, parts, f"bayescal-ns, {describe(model, average)}; {errors}.")
-
-
-def _drawer(store: Store, key: str, shares: _Shares) -> Callable[[np.random.Generator], SpanGains]:
-    fit, records = store.load_fit(key), [store.load_model(key, name) for name in shares]
-    odds = np.array(list(shares.values()))
-
-    def draw(rng: np.random.Generator) -> SpanGains:
-        record = records[rng.choice(len(records), p=odds / odds.sum())]
-        theta = record.theta[rng.choice(len(record.weights), p=record.weights)]
-        amplitude, phase = rng.normal(0, np.sqrt(record.relative_variance(fit)))
-        gains = fit.relative * np.exp(record.log_gains(fit, theta) + amplitude + 1j * phase)
-        return _part(fit, gains, record.gains_good(fit), 0.0)
-
-    return draw
 
 
 def gain_draws(
@@ -95,7 +99,7 @@ def gain_draws(
         if not isinstance(value, int | np.integer) or value < 0:
             raise BayesCalError(f"{name} is {value!r}; give a whole number, 0 or more")
     chosen, template = choose(run.ledger, model, average), run.stored_gains()
-    drawers = [_drawer(run.store, key, shares) for key, shares in chosen.items()]
+    mixtures = [_Mixture(run.store, key, shares) for key, shares in chosen.items()]
     stored = min(row["ess"] for row in run.ledger.rows if row["model"] in chosen[row["fit"]])
     if count > stored:
         log.warning("the run holds about %.0f independent draws, so %d will repeat", stored, count)
@@ -103,7 +107,7 @@ def gain_draws(
     def draw(index: int) -> "UVCal":
         rng = np.random.default_rng([seed, index])
         what = f"posterior draw {index} with seed {seed} from {describe(model, average)}"
-        cal = filled(template, (drawer(rng) for drawer in drawers), f"bayescal-ns, {what}.")
+        cal = filled(template, (each.draw(rng) for each in mixtures), f"bayescal-ns, {what}.")
         cal.quality_array = None
         return cal
 
@@ -112,14 +116,12 @@ def gain_draws(
 
 def antenna_rows(fit: FitRecord, antennas: int | Sequence[int]) -> Ints:
     """Return where antenna numbers stand in a fit's arrays."""
-    numbers, rows = fit.antenna_numbers.tolist(), []
-    for number in np.atleast_1d(antennas).tolist():
-        if number not in numbers:
-            raise BayesCalError(
-                f"{fit.key} has no antenna {number!r}; give a number from its gains' ant_array"
-            )
-        rows.append(numbers.index(number))
-    return np.array(rows, dtype=int)
+    numbers, wanted = fit.antenna_numbers.tolist(), np.atleast_1d(antennas).tolist()
+    if unknown := [number for number in wanted if number not in numbers]:
+        raise BayesCalError(
+            f"{fit.key} has no antenna {unknown[0]!r}; give a number from its gains' ant_array"
+        )
+    return np.array([numbers.index(number) for number in wanted], dtype=int)
 
 
 def gain_covariance(

@@ -14,6 +14,9 @@ from bayescal_ns.results.finished import Finished, Ledger
 from bayescal_ns.results.records import FitRecord
 from bayescal_ns.results.store import INPUTS, read_json
 
+_TICKS_PER_DAY = 8_640_000
+"""Times are compared in ticks of 10 ms, far coarser than the rounding of a Julian date."""
+
 
 @dataclass(frozen=True)
 class Source:
@@ -66,7 +69,7 @@ def _labels(runs: Sequence[Finished]) -> dict[Finished, str]:
 
 def _extent(fit: FitRecord) -> tuple[tuple[int, int], tuple[int, int]]:
     """Return the first and last frequency in Hz, and the first and last time in 10 ms."""
-    ticks = np.round(fit.times_jd * 8_640_000)
+    ticks = np.round(fit.times_jd * _TICKS_PER_DAY)
     return (round(fit.freqs_hz[0]), round(fit.freqs_hz[-1])), (int(ticks[0]), int(ticks[-1]))
 
 
@@ -139,11 +142,11 @@ def _name_models(fits: Sequence[SharedFit], labels: Mapping[Finished, str]) -> l
     remarks = []
     for fit in fits:
         for source in fit.sources:
-            old = source.row["model"]
-            name = f"{old}@{labels[source.run]}" if old in clashing else old
-            if old in clashing:
-                remarks.append(f"The runs disagree on {old!r}, so each is kept as NAME@RUN.")
-            if name != old and name in definitions:
+            name = source.row["model"]
+            if name in clashing:
+                remarks.append(f"The runs disagree on {name!r}, so each is kept as NAME@RUN.")
+                name += f"@{labels[source.run]}"
+            if name != source.row["model"] and name in definitions:
                 raise BayesCalError(
                     f"{source.run.root}: another run holds {name!r} already; leave one of them out"
                 )

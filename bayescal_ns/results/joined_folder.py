@@ -4,10 +4,11 @@ import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import tomli_w
+from pyuvdata import UVCal
 
 from bayescal_ns.atomic import new_folder, replacing, write_text
 from bayescal_ns.errors import BayesCalError, one_line
@@ -18,8 +19,8 @@ from bayescal_ns.results.gains import mean_gains
 from bayescal_ns.results.join import SharedFit, Source
 from bayescal_ns.results.store import Store
 
-if TYPE_CHECKING:
-    from pyuvdata import UVCal
+_SAME_BASIS: dict[str, Any] = {"rtol": 1e-4, "atol": 1e-6, "equal_nan": True}
+"""H is solved by iteration, so the same data give it only nearly alike on another machine."""
 
 
 def write_joined(
@@ -32,7 +33,7 @@ def write_joined(
         rows = [row for fit in fits for row in _copy_fit(fit, store)]
         ledger = replace(ledger, rows=rows)
         with replacing(scratch / files.GAINS) as path, quiet():
-            mean_gains(store, ledger, template, None, False).write_calh5(path)
+            mean_gains(store, ledger, template, model=None, average=False).write_calh5(path)
         config = _agreed([run.config for run in runs])
         names = (name for run in data_runs for name in run.config["data"]["visibilities"])
         config["data"]["visibilities"] = list(dict.fromkeys(names))
@@ -60,7 +61,7 @@ def _agreed(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     return agreed
 
 
-def _template(runs: Sequence[Finished]) -> tuple["UVCal", list[Finished]]:
+def _template(runs: Sequence[Finished]) -> tuple[UVCal, list[Finished]]:
     """Return gains whose axes cover the raw files of all runs, and the runs that add to them."""
     whole, adding = _blank(runs[0]), [runs[0]]
     for run in runs[1:]:
@@ -83,7 +84,7 @@ def _template(runs: Sequence[Finished]) -> tuple["UVCal", list[Finished]]:
     return whole, adding
 
 
-def _blank(run: Finished) -> "UVCal":
+def _blank(run: Finished) -> UVCal:
     """pyuvdata adds overlapping gains only where they are zero and flagged."""
     cal = run.stored_gains()
     cal.gain_array[:], cal.flag_array[:], cal.quality_array = 0, True, None
@@ -91,7 +92,7 @@ def _blank(run: Finished) -> "UVCal":
 
 
 def _copy_fit(fit: SharedFit, store: Store) -> list[dict[str, Any]]:
-    key, rows = fit.record.key, []
+    key, rows, mapped = fit.record.key, [], []
     notes = (note for source in fit.models.values() for note in source.fit.notes)
     store.save_fit(replace(fit.record, notes=list(dict.fromkeys(notes))))
     for name, source in fit.models.items():
@@ -99,13 +100,11 @@ def _copy_fit(fit: SharedFit, store: Store) -> list[dict[str, Any]]:
         chain = store.chain_root(key, name).relative_to(store.root).as_posix()
         rows.append(fit.row(name) | {"chain": chain})
         store.copy_model(source.run.store, source.fit.key, source.row["model"], rows[-1])
-    mapped = [
-        (name, source)
-        for name, source in fit.models.items()
-        if source.run.store.sky_model(source.fit.key) == source.row["model"]
-    ]
+        if source.run.store.sky_model(source.fit.key) == source.row["model"]:
+            mapped.append(name)
     if mapped:
-        name, source = max(mapped, key=lambda pair: pair[1].row["log_z"])
+        name = max(mapped, key=lambda name: fit.models[name].row["log_z"])
+        source = fit.models[name]
         for file in (files.MISSING_SKY, files.FLUX_CORRECTIONS):
             if (path := source.run.store.fit_folder(source.fit.key) / file).exists():
                 shutil.copyfile(path, store.fit_folder(key) / file)
@@ -116,14 +115,11 @@ def _copy_fit(fit: SharedFit, store: Store) -> list[dict[str, Any]]:
 def _require_same_gain_basis(fit: SharedFit, source: Source) -> None:
     """One record of the fit turns every model's parameters into gains."""
     ours, theirs = fit.record, source.fit
-    arrays = [
-        (getattr(ours, name), getattr(theirs, name))
-        for name in ("antenna_numbers", "amplitude_basis", "phase_basis", "relative")
-    ]
-    if ours.pol_convention != theirs.pol_convention or not all(
-        a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=1e-6, equal_nan=True)
-        for a, b in arrays
-    ):
+    same = ours.pol_convention == theirs.pol_convention
+    for name in "antenna_numbers", "amplitude_basis", "phase_basis", "relative":
+        a, b = getattr(ours, name), getattr(theirs, name)
+        same = same and a.shape == b.shape and np.allclose(a, b, **_SAME_BASIS)
+    if not same:
         raise BayesCalError(
             f"{fit.first_run.root} and {source.run.root} differ in antennas or in pol_convention, "
             "so their gains cannot share a folder; compare without --output"

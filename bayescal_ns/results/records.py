@@ -1,6 +1,7 @@
 """What a run keeps of each fit, and of each model on it. docs/output.md lists the fields."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.likelihood.gains import GainMap
 from bayescal_ns.observation.types import Span
+
+NEGLIGIBLE = 1e-9
+"""A draw or a model with less probability is not worth the work of adding it to an average."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +102,7 @@ class ModelRecord:
         origin = self.log_gains(fit, self.theta[self.weights.argmax()])
         shift, square = np.zeros_like(origin), np.zeros((2, *origin.shape))
         for weight, theta in zip(self.weights, self.theta, strict=True):
-            if weight > 1e-9:
+            if weight > NEGLIGIBLE:
                 offset = self.log_gains(fit, theta) - origin
                 shift += weight * offset
                 square += weight * np.array([offset.real, offset.imag]) ** 2
@@ -122,11 +126,9 @@ def parameter_labels(fit: FitRecord, shape: tuple[int, ...], linear: bool) -> di
     curves = [(*amplitude, owner) for owner in (owners if several else [""])]
     curves += [("phi", r"\phi", owner) for owner in owners[: shape[0] - len(curves)]]
     labels = {}
-    for name, symbol, owner in curves:
-        for term in range(shape[1]):
-            for channel in range(shape[2]):
-                parts = [part for part in (owner, f"t{term}" if term else "", str(channel)) if part]
-                labels["_".join([name, *parts])] = rf"{symbol}_{{\mathrm{{{','.join(parts)}}}}}"
+    for (name, symbol, owner), (term, channel) in product(curves, np.ndindex(shape[1:])):
+        parts = [part for part in (owner, f"t{term}" if term else "", str(channel)) if part]
+        labels["_".join([name, *parts])] = rf"{symbol}_{{\mathrm{{{','.join(parts)}}}}}"
     return labels
 
 

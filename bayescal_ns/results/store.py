@@ -28,11 +28,13 @@ FIGURES = "figures"
 INPUTS = "inputs.json"
 MISSING_SKY = "missing_sky.fits"
 FLUX_CORRECTIONS = "flux_corrections.csv"
-# What a run writes beside its records, and can write again from them.
 _REPORTED = (REPORT, EVIDENCE_CSV, EVIDENCE_TEX)
 _SUMMARIES = (EVIDENCE, GAINS, CONFIGURATION, *_REPORTED)
-# The names of the report's figures, which leave a user's own files in that folder alone.
+"""What a run writes beside its records, and can write again from them."""
 _FIGURE = re.compile(r"(evidence|winners|\w+-w\d{3,}-t\d{3,}_.+)\.pdf")
+"""The names of the report's figures, which leave a user's own files in that folder alone."""
+_LOG_ZERO = -1e30
+"""Stands for ln 0 in a chain, as in PolyChord's files."""
 _SKY = "sky.json"
 _LOCK = ".bayescal-ns.lock"
 _MARKER = ".bayescal-ns"
@@ -142,7 +144,7 @@ class Store:
         name = record.row["model"]
         table, names = self._chain_files(key, name)
         with replacing(table) as scratch:
-            np.savetxt(scratch, np.maximum(chain, -1e30), fmt="%.17g")
+            np.savetxt(scratch, np.maximum(chain, _LOG_ZERO), fmt="%.17g")
         write_text(names, "".join(f"{column}\t{label}\n" for column, label in labels.items()))
         self._save(record, self.model_folder(key, name) / "result", [table, names])
         shutil.rmtree(self.scratch(key, name), ignore_errors=True)
@@ -164,9 +166,8 @@ class Store:
     def has_work(self, key: str, name: str | None = None) -> bool:
         """Whether one model of a fit, or any, has a result or a checkpoint."""
         models, folder = self.fit_folder(key) / "models", "*" if name is None else slug(name)
-        return any(
-            any(models.glob(f"{folder}/{file}")) for file in ("result.json", "unfinished/[!.]*")
-        )
+        patterns = f"{folder}/result.json", f"{folder}/unfinished/[!.]*"
+        return any(any(models.glob(pattern)) for pattern in patterns)
 
     def load_model(self, key: str, name: str) -> ModelRecord:
         return self._load(ModelRecord, self.model_folder(key, name) / "result")

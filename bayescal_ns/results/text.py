@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from bayescal_ns.results.comparison import Row, by_fit, rank, totals, verdict
 
-# More fits than this are shown as one line each.
 _TABLES_SHOWN = 4
+"""More fits than this would fill the terminal, and are shown as one line each."""
 _HEADINGS = ("model", "ln Z", "ln B", "P", "D_KL", "dim", "χ²/dof", "noise", "check")
 
 
@@ -44,16 +44,16 @@ def fit_title(row: Row) -> str:
 def summary(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) -> str:
     """Return a table for each fit and one for their sum, with every warning and the verdict."""
     fits, lines = by_fit(rows), []
+    brief = len(fits) > _TABLES_SHOWN
+    kinds = ("warnings",) if brief else ("warnings", "notes")
     for own in fits.values():
         decision = printable(str(verdict(own, prior_odds)))
-        if len(fits) > _TABLES_SHOWN:
+        if brief:
             lines.append(f"{fit_title(own[0])}: {decision}")
         else:
             lines += ["", fit_title(own[0]), *_table(own, prior_odds), decision]
-        for row in own:
-            for kind in ("warnings", "notes"):
-                if row[kind] and (kind == "warnings" or len(fits) <= _TABLES_SHOWN):
-                    lines.append(printable(f"  {kind[:-1]} on {row['model']}: {row[kind]}"))
+        said = ((kind[:-1], row["model"], row[kind]) for row in own for kind in kinds if row[kind])
+        lines += [printable(f"  {kind} on {model}: {words}") for kind, model, words in said]
     if len(fits) > 1:
         summed = totals(rows)
         lines += ["", f"Sum of {len(fits)} fits", *_table(summed, prior_odds)]
