@@ -1,7 +1,6 @@
 """The report's plots. Each takes a run and an optional matplotlib axis, and returns the figure.
 
 Without an axis, the figure is a new one that pyplot knows nothing of; save it with ``savefig``.
-``fit`` and ``model`` are as for the methods of :class:`bayescal_ns.Run`.
 """
 
 from typing import cast
@@ -36,14 +35,28 @@ def _view(run: Run, fit: str | None) -> FitView:
 
 
 def evidence(run: Evidences, ax: Axes | None = None, *, fit: str | None = None) -> Figure:
-    """Bayes factors with their fit and Occam terms, of one fit or else summed over all."""
+    """Bayes factors with their fit and Occam terms.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    fit
+        A key from ``run.fits``, or a start of one; by default the sum over all fits.
+    """
     ledger, (figure, ax) = run._ledger, _canvas(ax)
     plot_evidence.evidence(ax, ledger.by_fit[ledger.key(fit)] if fit else ledger.totals)
     return figure
 
 
 def winners(run: Evidences, ax: Axes | None = None) -> Figure:
-    """The best model of each window, interval and polarisation."""
+    """The best model of each window, interval and polarisation.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    """
     figure, ax = _canvas(ax)
     plot_evidence.winners(ax, run._ledger)
     return figure
@@ -58,10 +71,20 @@ def gain(
     relative: bool = False,
     fit: str | None = None,
 ) -> Figure:
-    """A gain curve of each model against frequency; if ``relative``, less that of the best.
+    """A gain curve of each model against frequency.
 
-    ``curve`` is "amplitude" or a phase gradient such as "east". In sky mode it is the "amplitude"
-    or the "phase" of one ``antenna``, by default the first.
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    curve
+        "amplitude", or a phase gradient such as "east"; in sky mode "amplitude" or "phase".
+    antenna
+        In sky mode, an antenna number; by default the first that has data.
+    relative
+        Show the difference from the best model.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
     """
     view, (figure, ax) = _view(run, fit), _canvas(ax)
     plot_gains.gain(ax, plot_gains.Curve(view, curve, antenna), relative)
@@ -77,7 +100,19 @@ def delay_spectrum(
     antenna: int | None = None,
     fit: str | None = None,
 ) -> Figure:
-    """The ripples of a gain curve against delay. See :func:`gain`."""
+    """The ripples of a gain curve against delay.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    curve
+        "amplitude", or a phase gradient such as "east"; in sky mode "amplitude" or "phase".
+    antenna
+        In sky mode, an antenna number; by default the first that has data.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
+    """
     view, (figure, ax) = _view(run, fit), _canvas(ax)
     plot_gains.delay_spectrum(ax, plot_gains.Curve(view, curve, antenna))
     legend(ax, view.entries)
@@ -92,7 +127,19 @@ def antenna_gains(
     model: str | None = None,
     fit: str | None = None,
 ) -> Figure:
-    """The "amplitude" or "phase" of the full gain of every antenna and channel."""
+    """The full gain of every antenna and channel.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    part
+        "amplitude" or "phase".
+    model
+        A name from ``run.models``; by default the fit's best.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
+    """
     figure, ax = _canvas(ax)
     plot_gains.antenna_gains(ax, _view(run, fit), run._finished.records(model, fit)[1], part)
     return figure
@@ -101,7 +148,17 @@ def antenna_gains(
 def residuals(
     run: Run, ax: Axes | None = None, *, by: str = "channel", fit: str | None = None
 ) -> Figure:
-    """The rms residual of each model, by "channel" or by "baseline" length."""
+    """The rms residual of each model.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    by
+        "channel", or "baseline" for its length.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
+    """
     view, (figure, ax) = _view(run, fit), _canvas(ax)
     plot_fit.residuals(ax, view, by)
     legend(ax, view.entries + plot_fit.unfitted_entry(view))
@@ -111,7 +168,17 @@ def residuals(
 def chi2(
     run: Run, ax: Axes | None = None, *, by: str = "channel", fit: str | None = None
 ) -> Figure:
-    """χ² of each model, by "channel" or by "baseline" length."""
+    """χ² of each model.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    by
+        "channel", or "baseline" for its length.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
+    """
     view, (figure, ax) = _view(run, fit), _canvas(ax)
     plot_fit.chi2(ax, view, by)
     legend(ax, view.entries)
@@ -121,7 +188,17 @@ def chi2(
 def corner(
     run: Run, ax: Axes | None = None, *, model: str | None = None, fit: str | None = None
 ) -> Figure:
-    """The posterior of a model's hyperparameters, in panels that fill the axis."""
+    """The posterior of a model's hyperparameters, in panels that fill the axis.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    model
+        A name from ``run.models``; by default the fit's best.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
+    """
     figure, ax = _canvas(ax, height=6.5)
     plot_fit.corner(ax, _view(run, fit), run._finished.records(model, fit)[1])
     return figure
@@ -130,7 +207,17 @@ def corner(
 def sky_map(
     run: Run, ax: Axes | None = None, *, error: bool = False, fit: str | None = None
 ) -> Figure:
-    """The posterior mean of the missing sky, or its error."""
+    """The posterior mean of the missing sky.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    error
+        Show its error instead.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
+    """
     figure, ax = _canvas(ax, height=5.5)
     plot_fit.sky(ax, run.sky_map(fit), error)
     return figure

@@ -12,6 +12,7 @@ from bayescal_ns.errors import BayesCalError
 from bayescal_ns.results import gains, sky, text
 from bayescal_ns.results.comparison import Verdict
 from bayescal_ns.results.finished import Finished, Ledger
+from bayescal_ns.results.join import join
 from bayescal_ns.results.records import hyper_label, parameter_labels
 
 if TYPE_CHECKING:
@@ -63,8 +64,10 @@ class Evidences:
 class Run(Evidences):
     """The results of one job.
 
-    Where a method takes ``model`` and ``fit``, the model defaults to the fit's best. The fit is a
-    key from ``fits``, or just a polarisation; it may be left out if the run has only one.
+    Parameters
+    ----------
+    folder
+        The folder of a finished run.
     """
 
     def __init__(self, folder: _Folder) -> None:
@@ -79,7 +82,15 @@ class Run(Evidences):
         return self._finished.config
 
     def samples(self, model: str | None = None, fit: str | None = None) -> "NestedSamples":
-        """Return the nested-sampling run, in physical parameters."""
+        """Return the nested-sampling run, in physical parameters.
+
+        Parameters
+        ----------
+        model
+            A name from ``models``; by default the fit's best.
+        fit
+            A key from ``fits``, or a start of one; not needed if there is one fit.
+        """
         from anesthetic import read_chains
 
         data, result = self._finished.records(model, fit)
@@ -87,7 +98,15 @@ class Run(Evidences):
         return read_chains(self._store.chain_root(data.key, name), label=name)
 
     def posterior(self, model: str | None = None, fit: str | None = None) -> "Samples":
-        """Return weighted draws of the hyperparameters and gains together, with the exact ln L."""
+        """Return weighted draws of the hyperparameters and gains together, with the exact ln L.
+
+        Parameters
+        ----------
+        model
+            A name from ``models``; by default the fit's best.
+        fit
+            A key from ``fits``, or a start of one; not needed if there is one fit.
+        """
         from anesthetic import Samples
 
         data, result = self._finished.records(model, fit)
@@ -105,7 +124,12 @@ class Run(Evidences):
     def gains(self, model: str | None = None, *, average: bool = False) -> "UVCal":
         """Return the full antenna gains of all fits, with their fractional errors as qualities.
 
-        ``average`` weights the models of each fit by their probabilities.
+        Parameters
+        ----------
+        model
+            A name from ``models``; by default each fit's best.
+        average
+            Weight the models of each fit by their probabilities, in place of ``model``.
         """
         template = self._finished.stored_gains()
         return gains.mean_gains(self._store, self._ledger, template, model, average)
@@ -113,7 +137,19 @@ class Run(Evidences):
     def gain_draws(
         self, count: int, model: str | None = None, *, average: bool = False, seed: int = 1
     ) -> Iterator["UVCal"]:
-        """Return posterior draws of the full antenna gains, one at a time."""
+        """Return posterior draws of the full antenna gains, one at a time.
+
+        Parameters
+        ----------
+        count
+            How many draws.
+        model
+            A name from ``models``; by default each fit's best.
+        average
+            Let each draw pick a model by its probability, in place of ``model``.
+        seed
+            The same seed gives the same first draws, whatever ``count`` is.
+        """
         return gains.gain_draws(self._finished, count, model, average, seed)
 
     def gain_covariance(
@@ -124,21 +160,48 @@ class Run(Evidences):
         *,
         integration: int = 0,
     ) -> "DataFrame":
-        """Return the covariance of ln |g| and arg g between these antennas and all channels."""
+        """Return the covariance of ln |g| and arg g between these antennas and all channels.
+
+        Parameters
+        ----------
+        antennas
+            One antenna number, or several.
+        model
+            A name from ``models``; by default the fit's best.
+        fit
+            A key from ``fits``, or a start of one; not needed if there is one fit.
+        integration
+            The index of a time within the fit.
+        """
         return gains.gain_covariance(*self._finished.records(model, fit), antennas, integration)
 
     def sky_map(self, fit: str | None = None) -> sky.SkyMap:
-        """Return the missing sky of the best model that has one."""
+        """Return the missing sky of the best model that has one.
+
+        Parameters
+        ----------
+        fit
+            A key from ``fits``, or a start of one; not needed if there is one fit.
+        """
         return sky.sky_map(self._store, self._ledger.key(fit))
 
     def flux_corrections(self, fit: str | None = None) -> "DataFrame":
-        """Return what the best model with a sky adds to each known source's flux."""
+        """Return what the best model with a sky adds to each known source's flux.
+
+        Parameters
+        ----------
+        fit
+            A key from ``fits``, or a start of one; not needed if there is one fit.
+        """
         return sky.flux_corrections(self._store, self._ledger.key(fit))
 
     def write_report(self, fits: str | Iterable[str] = ()) -> Path:
         """Write report.html, with its figures and tables, and return its path.
 
-        ``fits`` names those to show in detail; by default, at most two are chosen.
+        Parameters
+        ----------
+        fits
+            The fits to show in detail; by default, at most two are chosen.
         """
         from bayescal_ns.report.write import write_report
 
@@ -168,9 +231,6 @@ def compare(
     -------
     A :class:`Run` if there is an ``output``, and otherwise only its tables and verdict.
     """
-    from bayescal_ns.results.join import join
-    from bayescal_ns.results.joined_folder import write_joined
-
     if not runs or not all(isinstance(run, str | os.PathLike | Run) for run in runs):
         raise BayesCalError("compare takes each run folder as an argument; write compare(*folders)")
     if output is not None:
@@ -178,9 +238,11 @@ def compare(
     folders = (run.folder if isinstance(run, Run) else Path(run).expanduser() for run in runs)
     opened = [Finished(folder) for folder in dict.fromkeys(path.resolve() for path in folders)]
     fits, ledger = join(opened, dict(prior_odds or {}))
-    evidences = Evidences(ledger)
+    evidences = Evidences(ledger)  # checks the prior odds before anything is written
     if output is None:
         return evidences
+    from bayescal_ns.results.joined_folder import write_joined
+
     write_joined(opened, fits, ledger, output)
     joined = Run(output)
     if report:
