@@ -1,0 +1,26 @@
+"""write calibrated visibilities, and draws of the gains"""
+
+from pathlib import Path
+from typing import Any
+
+from bayescal_ns.cli.shared import AddArgument
+
+
+def arguments(add: AddArgument) -> None:
+    add("folder", type=Path, metavar="DIR", help="a run folder")
+    add("visibilities", nargs="*", type=Path, metavar="VISIBILITIES", help="default: the run's own")
+    add("--output", type=Path, required=True, metavar="FILE", help="a .uvh5, .uvfits or .ms")
+    add("--model", metavar="NAME", help="default: the best of each fit")
+    add("--average", action="store_true", help="weight the models by their probabilities instead")
+    add("--draws", type=int, default=0, metavar="N", help="also write N draws of the gains")
+    add("--seed", type=int, default=1, help="of the draws (default: 1)")
+    add("--overwrite", action="store_true", help="replace files that exist")
+
+
+def action(folder: Path, visibilities: list[Path], output: Path, **options: Any) -> None:
+    from bayescal_ns.results.apply import apply
+    from bayescal_ns.results.finished import Finished
+
+    calibrated, *draws = apply(Finished(folder), visibilities, output, **options)
+    more = f", and {len(draws)} draw(s) of the gains from {draws[0]} on" if draws else ""
+    print(f"Wrote {calibrated}{more}")

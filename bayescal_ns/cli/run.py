@@ -1,0 +1,21 @@
+"""compare the models of a configuration; resumes; works under mpirun"""
+
+from pathlib import Path
+
+from bayescal_ns.cli.shared import AddArgument, show
+
+
+def arguments(add: AddArgument) -> None:
+    add("config", type=Path, metavar="CONFIG", help="a TOML file")
+    add("--output", type=Path, metavar="DIR", help="default: NAME-results, for NAME.toml")
+    add("--overwrite", action="store_true", help="replace results whose inputs have changed")
+    add("--no-report", dest="report", action="store_false", help="leave report.html for later")
+
+
+def action(config: Path, output: Path | None, overwrite: bool, report: bool) -> None:
+    """Run the job. Under MPI only rank 0 gets a run to show."""
+    from bayescal_ns import run
+
+    finished = run(config, output, overwrite=overwrite, report=report)
+    if finished is not None:
+        show(finished)
