@@ -45,7 +45,13 @@ __all__ = [
 
 
 def sampled(prior: Prior) -> Any:
-    """Use a prior as the default of a numeric option, in a way that type checkers accept."""
+    """Use a prior as the default of a numeric option, in a way that type checkers accept.
+
+    Parameters
+    ----------
+    prior
+        A ``Uniform``, ``LogUniform`` or ``Normal``, which is returned as it is.
+    """
     return prior
 
 
@@ -64,44 +70,87 @@ class Spectrum(Plugin):
     """
 
     def shapes(self, x: Floats) -> Floats:
-        """Return T(ν)/T(ν₀) at x = ν/ν₀: one row for each independent map."""
+        """Return T(ν)/T(ν₀) at x = ν/ν₀: one row for each independent map.
+
+        Parameters
+        ----------
+        x
+            (frequency,): each frequency over the reference ν₀. It need not be sorted.
+        """
         raise NotImplementedError("a spectrum must define shapes(x) or covariances(x)")
 
     def covariances(self, x: Floats) -> Floats:
-        """Return ⟨T(ν) T(ν′)⟩ / ⟨T(ν₀)²⟩ for one pixel, as (map, frequency, frequency)."""
+        """Return ⟨T(ν) T(ν′)⟩ / ⟨T(ν₀)²⟩ for one pixel, as (map, frequency, frequency).
+
+        Parameters
+        ----------
+        x
+            As in :meth:`shapes`.
+        """
         shapes = np.atleast_2d(self.shapes(x))
         return shapes[:, :, None] * shapes[:, None, :]
 
 
 @dataclass(frozen=True, eq=False)
 class PixelErrors:
-    """Independent pixels. ``sigma`` is in kelvin: a number, or one for each pixel of the field."""
+    """Independent pixels.
+
+    Parameters
+    ----------
+    sigma
+        The rms in kelvin at ν₀: a number, or one for each pixel of the field.
+    """
 
     sigma: float | Floats = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class PixelCovariance:
-    """Correlated pixels, in K². The grid is ICRS RING, and may be coarser than the field's."""
+    """Correlated pixels.
+
+    Parameters
+    ----------
+    covariance
+        (pixel, pixel), in K² at ν₀. The grid is ICRS RING, and may be coarser than the field's.
+    """
 
     covariance: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class SourceErrors:
-    """Independent errors in the fluxes of point sources."""
+    """Independent errors in the fluxes of point sources.
+
+    Parameters
+    ----------
+    names
+        One for each source, to label its flux correction.
+    directions
+        (source, 3): ICRS unit vectors.
+    sigma_jy
+        (frequency, source): the error at each channel. It holds the source's own spectrum, so the
+        prior that returns it sets ``follows_spectrum = False``.
+    """
 
     names: Sequence[str]
-    directions: Floats  # (source, 3): ICRS unit vectors
-    sigma_jy: Floats  # (frequency, source): the error at each channel, with its spectrum
+    directions: Floats
+    sigma_jy: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class AngularPower:
-    """The paper's uv prior: visibilities of a given variance, on the modes the sky can make."""
+    """The paper's uv prior: visibilities of a given variance, on the modes the sky can make.
 
-    power: float | Floats  # Jy²/sr at ν₀: a number, or (frequency, group)
-    mode_cut: float  # modes with less than this fraction of the top mode's power are left out
+    Parameters
+    ----------
+    power
+        In Jy²/sr at ν₀: a number, or (frequency, group).
+    mode_cut
+        Modes with less than this fraction of the top mode's power are left out.
+    """
+
+    power: float | Floats
+    mode_cut: float
 
 
 Pattern = PixelErrors | PixelCovariance | SourceErrors | AngularPower
@@ -112,20 +161,39 @@ class SkyPrior(Plugin):
 
     Its covariance is that of ``pattern``, times ``amplitude`` squared. Sampling an option that
     only ``amplitude`` reads is cheap. One that changes the pattern rebuilds it at each value.
+
+    Attributes
+    ----------
+    follows_spectrum
+        Whether the model's spectrum scales the pattern with frequency.
     """
 
     follows_spectrum: ClassVar[bool] = True
 
     @abstractmethod
     def pattern(self, field: "SkyField") -> Pattern:
-        """Return the covariance at unit amplitude."""
+        """Return the covariance at unit amplitude.
+
+        Parameters
+        ----------
+        field
+            The fit's pixels, channels, baselines and known sky, as docs/plugins.md lists them.
+        """
 
     def amplitude(self) -> float | Sequence[float]:
         """Return the factor on the rms: one for all the spectrum's maps, or one for each."""
         return 1.0
 
     def with_defaults(self, field: "SkyField", n_maps: int) -> "SkyPrior":
-        """Return this prior with any option filled in whose default depends on the field."""
+        """Return this prior with any option filled in whose default depends on the field.
+
+        Parameters
+        ----------
+        field
+            As in :meth:`pattern`.
+        n_maps
+            How many independent maps the model's spectrum has.
+        """
         return self
 
 
@@ -135,23 +203,40 @@ class Curves:
 
     In redundant mode these are ln A, or the tip-tilt phases in rad/m. In sky mode they are each
     antenna's ln |g|, or its phase in radians.
+
+    Parameters
+    ----------
+    freqs_hz
+        (frequency,): the channels of the fit.
+    reference
+        (curve, frequency): the curves of the reference gains, the same for every model of the run.
+    unit
+        One for amplitudes; for phases, one radian on the shortest baseline.
     """
 
     freqs_hz: Floats
-    reference: Floats  # (curve, frequency): the same for every model of the run
-    unit: float  # one for amplitudes; for phases, one radian on the shortest baseline
+    reference: Floats
+    unit: float
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     """A prior on curves: each is ``mean + basis @ z``, with its own independent z.
 
-    The entries of z are standard normal, or with ``uniform`` lie evenly within ±1. An amplitude
-    curve is ln A, or with ``linear`` A itself.
+    Parameters
+    ----------
+    mean
+        Anything that broadcasts to (curve, frequency).
+    basis
+        (frequency, term).
+    uniform
+        Whether the entries of z lie evenly within ±1. Otherwise they are standard normal.
+    linear
+        Whether an amplitude curve is A itself. Otherwise it is ln A.
     """
 
-    mean: float | Floats  # broadcasts to (curve, frequency)
-    basis: Floats  # (frequency, term)
+    mean: float | Floats
+    basis: Floats
     uniform: bool = False
     linear: bool = False
 
@@ -161,11 +246,23 @@ class GainPrior(Plugin):
 
     @abstractmethod
     def amplitude(self, curves: Curves) -> Series:
-        """Return the prior on the amplitude curves."""
+        """Return the prior on the amplitude curves.
+
+        Parameters
+        ----------
+        curves
+            Their channels, and the reference on which a prior is usually centred.
+        """
 
     @abstractmethod
     def phase(self, curves: Curves) -> Series:
-        """Return the prior on the phase curves."""
+        """Return the prior on the phase curves.
+
+        Parameters
+        ----------
+        curves
+            As in :meth:`amplitude`. Multiply a width in radians by its ``unit``.
+        """
 
 
 class TimeModel(Plugin):
@@ -173,7 +270,12 @@ class TimeModel(Plugin):
 
     @abstractmethod
     def basis(self, seconds: Floats) -> Floats:
-        """Return (integration, term) weights; ``seconds`` count from the middle of the fit.
+        """Return (integration, term) weights.
 
         Each term multiplies an independent draw of the gain prior's deviation from its mean.
+
+        Parameters
+        ----------
+        seconds
+            (integration,): the times, counted from the middle of the fit.
         """

@@ -6,11 +6,12 @@ import math
 import numbers
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
-from bayescal_ns.config.priors import Prior, parse_prior
+from bayescal_ns.config.priors import Prior, is_number, parse_prior
 from bayescal_ns.errors import BayesCalError, suggest
 
 Positive = Annotated[float, "positive"]
@@ -19,8 +20,12 @@ Count = Annotated[int, "positive"]
 
 T = TypeVar("T")
 
-# A normal prior on a positive number must keep this many sigma from zero.
 _PRIOR_REACH = 5.0
+"""A prior on a positive number must stay positive this many sigma below its middle. Only 3 in 10⁷
+draws fall further, and a run makes some 30,000."""
+
+_SHOWN_CHARACTERS = 80
+"""Of a wrong value in a message, which must stay one line even if the value is a whole array."""
 
 
 class _WrongTypeError(Exception):
@@ -48,7 +53,21 @@ def option_types(cls: type) -> dict[str, tuple[Any, Any]]:
 
 
 def build(cls: type[T], table: Any, key: str, folder: Path, sampled: bool = False) -> T:
-    """Construct ``cls`` from a table. With ``sampled``, every real number may be a prior."""
+    """Construct ``cls`` from a table, or say in one line what is wrong with the table.
+
+    Parameters
+    ----------
+    cls
+        A class whose annotated attributes are the keys that the table may have.
+    table
+        The user's values. Keys may be in any letter case.
+    key
+        The table's place in the configuration, such as ``models.a.spectrum``, for messages.
+    folder
+        Where relative paths count from.
+    sampled
+        Whether a prior may stand in for any real number.
+    """
     given = lower_keys(table, key)
     options = option_types(cls)
     prefix = f"{key}." if key else ""
@@ -69,24 +88,23 @@ def build(cls: type[T], table: Any, key: str, folder: Path, sampled: bool = Fals
 
 
 def convert(kind: Any, value: Any, key: str, folder: Path, sampled: bool = False) -> Any:
-    """Return ``value`` as the annotation ``kind`` describes it."""
+    """Return ``value`` as the annotation ``kind`` describes it. The rest is as in :func:`build`."""
     try:
         return _convert(kind, value, key, folder, sampled)
     except _WrongTypeError:
-        shown = " ".join(repr(value).split())[:80]
+        shown = " ".join(repr(value).split())[:_SHOWN_CHARACTERS]
         raise BayesCalError(f"{key}: {shown} is not valid; set it to {describe(kind)}") from None
 
 
 def _convert(kind: Any, value: Any, key: str, folder: Path, sampled: bool) -> Any:
+    """Each branch returns if the value suits the annotation, and otherwise falls to the end."""
     origin, arguments = get_origin(kind), get_args(kind)
     if kind is Any:
         return _convert_untyped(value, key, sampled)
     if origin in (Union, UnionType):
         for member in arguments:
-            try:
+            with suppress(_WrongTypeError):
                 return _convert(member, value, key, folder, sampled)
-            except _WrongTypeError:
-                continue
     elif origin is Annotated:
         number = _convert(arguments[0], value, key, folder, sampled)
         lowest = number.from_normal(-_PRIOR_REACH) if isinstance(number, Prior) else number
@@ -100,14 +118,13 @@ def _convert(kind: Any, value: Any, key: str, folder: Path, sampled: bool) -> An
             return word
     elif origin in (tuple, list, Sequence):
         return _convert_list(kind, value, key, folder, sampled)
-    elif kind is float or kind is Prior:
-        if (sampled or kind is Prior) and isinstance(value, Mapping | Prior):
-            return value if isinstance(value, Prior) else parse_prior(value, key)
-        real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        if kind is float and real and math.isfinite(value):
+    elif (kind is Prior or (kind is float and sampled)) and isinstance(value, Mapping | Prior):
+        return value if isinstance(value, Prior) else parse_prior(value, key)
+    elif kind is float:
+        if is_number(value) and math.isfinite(value):
             return float(value)
     elif kind is int:
-        if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        if is_number(value) and isinstance(value, numbers.Integral):
             return int(value)
     elif kind is Path:
         if isinstance(value, str | os.PathLike):
@@ -120,11 +137,10 @@ def _convert(kind: Any, value: Any, key: str, folder: Path, sampled: bool) -> An
 
 
 def _convert_list(kind: Any, value: Any, key: str, folder: Path, sampled: bool) -> tuple[Any, ...]:
-    arguments = get_args(kind)
-    if hasattr(value, "tolist"):
-        value = value.tolist()
+    """Take a list, an array, or one value in place of a list. A plug-in's may not be empty."""
+    value = value.tolist() if hasattr(value, "tolist") else value
     items = value if isinstance(value, list | tuple) else [value]
-    kinds = arguments if _has_fixed_length(kind) else arguments[:1] * len(items)
+    kinds = get_args(kind) if _has_fixed_length(kind) else get_args(kind)[:1] * len(items)
     if len(kinds) != len(items) or (sampled and not items):
         raise _WrongTypeError
     keys = [f"{key}[{index}]" for index in range(len(items))] if items is value else [key]
@@ -136,6 +152,7 @@ def _has_fixed_length(kind: Any) -> bool:
 
 
 def _convert_untyped(value: Any, key: str, sampled: bool) -> Any:
+    """Pass an option with no annotation through, apart from any priors in it."""
     if sampled and isinstance(value, Mapping):
         return parse_prior(value, key)
     if sampled and isinstance(value, list):

@@ -2,7 +2,6 @@
 
 import copy
 import hashlib
-import importlib.util
 import inspect
 import sys
 from collections.abc import Mapping
@@ -22,7 +21,10 @@ KINDS: dict[str, type] = {
     "gain_prior": GainPrior,
     "time_model": TimeModel,
 }
+"""The base class of each kind. Its entry points are in the group ``bayescal_ns.KIND``."""
+
 _FILE_MODULE = "bayescal_ns_plugin_"
+"""How the name starts of a module that was loaded from a user's ``file.py``."""
 
 
 @cache
@@ -40,7 +42,19 @@ def installed(kind: str) -> dict[str, EntryPoint]:
 
 
 def make_plugin(kind: str, given: Any, key: str, folder: Path) -> Any:
-    """Build a plug-in from its table or name, or check the options of an instance."""
+    """Build a plug-in from its table or name, or check the options of an instance.
+
+    Parameters
+    ----------
+    kind
+        One of ``KINDS``.
+    given
+        A name, a table of ``type`` and options, or an instance, which is copied.
+    key
+        Its place in the configuration, for messages.
+    folder
+        Where relative paths count from, that of a ``file.py:Class`` included.
+    """
     if isinstance(given, KINDS[kind]):
         return _checked(given, key, folder)
     if not isinstance(given, str | Mapping):
@@ -56,7 +70,7 @@ def make_plugin(kind: str, given: Any, key: str, folder: Path) -> Any:
 
 
 def load_class(kind: str, name: str, key: str, folder: Path) -> type:
-    """Return the class that ``name`` stands for."""
+    """Return the class of an installed ``name``, or a ``file.py:Class``. See ``make_plugin``."""
     path, colon, class_name = name.rpartition(":")
     if not colon and name.lower() not in installed(kind):
         cure = suggest(name.lower(), installed(kind))
@@ -66,7 +80,7 @@ def load_class(kind: str, name: str, key: str, folder: Path) -> type:
             cls = getattr(_import_file((folder / path).resolve()), class_name)
         else:
             cls = installed(kind)[name.lower()].load()
-        option_types(cls)
+        option_types(cls)  # Fails here if an annotation cannot be resolved.
     except Exception as error:
         raise BayesCalError(
             f"{key}: cannot load {name!r} ({type(error).__name__}: {error}); "
@@ -82,13 +96,11 @@ def load_class(kind: str, name: str, key: str, folder: Path) -> type:
 
 
 def _import_file(path: Path) -> ModuleType:
+    """Name the module by its content, so that an edit loads afresh and all ranks agree."""
     source = path.read_bytes()
-    # Named by content, so that an edit in a notebook session loads afresh and all ranks agree.
     name = _FILE_MODULE + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
     if name not in sys.modules:
-        spec = importlib.util.spec_from_loader(name, loader=None, origin=str(path))
-        assert spec is not None
-        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        module = sys.modules[name] = ModuleType(name)
         module.__file__ = str(path)
         try:
             exec(compile(source, path, "exec"), vars(module))
@@ -99,6 +111,7 @@ def _import_file(path: Path) -> ModuleType:
 
 
 def _checked(plugin: Any, key: str, folder: Path) -> Any:
+    """Return a copy of an instance, with its options converted as those of a table would be."""
     checked = copy.copy(plugin)
     for name, (kind, _) in option_types(type(plugin)).items():
         if hasattr(plugin, name):
@@ -131,7 +144,8 @@ def describe_installed() -> str:
         lines.append(kind)
         for name in sorted(installed(kind)):
             cls = load_class(kind, name, kind, Path())
-            lines.append(f"  {name}: {(inspect.getdoc(cls) or '').partition(chr(10))[0]}")
+            summary = (inspect.getdoc(cls) or "").partition("\n")[0]
+            lines.append(f"  {name}: {summary}")
             for option, (_, default) in option_types(cls).items():
                 lines.append(f"      {option} {_show_default(default)}")
         lines.append("")
@@ -145,6 +159,7 @@ def _show_default(default: Any) -> str:
 
 
 def _inline(value: Any) -> str:
+    """Write a plain value as TOML, on one line."""
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list):

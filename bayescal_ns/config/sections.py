@@ -7,6 +7,12 @@ from typing import Annotated, Any, Literal
 from bayescal_ns.config.options import Count, NonNegative, Positive
 from bayescal_ns.errors import BayesCalError
 
+_HORIZON_DEG = 90.0
+"""The zenith angle of the horizon, below which no sky is seen."""
+
+_FEWEST_LIVE_POINTS = 25
+"""The error of ln Z, about √(D_KL / live points), is itself too rough to quote with fewer."""
+
 
 class _PyuvdataType(type):
     def __instancecheck__(cls, instance: Any) -> bool:
@@ -18,10 +24,12 @@ class InMemory(metaclass=_PyuvdataType):
 
 
 Source = Path | InMemory
+"""An input: a file, or from Python the object that the file would hold."""
 
 
 def check_nside(name: str, nside: int) -> None:
-    if nside < 1 or nside & (nside - 1):
+    """Refuse an ``nside`` that is not a power of two. ``name`` is its key, for the message."""
+    if nside < 1 or nside.bit_count() != 1:
         raise BayesCalError(f"{name} = {nside} is not a power of two; use e.g. 32 or 64")
 
 
@@ -85,8 +93,8 @@ class NoiseSettings:
     efficiency: Positive | None = None
 
     def __post_init__(self) -> None:
-        owners = dict.fromkeys(("t_sys_k", "area_m2", "efficiency"), "radiometer")
-        for name, owner in {"sigma": "constant", **owners}.items():
+        for name in ("sigma", "t_sys_k", "area_m2", "efficiency"):
+            owner = "constant" if name == "sigma" else "radiometer"
             if getattr(self, name) is not None and self.type != owner:
                 raise BayesCalError(f'{name} belongs to type = "{owner}"; set that, or remove it')
         needed = {"constant": "sigma", "radiometer": "t_sys_k"}.get(self.type)
@@ -128,7 +136,7 @@ class SkySettings:
     """``[sky]``: the grid of the missing sky, and the files of the known one."""
 
     nside: Count | None = None
-    zenith_cut_deg: Positive = 90.0
+    zenith_cut_deg: Positive = _HORIZON_DEG
     reference_mhz: Positive | None = None
     known: tuple[KnownSky | Source, ...] = ()
     pol_convention: Literal["avg", "sum"] | None = None
@@ -136,7 +144,7 @@ class SkySettings:
     def __post_init__(self) -> None:
         if self.nside is not None:
             check_nside("nside", self.nside)
-        if self.zenith_cut_deg > 90:
+        if self.zenith_cut_deg > _HORIZON_DEG:
             raise BayesCalError("zenith_cut_deg lies below the horizon; use at most 90")
 
 
@@ -154,7 +162,8 @@ class SamplerSettings:
     max_memory_gb: Positive | None = None
 
     def __post_init__(self) -> None:
-        if self.live_points is not None and self.live_points < 25:
-            raise BayesCalError("live_points is too few for an error bar; use at least 25")
+        if self.live_points is not None and self.live_points < _FEWEST_LIVE_POINTS:
+            cure = f"use at least {_FEWEST_LIVE_POINTS}"
+            raise BayesCalError(f"live_points is too few for an error bar; {cure}")
         if self.surrogate is True and not self.repartition:
             raise BayesCalError("surrogate = true needs repartition = true; remove one")
