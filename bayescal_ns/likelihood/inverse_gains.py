@@ -6,13 +6,13 @@ The covariance is then fixed, and the cost of a call does not depend on the inte
 import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats
-from bayescal_ns.likelihood.noise import Noise
+from bayescal_ns.likelihood.noise import NoiseLaw
 from bayescal_ns.likelihood.samples import Samples
 from bayescal_ns.likelihood.solvers.solver import Factor
 
 
 class InverseGainForm:
-    def __init__(self, samples: Samples, known: Complexes, factor: Factor, noise: Noise) -> None:
+    def __init__(self, samples: Samples, known: Complexes, factor: Factor, noise: NoiseLaw) -> None:
         cells = noise.cells(samples, np.zeros((1, 1, 1)))
         root_weight = np.sqrt(2 * samples.nominal.weight * cells.ratio)
         n_freq, _, n_group = known.shape

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.likelihood.gains import GainMap
 from bayescal_ns.likelihood.inverse_gains import InverseGainForm
-from bayescal_ns.likelihood.noise import Cells, Noise
+from bayescal_ns.likelihood.noise import Cells, NoiseLaw
 from bayescal_ns.likelihood.samples import Samples, per_row, to_rows
 from bayescal_ns.likelihood.solvers.solver import Covariance, Factor, Identity, Solver
 
@@ -59,7 +59,7 @@ class MarginalLikelihood:
     samples: Samples
     known: Complexes  # (frequency, time, group): V_sim
     gains: GainMap
-    noise: Noise
+    noise: NoiseLaw
     terms: Sequence[Covariance]
     solver: Solver
     steady: bool = False  # other hyperparameters will change only the strength of the sky

@@ -22,7 +22,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Noise(ABC):
+class NoiseLaw(ABC):
     """Independent complex Gaussian noise, given by a stated variance σ² and a ``scale`` s."""
 
     scale: float = 1.0
@@ -31,7 +31,7 @@ class Noise(ABC):
     reweights_cells: ClassVar[bool] = False
     """Whether one gain for a whole channel still changes its cells' weights unequally."""
 
-    def at(self, scale: float, receiver_sigma: float) -> "Noise":
+    def at(self, scale: float, receiver_sigma: float) -> "NoiseLaw":
         """Return this noise at a competitor's own level."""
         return replace(self, scale=scale)
 
@@ -54,7 +54,7 @@ class Noise(ABC):
         """Return what a fingerprint holds: ln σ², the same at the reference gain, and the kind."""
 
 
-class RawNoise(Noise):
+class RawNoise(NoiseLaw):
     """N = s² σ², whatever the gain."""
 
     def precision(
@@ -77,13 +77,13 @@ class RawNoise(Noise):
 
 
 @dataclass(frozen=True)
-class AmplifiedNoise(Noise):
+class AmplifiedNoise(NoiseLaw):
     """N = s² σ² |G|²: noise that enters before the gain (Sims et al. 2022, section 3.4)."""
 
     measured: bool = False  # σ² is in raw units, and the reference stands in for the unknown D
     has_fixed_weights: ClassVar[bool] = True
 
-    def at(self, scale: float, receiver_sigma: float) -> Noise:
+    def at(self, scale: float, receiver_sigma: float) -> NoiseLaw:
         if receiver_sigma:
             return ReceiverNoise(scale, self.measured, receiver_sigma)
         return AmplifiedNoise(scale, self.measured)

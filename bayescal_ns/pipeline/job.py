@@ -14,10 +14,10 @@ from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.inputs import Inputs, describe
 from bayescal_ns.pipeline.resume import Resumer
 from bayescal_ns.pipeline.sky_maps import write_missing_sky
-from bayescal_ns.pipeline.summarise import chain_table, model_record
+from bayescal_ns.pipeline.summarise import chain_table, result_record
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.progress import Progress, log
-from bayescal_ns.results.records import FitRecord, ModelRecord
+from bayescal_ns.results.records import FitRecord, ResultRecord
 from bayescal_ns.results.store import DamagedRecordError, Store
 from bayescal_ns.results.text import printable
 
@@ -49,7 +49,7 @@ class Job:
         self._map_best_sky(problems, results)
         return None
 
-    def _result(self, problem: CalibrationProblem, fit: FitRecord, team: Team) -> ModelRecord:
+    def _result(self, problem: CalibrationProblem, fit: FitRecord, team: Team) -> ResultRecord:
         name, store, settings = problem.name, self.store, self.inputs.config.sampler
         progress = Progress(f"{fit.key} {printable(name)}")
         if store.has_model(fit.key, name):
@@ -76,13 +76,15 @@ class Job:
             "ranks": team.size,
             "chain": store.chain_root(fit.key, name).relative_to(store.root).as_posix(),
         }
-        record = model_record(problem, evidence, run)
+        record = result_record(problem, evidence, run)
         store.save_model(fit.key, record, *chain_table(problem, evidence, fit))
         outcome = f"ln Z = {evidence.log_z:.2f} ± {evidence.error:.2f} in {run['seconds']:.0f} s"
         log.info("%s: %s%s", progress.title, outcome, "".join(f"; {d}" for d in evidence.doubts))
         return record
 
-    def _map_best_sky(self, problems: list[CalibrationProblem], results: list[ModelRecord]) -> None:
+    def _map_best_sky(
+        self, problems: list[CalibrationProblem], results: list[ResultRecord]
+    ) -> None:
         pairs = [pair for pair in zip(problems, results, strict=True) if pair[0].sky]
         key = problems[0].data.field.span.key
         best = max(pairs, key=lambda pair: pair[1].row["log_z"], default=None)

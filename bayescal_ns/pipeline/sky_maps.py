@@ -13,7 +13,7 @@ from bayescal_ns.likelihood.samples import per_row, to_rows
 from bayescal_ns.likelihood.solvers.dense import draw_skies
 from bayescal_ns.plugins import SourceErrors
 from bayescal_ns.problem.problem import CalibrationProblem
-from bayescal_ns.results.records import ModelRecord
+from bayescal_ns.results.records import ResultRecord
 from bayescal_ns.results.store import FLUX_CORRECTIONS, MISSING_SKY
 from bayescal_ns.results.text import spreadsheet_safe
 from bayescal_ns.sky.patterns import Cross
@@ -28,7 +28,7 @@ _Term = tuple[Cross, Floats]
 
 
 def _solver(
-    problem: CalibrationProblem, record: ModelRecord
+    problem: CalibrationProblem, record: ResultRecord
 ) -> Callable[[Floats, list[_Term]], tuple[Floats, Floats]]:
     """Condition on the best hyperparameters, and average over the gains."""
     likelihood, field = problem.likelihood(record.best_hypers), problem.data.field
@@ -72,7 +72,7 @@ def _solver(
     return solve
 
 
-def write_missing_sky(problem: CalibrationProblem, record: ModelRecord, folder: Path) -> None:
+def write_missing_sky(problem: CalibrationProblem, record: ResultRecord, folder: Path) -> None:
     """Write the map, the flux corrections or both, as the model has them."""
     h, field = record.best_hypers, problem.data.field
     solve = _solver(problem, record)

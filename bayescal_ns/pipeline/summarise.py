@@ -12,7 +12,7 @@ from bayescal_ns.observation.types import Observation
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.problem.relabel import in_map_order
-from bayescal_ns.results.records import FitRecord, ModelRecord, hyper_label, parameter_labels
+from bayescal_ns.results.records import FitRecord, ResultRecord, hyper_label, parameter_labels
 
 _BOUNDED_EDGE, _NORMAL_EDGE = 2.2, 3.0
 """In σ: the outer 1.4% at each end of a bounded prior, and the tail of a normal one."""
@@ -84,9 +84,9 @@ def chain_table(
     return labels, np.column_stack([*columns, chain.log_likelihood, evidence.chain_contours])
 
 
-def model_record(
+def result_record(
     problem: CalibrationProblem, evidence: Evidence, run: dict[str, Any]
-) -> ModelRecord:
+) -> ResultRecord:
     """``run`` holds the entries of the row that say how the job was run."""
     from anesthetic import Samples
 
@@ -138,7 +138,7 @@ def model_record(
         **run,
     }
     kept = weights > _NEGLIGIBLE * weights.max()
-    return ModelRecord(
+    return ResultRecord(
         row=row,
         settings=problem.competitor.as_table(),
         warnings=evidence.doubts,

@@ -10,7 +10,7 @@ from bayescal_ns.calibration.flagging.flags import usable
 from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.load import Config
 from bayescal_ns.config.sections import NoiseSettings
-from bayescal_ns.likelihood.noise import AmplifiedNoise, Noise, RawNoise
+from bayescal_ns.likelihood.noise import AmplifiedNoise, NoiseLaw, RawNoise
 from bayescal_ns.likelihood.samples import Samples, per_row
 from bayescal_ns.likelihood.solvers.dense import DenseSolver
 from bayescal_ns.likelihood.solvers.solver import Solver
@@ -27,7 +27,7 @@ class FitData:
     """The selected samples, the sky they see, and the gains that are settled beforehand."""
 
     samples: Samples
-    noise: Noise
+    noise: NoiseLaw
     solver: Solver
     field: SkyField
     calibration: Calibration
@@ -45,7 +45,7 @@ class FitData:
         return SkyKernels(self.field, self.root_weight)
 
 
-def _choose_noise(settings: NoiseSettings) -> Noise:
+def _choose_noise(settings: NoiseSettings) -> NoiseLaw:
     if settings.scales_with_gain:
         return AmplifiedNoise(measured=settings.type in ("autos", "differences"))
     return RawNoise()

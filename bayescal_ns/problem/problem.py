@@ -8,7 +8,7 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.inference.problem import LatentPrior
 from bayescal_ns.likelihood.marginal import MarginalLikelihood
-from bayescal_ns.likelihood.noise import Noise
+from bayescal_ns.likelihood.noise import NoiseLaw
 from bayescal_ns.likelihood.solvers.solver import Covariance
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.features import SurrogateFeatures
@@ -63,7 +63,7 @@ class CalibrationProblem:
     def prior(self, h: Floats) -> LatentPrior:
         return self.gain_prior.at(h, self.gains)
 
-    def noise(self, h: Floats) -> Noise:
+    def noise(self, h: Floats) -> NoiseLaw:
         with self.hypers.at(h) as competitor:
             return self.data.noise.at(
                 abs(competitor.noise.scale), abs(competitor.noise.receiver_sigma)

@@ -15,7 +15,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullLocator
 from bayescal_ns.arrays import Floats
 from bayescal_ns.results.comparison import Row
 from bayescal_ns.results.finished import Finished, Ledger
-from bayescal_ns.results.records import FitRecord, ModelRecord
+from bayescal_ns.results.records import FitRecord, ResultRecord
 from bayescal_ns.results.text import printable
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
@@ -95,13 +95,13 @@ class FitView:
         return self.run.store.load_fit(self.key)
 
     @cached_property
-    def records(self) -> list[ModelRecord]:
+    def records(self) -> list[ResultRecord]:
         """Every model, best first."""
         rows = self.run.ledger.by_fit[self.key]
         return [self.run.store.load_model(self.key, row["model"]) for row in rows]
 
     @cached_property
-    def shown(self) -> list[ModelRecord]:
+    def shown(self) -> list[ResultRecord]:
         """The best few, which always include standard calibration if it was fitted."""
         shown = self.records[:_MODELS_DRAWN]
         standard = next((each for each in self.records if not each.settings.get("sky_prior")), None)
@@ -111,7 +111,7 @@ class FitView:
     def freqs_mhz(self) -> Floats:
         return self.fit.freqs_hz / 1e6
 
-    def style(self, record: ModelRecord) -> dict[str, Any]:
+    def style(self, record: ResultRecord) -> dict[str, Any]:
         return style(self.run.ledger, record.row["model"]) | {"markersize": 3.5, "linewidth": 1.3}
 
     @property

@@ -10,7 +10,7 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.inference.chains import seeded_anesthetic
 from bayescal_ns.report.drawing import VERBATIM, FitView, label, log_scale, quantiles, say, short
-from bayescal_ns.results.records import ModelRecord, hyper_label
+from bayescal_ns.results.records import ResultRecord, hyper_label
 from bayescal_ns.results.sky import SkyMap
 
 _LENGTH_BINS = 30
@@ -76,7 +76,7 @@ def chi2(ax: Axes, view: FitView, by: str) -> None:
     _finish(ax, view, by, "χ² per real datum")
 
 
-def corner(ax: Axes, view: FitView, record: ModelRecord) -> None:
+def corner(ax: Axes, view: FitView, record: ResultRecord) -> None:
     """Fill the place of ``ax`` with the hyperparameters' 68% and 95% contours."""
     from anesthetic.plot import kde_contour_plot_2d, kde_plot_1d
 

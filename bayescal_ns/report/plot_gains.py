@@ -12,7 +12,7 @@ from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.report.drawing import VERBATIM, FitView, label, log_scale, quantiles, say
 from bayescal_ns.results.gains import antenna_rows
-from bayescal_ns.results.records import ModelRecord
+from bayescal_ns.results.records import ResultRecord
 
 _LEVELS = (0.025, 0.16, 0.5, 0.84, 0.975)
 """The median, and the edges of the 68% and 95% intervals."""
@@ -68,7 +68,7 @@ class Curve:
     def unit(self) -> str:
         return "" if self.name == "amplitude" else "rad" if self.by_antenna else "rad/m"
 
-    def draws(self, record: ModelRecord) -> Floats | None:
+    def draws(self, record: ResultRecord) -> Floats | None:
         """Return (draw, time, frequency); None if the model does not fit this curve."""
         fit, theta = self.view.fit, record.theta
         phases = theta[:, len(fit.amplitude_names) :]
@@ -85,13 +85,13 @@ class Curve:
             return np.abs(values) if record.linear else np.exp(values)
         return values
 
-    def times(self, record: ModelRecord) -> list[int]:
+    def times(self, record: ResultRecord) -> list[int]:
         """Return the middle integration, and a few more if the gains vary."""
         times = np.flatnonzero(self.view.fit.counts.any(axis=(0, 2))).tolist()
         others = times[:: ceil(len(times) / _INTEGRATIONS_DRAWN)] if record.varies_in_time else []
         return [times[len(times) // 2], *others]
 
-    def good(self, record: ModelRecord) -> Bools:
+    def good(self, record: ResultRecord) -> Bools:
         """Return where the data measure the curve, as (time, frequency)."""
         good = record.gains_good(self.view.fit)
         good = good[..., self._row] if self.by_antenna else good.sum(axis=2) > 0
@@ -164,7 +164,7 @@ def delay_spectrum(ax: Axes, curve: Curve) -> None:
     log_scale(ax)
 
 
-def antenna_gains(ax: Axes, view: FitView, record: ModelRecord, part: str) -> None:
+def antenna_gains(ax: Axes, view: FitView, record: ResultRecord, part: str) -> None:
     """Show the full gain of every antenna and channel, at the middle integration."""
     if part not in (parts := ("amplitude", "phase")):
         raise BayesCalError(f"a gain has no part {part!r}; {suggest(part, parts)}")

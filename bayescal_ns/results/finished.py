@@ -12,7 +12,7 @@ from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.results import comparison
 from bayescal_ns.results import store as files
 from bayescal_ns.results.comparison import Row
-from bayescal_ns.results.records import FitRecord, ModelRecord
+from bayescal_ns.results.records import FitRecord, ResultRecord
 from bayescal_ns.results.store import Store, damaged, read_json
 
 if TYPE_CHECKING:
@@ -132,7 +132,7 @@ class Finished:
         except tomllib.TOMLDecodeError:
             raise damaged(self.root / files.CONFIGURATION) from None
 
-    def records(self, model: str | None, fit: str | None) -> tuple[FitRecord, ModelRecord]:
+    def records(self, model: str | None, fit: str | None) -> tuple[FitRecord, ResultRecord]:
         key = self.ledger.key(fit)
         return self.store.load_fit(key), self.store.load_model(key, self.ledger.name(model, key))
 

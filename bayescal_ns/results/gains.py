@@ -10,7 +10,7 @@ from bayescal_ns.calibration.files.write import SpanGains, filled
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.progress import log
 from bayescal_ns.results.finished import Finished, Ledger
-from bayescal_ns.results.records import NEGLIGIBLE, FitRecord, ModelRecord
+from bayescal_ns.results.records import NEGLIGIBLE, FitRecord, ResultRecord
 from bayescal_ns.results.store import Store
 
 if TYPE_CHECKING:
@@ -125,7 +125,7 @@ def antenna_rows(fit: FitRecord, antennas: int | Sequence[int]) -> Ints:
 
 
 def gain_covariance(
-    fit: FitRecord, record: ModelRecord, antennas: int | Sequence[int], integration: int
+    fit: FitRecord, record: ResultRecord, antennas: int | Sequence[int], integration: int
 ) -> "DataFrame":
     from pandas import DataFrame, MultiIndex
 

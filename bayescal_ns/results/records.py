@@ -55,7 +55,7 @@ class FitRecord:
 
 
 @dataclass(frozen=True, eq=False)
-class ModelRecord:
+class ResultRecord:
     """The posterior of one model on one fit, as weighted draws."""
 
     row: dict[str, Any]  # its line of evidence.json, before models are compared

@@ -15,7 +15,7 @@ import numpy as np
 from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import replacing, write_json, write_text
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.results.records import FitRecord, ModelRecord
+from bayescal_ns.results.records import FitRecord, ResultRecord
 
 FORMAT_VERSION = 1
 EVIDENCE = "evidence.json"
@@ -39,7 +39,7 @@ _SKY = "sky.json"
 _LOCK = ".bayescal-ns.lock"
 _MARKER = ".bayescal-ns"
 
-Record = TypeVar("Record", FitRecord, ModelRecord)
+Record = TypeVar("Record", FitRecord, ResultRecord)
 
 
 class DamagedRecordError(BayesCalError):
@@ -138,7 +138,7 @@ class Store:
         return self._load(FitRecord, self.fit_folder(key) / "fit")
 
     def save_model(
-        self, key: str, record: ModelRecord, labels: dict[str, str], chain: Floats
+        self, key: str, record: ResultRecord, labels: dict[str, str], chain: Floats
     ) -> None:
         """Store a result and its chain, whose last columns are ln L′ at death and at birth."""
         name = record.row["model"]
@@ -169,8 +169,8 @@ class Store:
         patterns = f"{folder}/result.json", f"{folder}/unfinished/[!.]*"
         return any(any(models.glob(pattern)) for pattern in patterns)
 
-    def load_model(self, key: str, name: str) -> ModelRecord:
-        return self._load(ModelRecord, self.model_folder(key, name) / "result")
+    def load_model(self, key: str, name: str) -> ResultRecord:
+        return self._load(ResultRecord, self.model_folder(key, name) / "result")
 
     def discard_result(self, key: str, name: str) -> None:
         """Remove a result, after everything that quotes it."""
@@ -218,7 +218,7 @@ class Store:
         for name in (_SKY, MISSING_SKY, FLUX_CORRECTIONS):
             (self.fit_folder(key) / name).unlink(missing_ok=True)
 
-    def _save(self, record: FitRecord | ModelRecord, stem: Path, others: list[Path]) -> None:
+    def _save(self, record: FitRecord | ResultRecord, stem: Path, others: list[Path]) -> None:
         arrays: Any = {k: v for k, v in vars(record).items() if isinstance(v, np.ndarray)}
         with replacing(stem.with_suffix(".npz")) as scratch:
             np.savez(scratch, **arrays)

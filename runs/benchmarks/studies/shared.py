@@ -21,10 +21,10 @@ from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.offline import offline
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.inputs import Inputs
-from bayescal_ns.pipeline.summarise import model_record
+from bayescal_ns.pipeline.summarise import result_record
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.progress import Progress, showing_progress
-from bayescal_ns.results.records import FitRecord, ModelRecord
+from bayescal_ns.results.records import FitRecord, ResultRecord
 
 OUTPUT = Path(__file__).parents[1] / "output"
 FIGURES = Path(__file__).parents[3] / "docs" / "figures"
@@ -54,7 +54,7 @@ class Fitted:
     """The stored results of one fit."""
 
     fit: FitRecord
-    models: dict[str, ModelRecord]
+    models: dict[str, ResultRecord]
 
     def gains(self, model: str) -> Complexes:
         """Return the posterior mean as (time, frequency, antenna)."""
@@ -80,7 +80,7 @@ def fit_models(
                     problem, settings, engine, Team(), seed, Path(scratch), progress
                 )
             row = {"seconds": time.process_time() - start}
-            records[problem.name] = model_record(problem, evidence, row)
+            records[problem.name] = result_record(problem, evidence, row)
     return Fitted(fit_record, records)
 
 
