@@ -1,6 +1,5 @@
 """The missing sky: what a competitor's spectrum and one of its sky priors add to the covariance."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -25,19 +24,18 @@ class MissingSky(CovarianceTerm):
         self._central = self._new_pattern(hypers.centre)
         sampled = hypers.competitor.hyperparameters
         options = {hyper.option for hyper in sampled if hyper.part == part}
-        needed = set(filter(self._pattern_needs, options))
-        self.kernel_hypers = np.array(
-            [h.part == part and h.option in needed for h in sampled], bool
-        )
+        needed = {(part, option) for option in options if self._pattern_needs(option)}
+        self.kernel_hypers = np.array([(h.part, h.option) in needed for h in sampled], bool)
 
     def _pattern_needs(self, option: str) -> bool:
         """Withhold a sampled number, and see whether ``pattern`` can do without it.
 
         Comparing the patterns at a few values would miss a narrow threshold.
         """
-        with self._hypers.at(self._hypers.centre) as competitor:
-            prior = copy.copy(competitor.parts[self._part])
-        vars(prior)[option] = getattr(self._hypers.competitor.parts[self._part], option)
+        # A fresh copy: one whose ``pattern`` has run may have cached what it made of the number.
+        hypers = self._hypers
+        prior = hypers.competitor.at(hypers.values(hypers.centre)).parts[self._part]
+        vars(prior)[option] = getattr(hypers.competitor.parts[self._part], option)
         try:
             return digest(prior.pattern(self._data.field)) != self._central[0]
         except Exception:
