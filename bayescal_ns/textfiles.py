@@ -110,16 +110,14 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [" ".join(cell.split()) for cell in cells]
 
 
-def _find_header(
-    path: Path, lines: list[str], required: Sequence[str]
-) -> tuple[int, str, list[str]]:
+def _find_header(path: Path, lines: list[str], needed: Sequence[str]) -> tuple[int, str, list[str]]:
     for index, line in enumerate(lines):
         for delimiter in ",;\t| ":
             cells = _split(line.lstrip("#"), delimiter)
             header = ["_".join(cell.lower().replace("-", " ").split()) for cell in cells]
-            if set(required) <= set(header):
+            if set(needed) <= set(header):
                 return index, delimiter, header
-    raise BayesCalError(f"{path}: no header line; add one with the columns {', '.join(required)}")
+    raise BayesCalError(f"{path}: no header line; add one with the columns {', '.join(needed)}")
 
 
 def _number(cell: str, delimiter: str, where: str) -> float:

@@ -5,14 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayescal_ns.plugins import (
-    AngularPower,
-    BayesCalError,
-    LogUniform,
-    Positive,
-    SkyPrior,
-    sampled,
-)
+from bayescal_ns.plugins import AngularPower, BayesCalError, LogUniform, Positive, SkyPrior, sampled
 
 
 class _UVPrior(SkyPrior):

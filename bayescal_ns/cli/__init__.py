@@ -33,10 +33,8 @@ class _Version(argparse.Action):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="bayescal-ns",
-        description="Calibrate against an incomplete sky, and choose the model by its evidence.",
-    )
+    purpose = "Calibrate against an incomplete sky, and choose the model by its evidence."
+    parser = argparse.ArgumentParser(prog="bayescal-ns", description=purpose)
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name in _COMMANDS:

@@ -6,30 +6,23 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from bayescal_ns.config import options, sections
 from bayescal_ns.config.competitor import Competitor, NoiseLevel
 from bayescal_ns.config.options import as_plain, build, convert, lower_keys, option_types
 from bayescal_ns.config.priors import LogUniform
 from bayescal_ns.config.registry import make_plugin
-from bayescal_ns.config.sections import (
-    BeamSettings,
-    CalibrationSettings,
-    DataSettings,
-    NoiseSettings,
-    SamplerSettings,
-    SkySettings,
-)
-from bayescal_ns.errors import BayesCalError, suggest
+from bayescal_ns.errors import BayesCalError
 from bayescal_ns.textfiles import read_toml
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
 _SECTIONS = {
-    "data": DataSettings,
-    "calibration": CalibrationSettings,
-    "noise": NoiseSettings,
-    "beam": BeamSettings,
-    "sky": SkySettings,
-    "sampler": SamplerSettings,
+    "data": sections.DataSettings,
+    "calibration": sections.CalibrationSettings,
+    "noise": sections.NoiseSettings,
+    "beam": sections.BeamSettings,
+    "sky": sections.SkySettings,
+    "sampler": sections.SamplerSettings,
 }
 _MODEL_KEYS = ("spectrum", "sky_prior", "gain_prior", "time_model", "noise", "phase_gradients")
 _DEFAULT_MODELS: dict[str, dict[str, str]] = {
@@ -43,18 +36,18 @@ _DEFAULT_NOISE_SCALE = LogUniform(0.1, 100.0)
 class Config:
     """A checked configuration, with every default filled in."""
 
-    data: DataSettings
-    calibration: CalibrationSettings
-    noise: NoiseSettings
-    beam: BeamSettings
-    sky: SkySettings
-    sampler: SamplerSettings
+    data: sections.DataSettings
+    calibration: sections.CalibrationSettings
+    noise: sections.NoiseSettings
+    beam: sections.BeamSettings
+    sky: sections.SkySettings
+    sampler: sections.SamplerSettings
     competitors: dict[str, Competitor]
 
     def as_table(self) -> dict[str, Any]:
         """Return the configuration as plain tables that would configure the same run."""
-        sections = {name: getattr(self, name) for name in _SECTIONS}
-        return as_plain({**sections, "models": self.competitors})
+        tables = {name: getattr(self, name) for name in _SECTIONS}
+        return as_plain({**tables, "models": self.competitors})
 
 
 def load_config(source: ConfigSource) -> Config:
@@ -71,18 +64,19 @@ def load_config(source: ConfigSource) -> Config:
 
 def _parse(source: Mapping[str, Any], folder: Path) -> Config:
     tables = lower_keys(source, "configuration")
-    _reject_unknown(tables, [*_SECTIONS, "models"], "")
+    options.reject_unknown(tables, [*_SECTIONS, "models"], "")
     noise = lower_keys(tables.get("noise", {}), "noise")
-    _reject_unknown(noise, [*option_types(NoiseSettings), *option_types(NoiseLevel)], "noise.")
+    known = option_types(sections.NoiseSettings) | option_types(NoiseLevel)
+    options.reject_unknown(noise, known, "noise.")
     level = {key: noise.pop(key) for key in option_types(NoiseLevel) if key in noise}
     build(NoiseLevel, level, "noise", folder, sampled=True)
     # The radiometer equation gives the noise after calibration.
     noise.setdefault("scales_with_gain", str(noise.get("type")).lower() == "radiometer")
     tables["noise"] = noise
-    sections: dict[str, Any] = {
+    built: dict[str, Any] = {
         name: build(cls, tables.get(name, {}), name, folder) for name, cls in _SECTIONS.items()
     }
-    if not (sections["data"].model or sections["sky"].known):
+    if not (built["data"].model or built["sky"].known):
         raise BayesCalError("data.model: missing; name the model visibilities, or set sky.known")
 
     models = tables.get("models")
@@ -96,20 +90,14 @@ def _parse(source: Mapping[str, Any], folder: Path) -> Config:
         str(name): _parse_competitor(table, level, f"models.{name}", folder)
         for name, table in models.items()
     }
-    config = Config(**sections, competitors=parsed)
+    config = Config(**built, competitors=parsed)
     _check_across_sections(config)
     return config
 
 
-def _reject_unknown(table: Mapping[str, Any], known: Any, prefix: str) -> None:
-    for name in table:
-        if name not in known:
-            raise BayesCalError(f"{prefix}{name}: unknown key; {suggest(name, known)}")
-
-
 def _parse_competitor(given: Any, level: dict[str, Any], key: str, folder: Path) -> Competitor:
     table = lower_keys(given, key)
-    _reject_unknown(table, _MODEL_KEYS, f"{key}.")
+    options.reject_unknown(table, _MODEL_KEYS, f"{key}.")
 
     def plugin(kind: str, value: Any) -> Any:
         return make_plugin(kind, value, f"{key}.{kind}", folder)
@@ -125,16 +113,14 @@ def _parse_competitor(given: Any, level: dict[str, Any], key: str, folder: Path)
         raise BayesCalError(f'{key}: no sky_prior uses its spectrum; add "image" to sky_prior')
 
     own_level = lower_keys(table.get("noise", {}), f"{key}.noise")
-    counts: Any = Literal[2, 3] | None
+    counts, gradients = Literal[2, 3] | None, table.get("phase_gradients")
     return Competitor(
         spectrum=spectrum,
         sky_priors=sky_priors,
         gain_prior=plugin("gain_prior", table.get("gain_prior", "smooth")),
         time_model=plugin("time_model", table.get("time_model", "constant")),
         noise=build(NoiseLevel, level | own_level, f"{key}.noise", folder, sampled=True),
-        phase_gradients=convert(
-            counts, table.get("phase_gradients"), f"{key}.phase_gradients", folder
-        ),
+        phase_gradients=convert(counts, gradients, f"{key}.phase_gradients", folder),
     )
 
 

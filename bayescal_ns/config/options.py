@@ -5,7 +5,7 @@ import inspect
 import math
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import NoneType, UnionType
@@ -42,6 +42,13 @@ def lower_keys(table: Any, key: str) -> dict[str, Any]:
     return lowered
 
 
+def reject_unknown(table: Mapping[str, Any], known: Collection[str], prefix: str) -> None:
+    """Refuse a key that is not ``known``. ``prefix`` is the table's place, for the message."""
+    for name in table:
+        if name not in known:
+            raise BayesCalError(f"{prefix}{name}: unknown key; {suggest(name, known)}")
+
+
 def option_types(cls: type) -> dict[str, tuple[Any, Any]]:
     """Return the annotation and the default of each argument of the constructor."""
     hints = get_type_hints(cls, include_extras=True)
@@ -71,9 +78,7 @@ def build(cls: type[T], table: Any, key: str, folder: Path, sampled: bool = Fals
     given = lower_keys(table, key)
     options = option_types(cls)
     prefix = f"{key}." if key else ""
-    for name in given:
-        if name not in options:
-            raise BayesCalError(f"{prefix}{name}: unknown key; {suggest(name, options)}")
+    reject_unknown(given, options, prefix)
     for name, (kind, default) in options.items():
         if default is inspect.Parameter.empty and name not in given:
             raise BayesCalError(f"{prefix}{name}: missing; set it to {describe(kind)}")

@@ -55,12 +55,11 @@ def make_plugin(kind: str, given: Any, key: str, folder: Path) -> Any:
     folder
         Where relative paths count from, that of a ``file.py:Class`` included.
     """
-    if isinstance(given, KINDS[kind]):
+    base = KINDS[kind]
+    if isinstance(given, base):
         return _checked(given, key, folder)
     if not isinstance(given, str | Mapping):
-        raise BayesCalError(
-            f'{key}: {given!r} is not a {KINDS[kind].__name__}; write {{ type = "..." }}'
-        )
+        raise BayesCalError(f'{key}: {given!r} is not a {base.__name__}; write {{ type = "..." }}')
     table = lower_keys({"type": given} if isinstance(given, str) else given, key)
     name = table.pop("type", None)
     if not isinstance(name, str):

@@ -11,6 +11,9 @@ from bayescal_ns.inference.mixture import Mixture, effective_size, fit_mixture
 _MAX_ROUNDS = 40
 
 
+OfRows = Callable[[Floats], Floats]
+
+
 class Pool:
     """Points drawn from a series of proposals, weighted as draws from their blend.
 
@@ -19,9 +22,7 @@ class Pool:
     point, however often ``log_likelihood``, a function of those rows, is replaced.
     """
 
-    def __init__(
-        self, ndim: int, describe: Callable[[Floats], Floats], rng: np.random.Generator
-    ) -> None:
+    def __init__(self, ndim: int, describe: OfRows, rng: np.random.Generator) -> None:
         self._describe, self._rng = describe, rng
         self._batch = 150 + 75 * ndim
         self._proposals: list[Mixture] = []
@@ -46,9 +47,7 @@ class Pool:
     def log_weights(self, log_likelihood: Floats) -> Floats:
         return log_likelihood - self._log_blend
 
-    def adapt(
-        self, log_likelihood: Callable[[Floats], Floats], wanted: float, rounds: int = _MAX_ROUNDS
-    ) -> Floats:
+    def adapt(self, log_likelihood: OfRows, wanted: float, rounds: int = _MAX_ROUNDS) -> Floats:
         """Add points until the posterior has ``wanted`` effective ones; return each one's ln L."""
         values = log_likelihood(self.rows)
         for _ in range(rounds):

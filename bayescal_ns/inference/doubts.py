@@ -21,9 +21,8 @@ _FALSE_ALARMS = 1e-4
 
 def is_reliable(check: Importance) -> bool:
     heavy_tailed = check.pareto_k > _HEAVY_TAIL and check.efficiency < _EVEN_WEIGHTS
-    return (
-        check.ess >= _FEWEST_EFFECTIVE and check.efficiency > _LEAST_EFFICIENCY and not heavy_tailed
-    )
+    enough = check.ess >= _FEWEST_EFFECTIVE and check.efficiency > _LEAST_EFFICIENCY
+    return enough and not heavy_tailed
 
 
 def _pulls(pilot: Pilot) -> Floats:

@@ -14,6 +14,7 @@ from bayescal_ns.inference.chains import in_order, summarise
 from bayescal_ns.inference.mixture import Mixture, normalised
 from bayescal_ns.inference.plan import load_plan, make_plan, save_plan
 from bayescal_ns.inference.problem import Problem
+from bayescal_ns.inference.repartition import Resources
 from bayescal_ns.inference.samplers.engine import Engine, Task
 from bayescal_ns.inference.targets import Emulated, Plain, Target, Whitened
 from bayescal_ns.parallel.team import Team
@@ -83,7 +84,7 @@ def compute_evidence(
     """Run every step, or resume from what ``folder`` holds."""
     plan = load_plan(problem, folder)
     if plan is None:
-        plan = make_plan(problem, settings, team, np.random.default_rng(seed), progress)
+        plan = make_plan(problem, settings, Resources(team, np.random.default_rng(seed), progress))
         save_plan(plan, problem, folder)
     check, plain = plan.check, not settings.repartition
     target: Target = Plain(problem) if plain else plan.repartition.target
@@ -111,6 +112,7 @@ def compute_evidence(
         found = [*plan.pilot_doubts, *doubts.about_check(check)]
     log_z = summary.log_z + correction
     found += doubts.about_sampling(summary, log_z - check_log_z, gap_error)
+    quadratic = isinstance(target, Whitened) and not target.exact
     return Evidence(
         log_z=log_z,
         error=error,
@@ -118,7 +120,7 @@ def compute_evidence(
         check_error=check_error,
         check=check,
         insertion_p=summary.insertion_p,
-        used_surrogate=_is_surrogate(target),
+        used_surrogate=isinstance(target, Emulated) or quadratic,
         live_points=live_points,
         calls=plan.calls + dead.calls,
         doubts=found,
@@ -138,10 +140,6 @@ def _live_points(check: importance.Importance, settings: SamplerSettings) -> int
     wanted = (check.information + 0.4) / (0.7 * settings.target_error) ** 2
     # More live points cannot mend a target that the check has rejected.
     return int(np.clip(wanted, 100, 5000 if doubts.is_reliable(check) else 300))
-
-
-def _is_surrogate(target: Target) -> bool:
-    return isinstance(target, Emulated) or (isinstance(target, Whitened) and not target.exact)
 
 
 def _chain_points(target: Target, y: Floats, values: Floats) -> Points:

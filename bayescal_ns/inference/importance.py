@@ -8,10 +8,8 @@ from scipy.stats import genpareto
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.mixture import effective_size, normalised
-from bayescal_ns.inference.repartition import Repartition
+from bayescal_ns.inference.repartition import Repartition, Resources
 from bayescal_ns.inference.targets import Emulated, Visit
-from bayescal_ns.parallel.team import Team
-from bayescal_ns.progress import Progress
 
 _SURVEY_POINTS = 2000
 _BATCH = 100
@@ -57,22 +55,16 @@ def pareto_k(log_weights: Floats) -> float:
 
 
 def check(
-    repartition: Repartition,
-    wanted_error: float,
-    limits: tuple[int, int],
-    may_retrain: bool,
-    team: Team,
-    rng: np.random.Generator,
-    progress: Progress,
+    tried: Repartition, wanted: float, limits: tuple[int, int], may_retrain: bool, using: Resources
 ) -> Importance:
     """Survey q with the target, then evaluate exactly between ``limits`` of those points.
 
     The exact points are drawn from the target's posterior, from a hotter one and from q itself,
-    so that mass which the target misses can still be found.
+    so that mass which the target misses can still be found. It stops at an error below ``wanted``.
     """
-    target, proposal = repartition.target, repartition.proposal
+    target, proposal, rng = tried.target, tried.proposal, using.rng
     points = proposal.sample(_SURVEY_POINTS, rng)
-    values = np.array(team.map(target, list(points)))
+    values = np.array(using.team.map(target, list(points)))
     log_q = proposal.log_over_prior(points)
     surveyed = values - log_q
     posterior = normalised(surveyed)
@@ -83,7 +75,7 @@ def check(
     while True:
         batch = _systematic(odds, min(_BATCH, limits[1] - len(visits)), rng)
         seeds = rng.integers(2**62, size=len(batch)).tolist()
-        visits += team.map(target.visit, list(zip(points[batch], seeds, strict=True)))
+        visits += using.team.map(target.visit, list(zip(points[batch], seeds, strict=True)))
         chosen = np.r_[chosen, batch]
         selection = log_q[chosen] + np.log(odds[chosen])
         exact = np.array([visit.value for visit in visits]) - selection
@@ -91,10 +83,10 @@ def check(
         laplace = np.array([visit.laplace for visit in visits]) - selection
         error = _distance(exact, approximate)
         blamed = isinstance(target, Emulated) and _distance(laplace, approximate) > 0.5 * error
-        progress(f"importance check, {len(visits)} points, error {error:.3f}")
+        using.progress(f"importance check, {len(visits)} points, error {error:.3f}")
         if blamed and may_retrain and len(visits) >= limits[0] + _PATIENCE:
             break
-        if len(visits) >= limits[1] or (len(visits) >= limits[0] and error < wanted_error):
+        if len(visits) >= limits[1] or (len(visits) >= limits[0] and error < wanted):
             break
 
     survey_log_z = float(logsumexp(surveyed) - np.log(len(points)))

@@ -48,9 +48,8 @@ class Gaussian:
     converged: bool = True
 
     def at(self, whitened: Floats) -> Floats:
-        return self.mode + solve_triangular(
-            self.lower, whitened, lower=True, trans="T", check_finite=False
-        )
+        step = solve_triangular(self.lower, whitened, lower=True, trans="T", check_finite=False)
+        return self.mode + step
 
     def log_prior_ratio(self, x: Floats, whitened: Floats) -> float:
         """Return the log of the prior's density over this Gaussian's."""
@@ -148,15 +147,13 @@ def find_mode(
     guess = None if warm is None else warm.mode
     near = warm is not None
     target = _newton_target(likelihood, prior, theta, guess, near)
-    x, height = None, -np.inf
+    x, height, short = None, -np.inf, min(len(theta) / 2, _SHORT_STEP)
     for _ in range(_MAX_STEPS):
         step = target.theta - target.quadratic.centre
         distance = 0.5 * step @ target.quadratic.curvature @ step
         # A step no longer than a typical draw from the posterior needs no checking.
         rise = target.quadratic.gradient @ step
-        if warm is not None and max(abs(distance), abs(rise) / 2) < min(
-            len(theta) / 2, _SHORT_STEP
-        ):
+        if warm is not None and max(abs(distance), abs(rise) / 2) < short:
             return target
         reached = likelihood(target.theta)
         miss = abs(reached - target.quadratic(target.theta))

@@ -111,15 +111,11 @@ def _optimise(pilot: Pilot, rng: np.random.Generator, progress: Progress) -> Non
     _tune_prior(pilot, rng)
     for x in rng.normal(size=(2 * ndim, ndim)):
         objective(x)
+    stopping = {"final_tr_radius": 0.01, "maxfev": 12 * ndim + 8}
     for turn in range(_MOST_TURNS):
         before = pilot.anchor.log_evidence
         if ndim:
-            radius = 0.1 if turn else 0.5
-            options = {
-                "initial_tr_radius": radius,
-                "final_tr_radius": 0.01,
-                "maxfev": 12 * ndim + 8,
-            }
+            options = {"initial_tr_radius": 0.1 if turn else 0.5, **stopping}
             minimize(objective, pilot.h[free], method="COBYQA", bounds=bounds, options=options)
         _tune_prior(pilot, rng)
         if pilot.anchor.log_evidence < before + _RESTING_NATS:
@@ -129,14 +125,11 @@ def _optimise(pilot: Pilot, rng: np.random.Generator, progress: Progress) -> Non
         pilot.try_point(pilot.h + step * ~free + 0.05 * step)
 
 
-def _distinct(points: list[Floats]) -> list[Floats]:
-    return list({point.tobytes(): point for point in points}.values())
-
-
 def run_pilot(problem: Problem, rng: np.random.Generator, progress: Progress) -> Pilot:
     """Return the highest mode that several starts lead to."""
     centre = np.zeros(problem.n_hyper)
-    pilot = _best_mode(problem, centre, _distinct([*problem.starts(), problem.prior(centre).mean]))
+    distinct = {x.tobytes(): x for x in [*problem.starts(), problem.prior(centre).mean]}
+    pilot = _best_mode(problem, centre, list(distinct.values()))
     for _ in range(3):
         if problem.n_hyper:
             _optimise(pilot, rng, progress)

@@ -14,8 +14,8 @@ from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.inference import doubts, importance, repartition
 from bayescal_ns.inference.pilot import Pilot, run_pilot
 from bayescal_ns.inference.problem import Problem
-from bayescal_ns.parallel.team import Team
-from bayescal_ns.progress import Progress, log
+from bayescal_ns.inference.repartition import Repartition, Resources
+from bayescal_ns.progress import log
 
 _CHEAP_CALL_FLOPS = 2e7
 """With no hyperparameters, the sampler gets the exact ln L if one call costs less than this."""
@@ -27,25 +27,19 @@ _CHECK_FLOPS = 5e10
 class Plan:
     """Stored with the run, because a resumed run must use the same q."""
 
-    repartition: repartition.Repartition
+    repartition: Repartition
     check: importance.Importance
     pilot_doubts: list[str]
     best: tuple[Floats, Floats]
     calls: int
 
 
-def make_plan(
-    problem: Problem,
-    settings: SamplerSettings,
-    team: Team,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> Plan:
-    pilot = run_pilot(problem, rng, progress)
+def make_plan(problem: Problem, settings: SamplerSettings, using: Resources) -> Plan:
+    pilot = run_pilot(problem, using.rng, using.progress)
     spent = 0
-    for chosen in _attempts(pilot, settings, team, rng, progress):
+    for chosen in _attempts(pilot, settings, using):
         wanted, limits = 0.4 * settings.target_error, _check_limits(pilot)
-        check = importance.check(chosen, wanted, limits, not spent, team, rng, progress)
+        check = importance.check(chosen, wanted, limits, not spent, using)
         spent += chosen.calls + check.calls
         good = doubts.is_reliable(check) and check.correction_error < 0.7 * settings.target_error
         if good or not check.blames_surrogate:
@@ -58,23 +52,17 @@ def make_plan(
     return Plan(chosen, check, list(doubts.about_pilot(pilot)), best, pilot.calls + spent)
 
 
-def _attempts(
-    pilot: Pilot,
-    settings: SamplerSettings,
-    team: Team,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> Iterator[repartition.Repartition]:
+def _attempts(pilot: Pilot, settings: SamplerSettings, using: Resources) -> Iterator[Repartition]:
     """Yield ways to repartition, each for use if the check rejects the one before."""
     if not pilot.problem.n_hyper:
         cheap = pilot.problem.call_flops(pilot.h) < _CHEAP_CALL_FLOPS
         exact = cheap if settings.surrogate == "auto" else not settings.surrogate
         yield repartition.for_parameters(pilot, exact)
     elif settings.surrogate is False:
-        yield repartition.without_surrogate(pilot, team, rng)
+        yield repartition.without_surrogate(pilot, using)
     else:
         for _ in range(3):
-            yield repartition.with_surrogate(pilot, team, rng, progress)
+            yield repartition.with_surrogate(pilot, using)
 
 
 def _check_limits(pilot: Pilot) -> tuple[int, int]:

@@ -25,6 +25,15 @@ _WEIGHTLESS_NATS = 30.0
 
 
 @dataclass(frozen=True)
+class Resources:
+    """What every step of a plan draws on. The steps share one random stream, in order."""
+
+    team: Team
+    rng: np.random.Generator
+    progress: Progress
+
+
+@dataclass(frozen=True)
 class Repartition:
     """A target and its q. The sampler's likelihood is L′ = L π / q, which leaves Z unchanged."""
 
@@ -55,10 +64,8 @@ def _with_long_tails(core: Mixture, target: Whitened) -> Mixture:
     return Mixture(weights / weights.sum(), means, roots)
 
 
-def _pool(
-    ndim: int, function: Callable[[Floats], object], team: Team, rng: np.random.Generator
-) -> Pool:
-    return Pool(ndim, lambda points: np.array(team.map(function, list(points))), rng)
+def _pool(ndim: int, function: Callable[[Floats], object], using: Resources) -> Pool:
+    return Pool(ndim, lambda points: np.array(using.team.map(function, list(points))), using.rng)
 
 
 def _settle(pool: Pool, log_likelihood: Callable[[Floats], Floats]) -> Mixture:
@@ -66,20 +73,18 @@ def _settle(pool: Pool, log_likelihood: Callable[[Floats], Floats]) -> Mixture:
     return pool.proposal(pool.adapt(log_likelihood, wanted=15 * (ndim + 2) ** 2))
 
 
-def without_surrogate(pilot: Pilot, team: Team, rng: np.random.Generator) -> Repartition:
+def without_surrogate(pilot: Pilot, using: Resources) -> Repartition:
     """Cool from the whole prior on the Laplace evidence itself."""
     target = pilot.marginal
-    pool = _pool(target.ndim, target, team, rng)
+    pool = _pool(target.ndim, target, using)
     return Repartition(target, _settle(pool, lambda values: values), len(pool.points))
 
 
-def with_surrogate(
-    pilot: Pilot, team: Team, rng: np.random.Generator, progress: Progress
-) -> Repartition:
+def with_surrogate(pilot: Pilot, using: Resources) -> Repartition:
     """Train a surrogate on its own posterior, a hotter one and a hopeful one, until it is right."""
     ndim, calls, trusted = pilot.problem.n_hyper, 0, False
     features = Features(pilot.marginal)
-    pool = _pool(ndim, features, team, rng)
+    pool = _pool(ndim, features, using)
     for round_number in range(_MAX_ROUNDS + 1):
         best = max(pilot.visits, key=lambda visit: visit.laplace)
         if best.laplace > pilot.anchor.log_evidence + _MOVE_NATS:
@@ -87,7 +92,7 @@ def with_surrogate(
             calls += len(pool.points)
             pilot.try_point(best.h)
             features = Features(pilot.marginal)
-            pool = _pool(ndim, features, team, rng)
+            pool = _pool(ndim, features, using)
         visits = pilot.visits[-_MOST_TRAINING_POINTS:]
         rows = np.array([features(visit.h) for visit in visits])
         known = np.array([visit.laplace for visit in visits])
@@ -96,12 +101,13 @@ def with_surrogate(
             break
         predicted = pool.adapt(target.of_rows, wanted=15 * (ndim + 2), rounds=8)
         hopeful = target.surrogate.upper_limit(pool.rows[:, 1:], pool.rows[:, 0])
-        chosen = _choose(pool, [predicted, 0.35 * predicted, hopeful], 4 + 3 * ndim // 2, rng)
-        visits = team.map(features.marginal.probe, list(pool.points[chosen]))
+        guesses = [predicted, 0.35 * predicted, hopeful]
+        chosen = _choose(pool, guesses, 4 + 3 * ndim // 2, using.rng)
+        visits = using.team.map(features.marginal.probe, list(pool.points[chosen]))
         pilot.record(visits)
         miss = _miss(predicted[chosen], np.array([visit.laplace for visit in visits]))
         trusted = miss < _TOLERANCE
-        progress(f"surrogate from {len(pilot.visits)} points, off by {miss:.2f} nats")
+        using.progress(f"surrogate from {len(pilot.visits)} points, off by {miss:.2f} nats")
     return Repartition(target, _settle(pool, target.of_rows), calls + len(pool.points))
 
 

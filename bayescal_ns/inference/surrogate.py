@@ -25,12 +25,10 @@ class Surrogate:
         depth = self._peak - values
         near = depth <= max(np.sort(depth)[min(4 * features.shape[1], len(depth) - 1)], 15)
         self._centre = features[near].mean(axis=0)
-        spread = features[near].std(axis=0)
+        spread, overall = features[near].std(axis=0), features.std(axis=0)
         # A feature that the hyperparameters do not move holds only rounding error.
-        moves = features.std(axis=0) > 1e-7
-        self._scale = np.where(
-            moves, 1 / np.maximum(spread, 1e-3 * features.std(axis=0) + 1e-300), 0
-        )
+        moves = overall > 1e-7
+        self._scale = np.where(moves, 1 / np.maximum(spread, 1e-3 * overall + 1e-300), 0)
         self._offset = (values - baseline)[values.argmax()]
 
         used = depth <= max(depth[near].max(), 2000)

@@ -66,7 +66,11 @@ class Counted:
         return self._likelihood.expand(theta)
 
 
-def _tailed_normal(size: int, rng: np.random.Generator) -> tuple[Floats, float]:
+_Draw = tuple[Floats, float]
+"""A whitened point, and a log factor on its weight."""
+
+
+def _tailed_normal(size: int, rng: np.random.Generator) -> _Draw:
     """Draw from N(0, I) with a wider copy mixed in; give the log of N(0, I) over that density."""
     share, width = 0.1, 1 + 1.5 / np.sqrt(max(size, 1))
     point = rng.normal(size=size) * (width if rng.random() < share else 1.0)
@@ -75,10 +79,7 @@ def _tailed_normal(size: int, rng: np.random.Generator) -> tuple[Floats, float]:
 
 
 def _weigh(
-    likelihood: Likelihood,
-    prior: LatentPrior,
-    gaussian: Gaussian,
-    points: list[tuple[Floats, float]],
+    likelihood: Likelihood, prior: LatentPrior, gaussian: Gaussian, points: list[_Draw]
 ) -> dict[str, Floats]:
     """Evaluate whitened points, each with a log factor on its weight."""
     latent = [gaussian.at(whitened) for whitened, _ in points]

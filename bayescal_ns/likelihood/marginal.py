@@ -125,17 +125,11 @@ class MarginalLikelihood:
             by_amplitude -= fixed * (alpha_power + self._leverage(state.factor))
         by_phase = -overlap.imag
         amplitude, phase = self.gains.jacobians(theta)
-        gradient = np.concatenate(
-            [(by_amplitude[..., None] * amplitude), (by_phase[..., None] * phase)], axis=-1
-        ).sum(axis=(1, 2))
+        slopes = [by_amplitude[..., None] * amplitude, by_phase[..., None] * phase]
+        gradient = np.concatenate(slopes, axis=-1).sum(axis=(1, 2))
 
-        columns = np.concatenate(
-            [
-                (2 * fixed * alpha - state.calibrated)[..., None] * amplitude,
-                (-1j * state.calibrated)[..., None] * phase,
-            ],
-            axis=-1,
-        )
+        stretch, turn = 2 * fixed * alpha - state.calibrated, -1j * state.calibrated
+        columns = np.concatenate([stretch[..., None] * amplitude, turn[..., None] * phase], axis=-1)
         blocks = np.stack([columns.real, columns.imag], axis=-2)
         gram = state.factor.gram(blocks.reshape(len(blocks), -1, blocks.shape[-1]))
 

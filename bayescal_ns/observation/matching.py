@@ -64,9 +64,8 @@ class BaselineMatcher:
         reverse_table = np.zeros(twins_table.shape, dtype=bool)
         reverse_table[p, q], reverse_table[q, p] = backwards, ~backwards
         rows = (ends[:, 0], ends[:, 1])
-        match = RowMatch(
-            twins_table[rows], same=np.full(len(ends), -1), reverse=reverse_table[rows]
-        )
+        unmatched = np.full(len(ends), -1)
+        match = RowMatch(twins_table[rows], same=unmatched, reverse=reverse_table[rows])
         if self.sky_mode:
             self._mark_same_baselines(match, self._positions_at_site(model)[order], ends)
         return match

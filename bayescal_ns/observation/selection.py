@@ -66,11 +66,9 @@ def select_polarizations(meta: UVData, wanted: tuple[str, ...] | None) -> dict[s
         word = entry.strip().lower()
         if word not in spellings:
             unoriented = word in ("ee", "nn") and {"xx", "yy"} & set(usable)
-            cause = (
-                "needs the feed orientation, which the data do not give"
-                if unoriented
-                else "is not a parallel-hand polarisation of the data"
-            )
+            cause = "is not a parallel-hand polarisation of the data"
+            if unoriented:
+                cause = "needs the feed orientation, which the data do not give"
             raise BayesCalError(
                 f"[data] polarizations: {entry!r} {cause}; use {' or '.join(usable)}"
             )

@@ -1,6 +1,7 @@
 """All use of MPI. Rank 0 leads; the other ranks wait for functions to run."""
 
 import io
+import operator
 import os
 import pickle
 import sys
@@ -41,7 +42,7 @@ class Team:
 
     def everyone(self, function: Callable[[], T]) -> list[T]:
         """Call a function once on every rank."""
-        return self.map(_call, [function] * self.size)
+        return self.map(operator.call, [function] * self.size)
 
     @contextmanager
     def sharing(self, thing: Any) -> Iterator[None]:
@@ -55,10 +56,6 @@ class Team:
     def lead(self, job: Callable[[], T]) -> T | None:
         """Run the job on rank 0, which gets its result, while the other ranks serve it."""
         return job()
-
-
-def _call(function: Callable[[], T]) -> T:
-    return function()
 
 
 class MPITeam(Team):

@@ -39,40 +39,28 @@ def _hash(content: bytes) -> str:
 def of_fit(fit: FitData, config: Config) -> dict[str, Any]:
     """Describe everything that the competitors of one fit share."""
     samples, field, calibration = fit.samples, fit.field, fit.calibration
-    zenith_to_horizon = np.linspace(0, 1.5, 16)
-    directions = np.column_stack([0.6 * np.sin(zenith_to_horizon), 0.8 * np.sin(zenith_to_horizon)])
-    beam = field.beam.power(
-        np.column_stack([directions, np.cos(zenith_to_horizon)]), field.freqs_hz
-    )
+    zenith_angle = np.linspace(0, 1.5, 16)
+    across, up = np.sin(zenith_angle), np.cos(zenith_angle)
+    beam = field.beam.power(np.column_stack([0.6 * across, 0.8 * across, up]), field.freqs_hz)
     log_variance, at_reference, kind = fit.noise.stated(samples)
     seconds = np.round(field.span.times_jd * SECONDS_PER_DAY)
+    selection = np.concatenate([samples.cell, np.round(field.freqs_hz), seconds])
+    relative = np.r_[samples.values, np.std(samples.values) * samples.relative_power]
+    reference = np.r_[calibration.reference_amplitude, calibration.reference_phase]
+    grid = [field.nside, field.zenith_cut_deg, field.reference_hz, field.stokes_i_response]
     return {
         "calibration mode": config.calibration.mode,
-        "selection or flags": _hash(
-            b"".join(
-                np.asarray(part, dtype=np.int64).tobytes()
-                for part in (samples.cell, np.round(field.freqs_hz), seconds)
-            )
-        ),
+        "selection or flags": _hash(selection.astype(np.int64).tobytes()),
         "visibilities": _sketch(np.abs(samples.values) * np.sqrt(samples.relative_power)),
-        "relative gains": _sketch(
-            np.r_[samples.values, np.std(samples.values) * samples.relative_power]
-        ),
+        "relative gains": _sketch(relative),
         "model visibilities": _sketch(field.model),
         "noise": _sketch(log_variance) | kind,
         "antenna positions": _sketch(field.vectors),
-        "reference gains": _sketch(
-            np.r_[calibration.reference_amplitude, calibration.reference_phase] + 1
-        ),
+        "reference gains": _sketch(reference + 1),
         "beam": _sketch(beam),
         # The allowance for a solved H counts from this level, so it sets the zero of ln Z.
         NOISE_WITH_SOLVED_H: _sketch(at_reference) if calibration.solved else None,
-        "sky grid": [
-            field.nside,
-            field.zenith_cut_deg,
-            field.reference_hz,
-            field.stokes_i_response,
-        ],
+        "sky grid": grid,
     }
 
 
@@ -136,11 +124,8 @@ def of_outputs(problem: CalibrationProblem) -> dict[str, Any]:
         # The widths, and not the basis itself, whose signs may differ between machines.
         widths = np.linalg.svd(prior.basis, compute_uv=False)
         floor = 1e-4 * widths.max(initial=0) + 1e-300
-        parts["gain prior"] += [
-            prior.mean,
-            np.log(widths + floor),
-            prior.basis**2 @ np.ones(prior.size),
-        ]
+        variance = prior.basis**2 @ np.ones(prior.size)
+        parts["gain prior"] += [prior.mean, np.log(widths + floor), variance]
     return {
         f"what its {name} returns": _sketch(np.concatenate([np.ravel(each) for each in arrays]))
         for name, arrays in parts.items()

@@ -41,10 +41,8 @@ class Inputs:
     @cached_property
     def dataset(self) -> Dataset:
         config = self.config
-        sections = config.data, config.calibration, config.noise
-        return Dataset(
-            *sections, self.known if config.sky.known else None, config.sky.pol_convention
-        )
+        known, convention = self.known if config.sky.known else None, config.sky.pol_convention
+        return Dataset(config.data, config.calibration, config.noise, known, convention)
 
     def prepare(self, span: Span) -> tuple[FitData, FitRecord]:
         config = self.config
@@ -59,9 +57,8 @@ class Inputs:
 
     def problems(self, fit: FitData) -> list[CalibrationProblem]:
         """Set every competitor up, so that a fault in the last shows before any is sampled."""
-        problems = [
-            CalibrationProblem(fit, name, each) for name, each in self.config.competitors.items()
-        ]
+        competitors = self.config.competitors
+        problems = [CalibrationProblem(fit, name, each) for name, each in competitors.items()]
         for each in problems:
             cost.require(cost.fitting_bytes(each), self.config, f"models.{each.name}")
             each.prior(each.centre)

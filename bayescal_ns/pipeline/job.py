@@ -29,9 +29,6 @@ class Job:
     engine: Engine
     resumer: Resumer
 
-    def run_alone(self, span: Span) -> str | None:
-        return self.run(span, Team())
-
     def run(self, span: Span, team: Team) -> str | None:
         """Fit every model on a span. Return the reason if the span holds nothing to fit."""
         try:
@@ -45,13 +42,13 @@ class Job:
         problems = self.inputs.problems(fit)
         self.resumer.reconcile(record, problems)
         with team.sharing(fit):
-            results = [self._result(problem, record, team) for problem in problems]
-        self._map_best_sky(problems, results)
+            results = {problem: self._result(problem, record, team) for problem in problems}
+        self._map_best_sky(span.key, results)
         return None
 
     def _result(self, problem: CalibrationProblem, fit: FitRecord, team: Team) -> ResultRecord:
         name, store, settings = problem.name, self.store, self.inputs.config.sampler
-        progress = Progress(f"{fit.key} {printable(name)}")
+        engine, progress = self.engine, Progress(f"{fit.key} {printable(name)}")
         if store.has_model(fit.key, name):
             try:
                 record = store.load_model(fit.key, name)
@@ -66,13 +63,11 @@ class Job:
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
         start, scratch = time.perf_counter(), store.scratch(fit.key, name)
         with team.sharing(problem):
-            evidence = compute_evidence(
-                problem, settings, self.engine, team, seed, scratch, progress
-            )
+            evidence = compute_evidence(problem, settings, engine, team, seed, scratch, progress)
         run = {
             "seconds": time.perf_counter() - start,
-            "engine": self.engine.name,
-            "engine_source": self.engine.source,
+            "engine": engine.name,
+            "engine_source": engine.source,
             "ranks": team.size,
             "chain": store.chain_root(fit.key, name).relative_to(store.root).as_posix(),
         }
@@ -82,11 +77,8 @@ class Job:
         log.info("%s: %s%s", progress.title, outcome, "".join(f"; {d}" for d in evidence.doubts))
         return record
 
-    def _map_best_sky(
-        self, problems: list[CalibrationProblem], results: list[ResultRecord]
-    ) -> None:
-        pairs = [pair for pair in zip(problems, results, strict=True) if pair[0].sky]
-        key = problems[0].data.field.span.key
+    def _map_best_sky(self, key: str, results: dict[CalibrationProblem, ResultRecord]) -> None:
+        pairs = [(problem, result) for problem, result in results.items() if problem.sky]
         best = max(pairs, key=lambda pair: pair[1].row["log_z"], default=None)
         if self.store.sky_model(key) != (best[0].name if best else None):
             self.store.discard_sky(key)

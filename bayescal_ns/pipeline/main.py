@@ -77,19 +77,14 @@ def _lead(config: Config, store: Store, team: Team, overwrite: bool, report: boo
     whole_fits, engine = _arrange(config, len(spans), team)
     how = "each taking whole fits" if whole_fits else "sharing each fit"
     ranks = f"{team.size} ranks, {how}" if team.size > 1 else "one process"
-    log.info(
-        "%d fit(s) of %d model(s); %s; %s",
-        len(spans),
-        len(config.competitors),
-        engine.source,
-        ranks,
-    )
+    n_models = len(config.competitors)
+    log.info("%d fit(s) of %d model(s); %s; %s", len(spans), n_models, engine.source, ranks)
     job = Job(inputs, store, engine, Resumer(config, store, overwrite))
     with store.claimed():
         for span in spans:
             job.resumer.check_settings(span.key)
         if whole_fits:
-            reasons = team.map(job.run_alone, spans)
+            reasons = team.map(partial(job.run, team=Team()), spans)
         else:
             reasons = [job.run(span, team) for span in spans]
         skipped = {span.key: why for span, why in zip(spans, reasons, strict=True) if why}

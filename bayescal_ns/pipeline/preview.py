@@ -30,12 +30,10 @@ def check(config: ConfigSource) -> str:
             # Fits are alike in size, so the first stands for all.
             for each in problems if fitted == 1 else ():
                 needed = cost.fitting_seconds(each, inputs.config)
-                sampled = (
-                    ", ".join(hyper.name for hyper in each.competitor.hyperparameters) or "none"
-                )
+                sampled = ", ".join(hyper.name for hyper in each.competitor.hyperparameters)
                 lines.append(
                     f"  {each.name}: {np.prod(each.gains.shape)} gain parameters; "
-                    f"hyperparameters: {sampled}; about {needed:.0f} s"
+                    f"hyperparameters: {sampled or 'none'}; about {needed:.0f} s"
                 )
                 seconds += needed
     if not fitted:

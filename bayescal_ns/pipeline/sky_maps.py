@@ -44,9 +44,8 @@ def _solver(
     if 4 * len(pulls) * rank * len(field.directions) / 2 > _MOST_EXACT_FLOPS:
         rng, nominal = np.random.default_rng(0), problem.data.root_weight[..., None]
         skies = draw_skies(likelihood.terms, _SIMULATED_SKIES, rng)
-        data = skies * root_weight / np.where(nominal > 0, nominal, 1) + rng.normal(
-            size=skies.shape
-        )
+        noise = rng.normal(size=skies.shape)
+        data = skies * root_weight / np.where(nominal > 0, nominal, 1) + noise
         simulated = state.factor.solve(data).reshape(len(pulls), -1)
 
     def explained(cross: Floats, is_map: bool) -> Floats:

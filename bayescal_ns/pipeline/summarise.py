@@ -27,10 +27,8 @@ def fit_record(
 ) -> FitRecord:
     span, calibration, field = observation.span, fit.calibration, fit.field
     notes = [*observation.notes, *calibration.notes, *field.beam.notes, *field.known.notes]
-    if calibration.redundant_chi2 is not None:
-        notes.append(
-            f"H was solved from redundancy, with χ²/dof = {calibration.redundant_chi2:.2f}"
-        )
+    if (chi2 := calibration.redundant_chi2) is not None:
+        notes.append(f"H was solved from redundancy, with χ²/dof = {chi2:.2f}")
     return FitRecord(
         key=span.key,
         mode=mode,
@@ -65,9 +63,7 @@ def fit_record(
 
 
 def _physical(problem: CalibrationProblem, h: Floats) -> Floats:
-    return np.array([problem.hypers.values(point) for point in in_map_order(problem, h)]).reshape(
-        h.shape
-    )
+    return np.reshape([problem.hypers.values(x) for x in in_map_order(problem, h)], h.shape)
 
 
 def chain_table(

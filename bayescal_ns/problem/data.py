@@ -41,6 +41,12 @@ class FitData:
         return per_row(np.sqrt(2 * self.samples.nominal.weight))
 
     @cached_property
+    def typical_ratio(self) -> float:
+        """The weight of the calibrated averages at the reference gains, over the nominal one."""
+        log_reference = self.amplitude_design @ self.calibration.reference_amplitude
+        return self.noise.typical_ratio(log_reference)
+
+    @cached_property
     def kernels(self) -> SkyKernels:
         return SkyKernels(self.field, self.root_weight)
 
@@ -65,9 +71,8 @@ def make_fit_data(
     amplitude_design = basis.amplitude[first] + basis.amplitude[second]
 
     p, q = observation.pairs[baseline].T
-    relative = (
-        calibration.relative[time, channel, p] * calibration.relative[time, channel, q].conj()
-    )
+    gains = calibration.relative
+    relative = gains[time, channel, p] * gains[time, channel, q].conj()
     noise, power = _choose_noise(config.noise), np.abs(relative) ** 2
     log_reference = (amplitude_design @ calibration.reference_amplitude).T
     reference_power = np.exp(2 * log_reference[channel, group])

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy.special import ndtr
 
 from bayescal_ns.arrays import Bools, Floats
+from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.hypers import Hypers
 from bayescal_ns.problem.terms.term import CovarianceTerm
 
@@ -22,22 +24,16 @@ class SurrogateFeatures:
     """
 
     def __init__(
-        self,
-        hypers: Hypers,
-        direct: Bools,
-        terms: Sequence[CovarianceTerm],
-        freqs_hz: Floats,
-        weight_ratio: float,
+        self, data: FitData, hypers: Hypers, direct: Bools, terms: Sequence[CovarianceTerm]
     ) -> None:
         self._hypers, self._direct, self._terms = hypers, direct, terms
         self._bounded = np.array([h.is_bounded for h in hypers.competitor.hyperparameters], bool)
-        x = np.log(freqs_hz)
+        x = np.log(data.field.freqs_hz)
         x = (x - x.mean()) / (np.ptp(x) or 1)
-        self._cubic_fit = np.linalg.pinv(
-            np.polynomial.legendre.legvander(2 * x, min(3, len(x) - 1))
-        )
+        self._cubic_fit = np.linalg.pinv(legvander(2 * x, min(3, len(x) - 1)))
         # The signal-to-noise power of each kernel's strongest mode.
-        self._loudness = [weight_ratio * t.kernel(hypers.centre).modes.power[0] for t in terms]
+        ratio = data.typical_ratio
+        self._loudness = [ratio * t.kernel(hypers.centre).modes.power[0] for t in terms]
 
     def __call__(self, h: Floats) -> Floats:
         with self._hypers.at(h) as competitor:

@@ -15,9 +15,8 @@ from bayescal_ns.errors import BayesCalError
 def checked(values: Any, shape: tuple[int, ...], source: str) -> Floats:
     """Return what a plug-in gave as a finite array; a −1 in ``shape`` stands for any length."""
     array = np.asarray(values, dtype=float)
-    if array.ndim != len(shape) or any(
-        want not in (-1, have) for want, have in zip(shape, array.shape, strict=True)
-    ):
+    lengths = zip(shape, array.shape, strict=True)
+    if array.ndim != len(shape) or any(want not in (-1, have) for want, have in lengths):
         wanted = ", ".join("any" if length < 0 else str(length) for length in shape)
         raise BayesCalError(f"{source} has the shape {array.shape}; return ({wanted})")
     if not np.isfinite(array).all():

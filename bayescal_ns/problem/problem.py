@@ -47,9 +47,8 @@ class CalibrationProblem:
         self.n_maps = count_maps(hypers, data.field)
         self.gain_prior = CurvePrior(data, hypers)
         self.gains = self.gain_prior.gain_map()
-        self.sky = [
-            MissingSky(data, hypers, p) for p in self.competitor.parts if p.startswith("sky")
-        ]
+        sky_parts = [part for part in self.competitor.parts if part.startswith("sky")]
+        self.sky = [MissingSky(data, hypers, part) for part in sky_parts]
         self.terms: list[CovarianceTerm] = [*self.sky]
         self.prior_hypers = hypers.of_parts("gain", "time")
         self.kernel_hypers = np.zeros(self.n_hyper, bool)
@@ -57,17 +56,14 @@ class CalibrationProblem:
             self.kernel_hypers |= term.kernel_hypers
         reshaped = hypers.of_parts("spectrum").any() or self.n_maps > 1 or self.kernel_hypers.any()
         self._steady = self.n_hyper > 0 and not reshaped
-        log_reference = data.amplitude_design @ data.calibration.reference_amplitude
-        self._typical_ratio = data.noise.typical_ratio(log_reference)
 
     def prior(self, h: Floats) -> LatentPrior:
         return self.gain_prior.at(h, self.gains)
 
     def noise(self, h: Floats) -> NoiseLaw:
         with self.hypers.at(h) as competitor:
-            return self.data.noise.at(
-                abs(competitor.noise.scale), abs(competitor.noise.receiver_sigma)
-            )
+            level = competitor.noise
+            return self.data.noise.at(abs(level.scale), abs(level.receiver_sigma))
 
     def covariances(self, h: Floats, ratio: float = 1.0) -> list[Covariance]:
         return [Covariance(term.kernel(h), ratio * term.spectral(h)[1:, 1:]) for term in self.terms]
@@ -103,7 +99,7 @@ class CalibrationProblem:
         return flops + _FLOPS_PER_MODE_ENTRY * entries
 
     def factor_flops(self, h: Floats) -> float:
-        noise, typical = self.noise(h), self.covariances(h, self._typical_ratio)
+        noise, typical = self.noise(h), self.covariances(h, self.data.typical_ratio)
         if noise.has_fixed_weights:
             return self.data.solver.flops(typical, mixed=False, steady=self._steady)
         amplitudes_per_channel = self.gains.log_gains(self.starts()[0])[0][0].size
@@ -112,6 +108,4 @@ class CalibrationProblem:
     @cached_property
     def features(self) -> SurrogateFeatures:
         direct = self.prior_hypers | self.kernel_hypers
-        return SurrogateFeatures(
-            self.hypers, direct, self.terms, self.data.field.freqs_hz, self._typical_ratio
-        )
+        return SurrogateFeatures(self.data, self.hypers, direct, self.terms)

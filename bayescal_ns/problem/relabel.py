@@ -13,12 +13,8 @@ def _columns_by_map(problem: CalibrationProblem) -> list[list[int]]:
     for column, hyper in enumerate(hypers):
         if hyper.part.startswith(("spectrum", "sky")) and not problem.kernel_hypers[column]:
             options.setdefault((hyper.part, hyper.option), []).append(column)
-    return [
-        columns
-        for columns in options.values()
-        if len(columns) == problem.n_maps
-        and all(hypers[column].prior == hypers[columns[0]].prior for column in columns)
-    ]
+    whole = [columns for columns in options.values() if len(columns) == problem.n_maps]
+    return [each for each in whole if all(hypers[i].prior == hypers[each[0]].prior for i in each)]
 
 
 def _interchangeable(problem: CalibrationProblem, options: list[list[int]]) -> bool:

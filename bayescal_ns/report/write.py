@@ -112,9 +112,6 @@ def _detail(view: FitView) -> dict[str, Any]:
         table = sky.flux_corrections(store, key).reset_index()
         pull = (table.correction_jy / table.error_jy).abs().sort_values(ascending=False)
         sources = table.loc[pull.index[:_SOURCES_LISTED]].to_dict("records")
-    return {
-        "fit": view.fit,
-        "plates": [_saved(plate, store.root, f"{key}_") for plate in figures.of_fit(view)],
-        "hypers": dict(sorted(hypers.items())),
-        "sources": sources,
-    }
+    plates = [_saved(plate, store.root, f"{key}_") for plate in figures.of_fit(view)]
+    by_name = dict(sorted(hypers.items()))
+    return {"fit": view.fit, "plates": plates, "hypers": by_name, "sources": sources}

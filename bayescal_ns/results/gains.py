@@ -139,8 +139,6 @@ def gain_covariance(
     covariance += np.diag(record.relative_variance(fit)[:, integration].mT[:, rows].ravel())
     flagged = np.tile(~record.gains_good(fit)[integration].T[rows].ravel(), 2)
     covariance[flagged] = covariance[:, flagged] = np.nan
-    index = MultiIndex.from_product(
-        [("log_amplitude", "phase"), fit.antenna_numbers[rows], fit.freqs_hz],
-        names=("part", "antenna", "frequency_hz"),
-    )
+    levels = [("log_amplitude", "phase"), fit.antenna_numbers[rows], fit.freqs_hz]
+    index = MultiIndex.from_product(levels, names=("part", "antenna", "frequency_hz"))
     return DataFrame(covariance, index, index)

@@ -164,9 +164,8 @@ class FileBeam(Beam):
         # Splines left by an earlier use of an in-memory beam are of the unscaled values.
         vars(beam).pop("saved_interp_functions", None)
         if beam.beam_type == "efield":
-            beam.data_array = np.einsum(
-                "vpf...,vc...->cpf...", beam.data_array, beam.basis_vector_array
-            )
+            basis = beam.basis_vector_array
+            beam.data_array = np.einsum("vpf...,vc...->cpf...", beam.data_array, basis)
             if self._has_ring_at_zenith:
                 import healpy
 

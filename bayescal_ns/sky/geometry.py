@@ -26,13 +26,10 @@ def rotations(array: Array, span: Span) -> Floats:
     sin_lst, cos_lst = np.sin(span.lsts), np.cos(span.lsts)
     sin_lat, cos_lat = np.sin(array.latitude), np.cos(array.latitude)
     one = np.ones_like(sin_lst)
-    local = np.array(
-        [
-            [-sin_lst, cos_lst, 0 * one],
-            [-sin_lat * cos_lst, -sin_lat * sin_lst, cos_lat * one],
-            [cos_lat * cos_lst, cos_lat * sin_lst, sin_lat * one],
-        ]
-    )
+    east = [-sin_lst, cos_lst, 0 * one]
+    north = [-sin_lat * cos_lst, -sin_lat * sin_lst, cos_lat * one]
+    up = [cos_lat * cos_lst, cos_lat * sin_lst, sin_lat * one]
+    local = np.array([east, north, up])
     # UTC stands in for TT: a minute of precession is 1e-4″, and no leap-second table is needed.
     return np.moveaxis(local, -1, 0) @ erfa.pnm06a(span.times_jd, 0.0)
 

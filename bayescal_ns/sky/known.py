@@ -167,7 +167,6 @@ def _parallactic_angle(enu: Floats, pole: Floats) -> Floats:
     """Return the position angle of the zenith, from the direction of ``pole`` through east."""
     # Built from the azimuth, so that it matches the beam's own axes at the zenith too.
     angle, height = azimuth(enu), enu[:, 2]
-    up = np.column_stack(
-        [-height * np.cos(angle), -height * np.sin(angle), np.hypot(enu[:, 0], enu[:, 1])]
-    )
+    across = np.hypot(enu[:, 0], enu[:, 1])
+    up = np.column_stack([-height * np.cos(angle), -height * np.sin(angle), across])
     return np.arctan2(np.einsum("ni,ni->n", up, np.cross(pole, enu)), up @ pole)

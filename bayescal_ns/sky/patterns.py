@@ -16,13 +16,7 @@ from scipy.sparse import csr_array
 
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.plugins import (
-    AngularPower,
-    Pattern,
-    PixelCovariance,
-    PixelErrors,
-    SourceErrors,
-)
+from bayescal_ns.plugins import AngularPower, Pattern, PixelCovariance, PixelErrors, SourceErrors
 from bayescal_ns.progress import Progress
 from bayescal_ns.sky.field import SkyField
 

@@ -29,11 +29,9 @@ def blank(observation: Observation, before: Bools) -> Observation:
     good = observation.good
     if good is before:
         return observation
-    return replace(
-        observation,
-        visibilities=np.where(good, observation.visibilities, 0),
-        variance=np.where(good, observation.variance, 1),
-    )
+    values = np.where(good, observation.visibilities, 0)
+    variance = np.where(good, observation.variance, 1)
+    return replace(observation, visibilities=values, variance=variance)
 
 
 def usable(observation: Observation) -> Bools:

@@ -80,10 +80,8 @@ def visibility_spikes(observation: Observation, gains: Complexes, sky: bool) -> 
         height *= _CUSP_MARGIN
         in_data |= (difference > height) & (data_excess > 0.5 * difference)
         in_model |= (-difference > height) & (model_excess > -0.5 * difference)
-    return (
-        spikes.spread_to_cells(in_data, weight > 0),
-        spikes.spread_to_cells(in_model, observation.model_good),
-    )
+    data_cells = spikes.spread_to_cells(in_data, weight > 0)
+    return data_cells, spikes.spread_to_cells(in_model, observation.model_good)
 
 
 def redundancy_outliers(observation: Observation, gains: Complexes) -> Bools:

@@ -226,13 +226,9 @@ class _Solver:
         live, gains = good.any(axis=(0, 1)), np.ones(good.shape, complex)
         notes = []
         if live.any():
-            gains[..., live], scatter = fix_gauge(
-                grid(self._gains)[..., live],
-                good[..., live],
-                unit(self._model[:, live]),
-                self._order.coordinates[live],
-                self._band,
-            )
+            solved, usable = grid(self._gains)[..., live], good[..., live]
+            phasors, coordinates = unit(self._model[:, live]), self._order.coordinates[live]
+            gains[..., live], scatter = fix_gauge(solved, usable, phasors, coordinates, self._band)
             if scatter > _ROUGH_PHASES:
                 notes.append(
                     f"the relative phases lie {scatter:.1f} rad from one delay per antenna, so "

@@ -101,9 +101,8 @@ class ReferenceFit:
     def _solve(self, cross: Complexes) -> tuple[Reference, float]:
         first, second = self._pairs.T
         if self._sky:
-            phase = self._band.phases(
-                *search_antennas(cross, self._pairs, self._n_antennas, self._band)
-            )
+            found = search_antennas(cross, self._pairs, self._n_antennas, self._band)
+            phase = self._band.phases(*found)
             turn = phase[:, first] - phase[:, second]
         else:
             phase = self._band.phases(*search_tilts(cross, self._design, self._band))
@@ -129,9 +128,8 @@ class ReferenceFit:
         live = network.by_antenna(model_power) > 0
         for _ in range(500):
             product = np.exp(scales[network.first] + scales[network.second])
-            ratio = divide(
-                network.by_antenna(overlap * product), network.by_antenna(model_power * product**2)
-            )
+            expected = network.by_antenna(model_power * product**2)
+            ratio = divide(network.by_antenna(overlap * product), expected)
             step = 0.5 * np.log(ratio[live])
             scales[live] += step
             if np.abs(step).max() < 1e-9:

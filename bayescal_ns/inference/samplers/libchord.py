@@ -1,13 +1,14 @@
 """Find and call the PolyChord library: ``pypolychord``'s, or the one that ``cosmosis`` builds."""
 
 import ctypes as c
-import importlib.util
 import os
 import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,9 @@ from bayescal_ns.errors import BayesCalError
 
 HOW_TO_INSTALL = "run `make polychord` in a checkout, or install pypolychord (see docs/clusters.md)"
 FILE_ROOT = "run"
+
+LogL = Callable[[Floats], float]
+Report = Callable[[int, float], None]  # takes the number of dead points, and ln Z
 
 _DOUBLES = c.POINTER(c.c_double)
 _LIKELIHOOD = c.CFUNCTYPE(c.c_double, _DOUBLES, c.c_int, _DOUBLES, c.c_int)
@@ -63,17 +67,11 @@ class Library:
                 "load the compiler and MPI modules that it was built with, or rebuild it"
             ) from None
 
-    def run(
-        self,
-        log_likelihood: Callable[[Floats], float],
-        report: Callable[[int, float], None],
-        ndim: int,
-        options: Options,
-    ) -> None:
+    def run(self, log_l: LogL, report: Report, ndim: int, options: Options) -> None:
         """Sample the unit cube. The callbacks must not raise."""
         run = self._run_pypolychord if self.package == "pypolychord" else self._run_ctypes
         with self._output_to("polychord.log"):
-            run(log_likelihood, report, ndim, options)
+            run(log_l, report, ndim, options)
 
     @contextmanager
     def _output_to(self, name: str) -> Iterator[None]:
@@ -90,9 +88,7 @@ class Library:
             os.dup2(ours, 1)
             os.close(ours)
 
-    def _run_pypolychord(
-        self, log_likelihood: Any, report: Any, ndim: int, options: Options
-    ) -> None:
+    def _run_pypolychord(self, log_l: LogL, report: Report, ndim: int, options: Options) -> None:
         import pypolychord
         from pypolychord.settings import PolyChordSettings
 
@@ -107,14 +103,14 @@ class Library:
             **vars(options),
         )
         pypolychord.run_polychord(
-            lambda cube: (log_likelihood(cube), []),
+            lambda cube: (log_l(cube), []),
             ndim,
             0,
             settings,
             dumper=lambda live, dead, weights, log_z, error: report(len(dead), log_z),
         )
 
-    def _run_ctypes(self, log_likelihood: Any, report: Any, ndim: int, options: Options) -> None:
+    def _run_ctypes(self, log_l: LogL, report: Report, ndim: int, options: Options) -> None:
         if self.version != "1.14":
             raise BayesCalError(
                 f"cosmosis holds PolyChord {self.version}, whose C interface may differ from "
@@ -122,7 +118,7 @@ class Library:
             )
 
         def likelihood(theta: Any, size: int, *_: Any) -> float:
-            return log_likelihood(np.array(theta[:size]))
+            return log_l(np.array(theta[:size]))
 
         def prior(cube: Any, theta: Any, size: int) -> None:
             c.memmove(theta, cube, size * c.sizeof(c.c_double))
@@ -168,13 +164,10 @@ def _version(path: Path) -> str:
 def find_libraries(parallel: bool) -> list[Library]:
     """Return the installed builds, the user's own first. Neither package is imported."""
     libraries = []
-    if importlib.util.find_spec("pypolychord") and (
-        spec := importlib.util.find_spec("_pypolychord")
-    ):
-        from importlib.metadata import version
-
-        libraries.append(Library("pypolychord", Path(str(spec.origin)), version("pypolychord")))
-    if (spec := importlib.util.find_spec("cosmosis")) and spec.origin:
+    if find_spec("pypolychord") and (spec := find_spec("_pypolychord")):
+        version = metadata.version("pypolychord")
+        libraries.append(Library("pypolychord", Path(str(spec.origin)), version))
+    if (spec := find_spec("cosmosis")) and spec.origin:
         name = "libchord_mpi.so" if parallel else "libchord.so"
         folder = Path(spec.origin).parent / "samplers" / "polychord" / "polychord_src"
         # A cosmosis built without MPI has only the serial library; the caller explains that.

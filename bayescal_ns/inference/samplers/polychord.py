@@ -13,18 +13,12 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.inference.samplers import libchord
 from bayescal_ns.inference.samplers.dynesty import Dynesty
 from bayescal_ns.inference.samplers.engine import DeadPoints, Engine, Task
-from bayescal_ns.inference.samplers.libchord import (
-    FILE_ROOT,
-    HOW_TO_INSTALL,
-    Library,
-    Options,
-    find_libraries,
-)
 from bayescal_ns.parallel.team import Team, abort, launched, mpi_version
 
-_RESUME = f"{FILE_ROOT}.resume"
+_RESUME = f"{libchord.FILE_ROOT}.resume"
 _LAST_GOOD = "last-good.resume"
 
 
@@ -88,7 +82,7 @@ def _restore_last_good(folder: Path) -> None:
 class PolyChord:
     """The same engine for either source of the library."""
 
-    library: Library
+    library: libchord.Library
     parallel: bool
     name = "polychord"
 
@@ -100,12 +94,12 @@ class PolyChord:
         (task.folder / "clusters").mkdir(exist_ok=True)
         _restore_last_good(task.folder)
         calls = sum(team.everyone(partial(self._run_on_rank, task)))
-        table = np.loadtxt(task.folder / f"{FILE_ROOT}_dead-birth.txt", ndmin=2)
+        table = np.loadtxt(task.folder / f"{libchord.FILE_ROOT}_dead-birth.txt", ndmin=2)
         birth = np.where(table[:, -1] <= -1e30, -np.inf, table[:, -1])
         return DeadPoints(table[:, :-2], table[:, -2], birth, calls)
 
     def _run_on_rank(self, task: Task) -> int:
-        options = Options(
+        options = libchord.Options(
             nlive=task.live_points,
             num_repeats=max(task.ndim, 6) if task.nearly_flat else 5 * task.ndim,
             do_clustering=not task.nearly_flat,
@@ -122,7 +116,7 @@ class PolyChord:
         return callbacks.calls
 
 
-def _objection(library: Library, parallel: bool) -> str | None:
+def _objection(library: libchord.Library, parallel: bool) -> str | None:
     """Say why a build cannot serve one fit on all ranks, or on one rank of several."""
     if launched()[1] == 1:
         return None
@@ -140,9 +134,10 @@ def _objection(library: Library, parallel: bool) -> str | None:
 
 def choose_engine(name: str, parallel: bool) -> Engine:
     """Return the engine for ``[sampler] engine``; ``parallel`` if all ranks share each fit."""
-    libraries = [] if name == "dynesty" else find_libraries(parallel)
+    libraries = [] if name == "dynesty" else libchord.find_libraries(parallel)
     if not libraries and name == "polychord":
-        raise BayesCalError(f"sampler.engine: PolyChord is not installed; {HOW_TO_INSTALL}")
+        cure = libchord.HOW_TO_INSTALL
+        raise BayesCalError(f"sampler.engine: PolyChord is not installed; {cure}")
     if not libraries:
         return Dynesty()
     objections = [_objection(library, parallel) for library in libraries]

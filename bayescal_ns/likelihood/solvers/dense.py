@@ -6,13 +6,8 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.likelihood.modes import Modes
-from bayescal_ns.likelihood.solvers.dense_factors import (
-    ChannelBasis,
-    ChannelWoodbury,
-    Components,
-    Diagonalised,
-    Woodbury,
-)
+from bayescal_ns.likelihood.solvers import dense_factors as factors
+from bayescal_ns.likelihood.solvers.dense_factors import Components
 from bayescal_ns.likelihood.solvers.solver import Covariance, Factor, Identity, Kernel, Solver
 
 _DROPPED_DIRECTIONS = 1e-5
@@ -47,11 +42,11 @@ class DenseSolver(Solver):
             basis, kernels = self._projection(terms)
             projected = [(k, term.spectral) for k, term in zip(kernels, terms, strict=True)]
             basis, mixing = np.linalg.qr(relative * basis) if mixed else (basis, None)
-            return ChannelBasis(basis, projected, mixing)
+            return factors.ChannelBasis(basis, projected, mixing)
         if _sums_grams(terms, components, mixed):
             most = max(modes.shape[-1] for _, modes in components)
-            return ChannelWoodbury(components, terms[0].kernel.modes.grams(most))
-        return Woodbury(components, relative)
+            return factors.ChannelWoodbury(components, terms[0].kernel.modes.grams(most))
+        return factors.Woodbury(components, relative)
 
     def flops(self, terms: Sequence[Covariance], mixed: bool, steady: bool = False) -> float:
         components = _components(terms)
@@ -61,14 +56,14 @@ class DenseSolver(Solver):
             return 4 * _FLOPS_PER_LOAD * components[0][1].size
         return min(_woodbury_flops(terms, components, mixed), _channel_flops(terms, mixed))
 
-    def _diagonalised(self, kernel: Kernel, shape: Floats) -> Diagonalised:
+    def _diagonalised(self, kernel: Kernel, shape: Floats) -> factors.Diagonalised:
         strongest = shape[np.abs(shape).argmax()]
         unit, kept = shape / strongest, self._shaped
         if not (kept and kept[0] is kernel and np.allclose(unit, kept[1], rtol=1e-11, atol=0)):
             kept = self._shaped = kernel, unit, Modes(unit[:, None, None] * kernel.modes.vectors)
         modes = kept[2]
         count = max(modes.count(strongest**2), 1)
-        return Diagonalised(modes.vectors[..., :count], modes.power[:count], strongest**2)
+        return factors.Diagonalised(modes.vectors[..., :count], modes.power[:count], strongest**2)
 
     def _projection(self, terms: Sequence[Covariance]) -> tuple[Floats, list[Floats]]:
         """Return the directions that matter in each channel, and each K within them."""

@@ -63,21 +63,20 @@ class Woodbury(_Cholesky):
 
     def __init__(self, components: Components, row_scale: Floats | float) -> None:
         self._components, self._row_scale = components, row_scale
-        self._starts = np.cumsum([0] + [modes.shape[-1] for _, modes in components]).tolist()
+        starts = np.cumsum([0] + [modes.shape[-1] for _, modes in components]).tolist()
+        self._spans, self._size = list(pairwise(starts)), starts[-1]
         super().__init__()
 
     @cached_property
     def _modes(self) -> Floats:
-        joined = np.empty((*self._components[0][1].shape[:2], self._starts[-1]))
-        for (shape, modes), (start, end) in zip(
-            self._components, pairwise(self._starts), strict=True
-        ):
+        joined = np.empty((*self._components[0][1].shape[:2], self._size))
+        for (shape, modes), (start, end) in zip(self._components, self._spans, strict=True):
             np.multiply(modes, shape[:, None, None] * self._row_scale, out=joined[..., start:end])
         return joined
 
     @property
     def _flat(self) -> Floats:
-        return self._modes.reshape(-1, self._starts[-1])
+        return self._modes.reshape(-1, self._size)
 
     def _inner(self) -> Floats:
         return blas.dsyrk(1.0, self._flat.T, lower=True)
@@ -117,18 +116,15 @@ class ChannelWoodbury(Woodbury):
 
     def _panels(self) -> Iterator[tuple[tuple[slice, slice], Floats, Floats]]:
         """Cover the upper triangle of ΛᵀΛ: yield each place, its weights and its grams."""
-        spans = [
-            (shape, *ends)
-            for (shape, _), ends in zip(self._components, pairwise(self._starts), strict=True)
-        ]
-        for (left, top, bottom), (right, start, end) in combinations_with_replacement(spans, 2):
+        spans = zip((shape for shape, _ in self._components), self._spans, strict=True)
+        for (left, (top, bottom)), (right, (start, end)) in combinations_with_replacement(spans, 2):
             for row in range(0, bottom - top, _PANEL_ROWS):
                 last, skipped = min(row + _PANEL_ROWS, bottom - top), row if top == start else 0
                 place = np.s_[top + row : top + last, start + skipped : end]
                 yield place, left * right, self._grams[row:last, :, skipped : end - start]
 
     def _inner(self) -> Floats:
-        upper = np.empty((self._starts[-1],) * 2)
+        upper = np.empty((self._size,) * 2)
         for place, weights, grams in self._panels():
             np.matmul(weights, grams, out=upper[place])
         return upper.T
