@@ -31,7 +31,7 @@ def polychord():
     require(find_libraries(parallel=False), "PolyChord is not installed; run `make polychord`")
 
 
-@pytest.fixture(params=["dynesty", "polychord"])
+@pytest.fixture(params=["dynesty", pytest.param("polychord", marks=pytest.mark.slow)])
 def engine(request):
     if request.param == "polychord":
         request.getfixturevalue("polychord")

@@ -3,6 +3,7 @@
 import inspect
 import subprocess
 import sys
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -175,6 +176,27 @@ def test_a_sampled_number_may_change_the_pattern():
     assert value_at(sampled, h) == pytest.approx(
         value_at(problem(sampled.hypers.values(h)[0]), h[1:])
     )
+
+
+class Cached(SkyPrior):
+    level: float = Uniform(1, 2)
+    scale: float = Uniform(1, 2)
+
+    @cached_property
+    def _sigma(self):
+        return 3 * self.level
+
+    def pattern(self, field):
+        return PixelErrors(self._sigma)
+
+    def amplitude(self):
+        return self.scale
+
+
+def test_only_the_numbers_that_a_pattern_uses_rebuild_it_even_through_a_cache():
+    model = {"spectrum": "fixed_beta", "sky_prior": Cached(), "gain_prior": "fourier"}
+    problem = small.stages(small.configure(small.simulation(), {"m": model}))[1]
+    assert problem.kernel_hypers.tolist() == [True, False]
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ from pyuvdata.utils import uvcalibrate
 import bayescal_ns
 from bayescal_ns.offline import offline
 
+pytestmark = pytest.mark.slow
+
 
 def residual_ratio(calibrated, model, polarization):
     """rms(calibrated − model) / rms(model), at the nearest LST, on the baselines both have."""

@@ -12,6 +12,8 @@ from dense import Dense
 from bayescal_ns.likelihood.solvers.dense import draw_skies
 from bayescal_ns.simulate import Diffuse, Gains, Layout, Noise, Observing, Reflection, Sky, simulate
 
+pytestmark = pytest.mark.slow
+
 CLEARLY = 3.0
 ANY_SCALE = {"log_uniform": [0.1, 10]}
 GAINS = {"gain_prior": small.KNOWN_RIPPLES}

@@ -7,6 +7,8 @@ from pyuvdata import UVCal
 
 from bayescal_ns.textfiles import read_toml
 
+pytestmark = pytest.mark.slow
+
 # From a separate dense implementation, each ±0.02.
 HEXAGON = {"standard": -315027.24, "fixed": -21296.19, "double": -21303.19}
 

@@ -11,6 +11,8 @@ from studies.shared import amplitude_error, delay_power, fit_models, stack
 
 from bayescal_ns.simulate import Layout, simulate
 
+pytestmark = pytest.mark.slow
+
 CASE = ripple.Case(completeness=0.7, baseline_m=methods.SHORT)
 BAND = replace(methods.BAND, channels=12, channel_mhz=20 / 12)
 # With these channels the delays are 0, 50, … 300 ns.

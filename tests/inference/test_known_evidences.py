@@ -103,6 +103,7 @@ def test_the_same_seed_gives_the_same_result(engine, tmp_path):
 
 
 @pytest.mark.parametrize("fault", [np.nan, ZeroDivisionError, KeyboardInterrupt])
+@pytest.mark.slow
 def test_a_fault_in_mid_run_is_raised_and_leaves_a_sound_checkpoint(fault, engine, tmp_path):
     class Failing(Toy):
         allowed = 9000

@@ -13,6 +13,8 @@ from bayescal_ns.inference.laplace import find_mode
 from bayescal_ns.problem.relabel import in_map_order
 from bayescal_ns.simulate import Diffuse, Noise, Observing, Sky
 
+pytestmark = pytest.mark.slow
+
 SIGMA = {"type": "image", "sigma_k": {"log_uniform": [0.5, 10]}}
 BETA = {"uniform": [1.5, 3.5]}
 ONE = {"spectrum": {"type": "free_beta", "beta": BETA}, "sky_prior": SIGMA}

@@ -11,6 +11,8 @@ import small
 
 from bayescal_ns.inference.samplers.libchord import find_libraries
 
+pytestmark = pytest.mark.slow
+
 MODELS = """
 [models.sampled]
 spectrum = "fixed_beta"

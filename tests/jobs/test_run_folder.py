@@ -18,6 +18,8 @@ from bayescal_ns.pipeline import cost
 from bayescal_ns.plugins import Spectrum
 from bayescal_ns.results.store import Store
 
+pytestmark = pytest.mark.slow
+
 PLUGIN = """
 from bayescal_ns.plugins import Spectrum
 

@@ -87,6 +87,7 @@ def test_a_model_in_the_sum_convention_needs_the_same_sky(clean, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_windows_and_intervals_merge_and_an_empty_one_is_skipped(tmp_path):
     observing = Observing(start_mhz=140.0, channel_mhz=2.0, channels=9, integrations=4)
     simulated = small.simulation(observing=observing)

@@ -93,6 +93,7 @@ def test_every_stored_key_is_documented(runs):
     assert keys <= set(re.findall(r"`(\w+)`", page))
 
 
+@pytest.mark.slow
 def test_the_notebook_is_stored_bare_and_runs(tmp_path):
     require(find_spec("nbclient") and find_spec("ipykernel"), "nbclient or ipykernel is missing")
     import nbclient

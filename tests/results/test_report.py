@@ -139,6 +139,7 @@ def test_plots_show_the_numbers_of_the_run(runs):
         plots.gain(run, curve="eats")
 
 
+@pytest.mark.slow
 def test_many_fits_show_winners_skips_and_chosen_details(runs, tmp_path, capsys):
     run = copied(runs["channels"], tmp_path / "run")
     (run.folder / "figures").mkdir()
