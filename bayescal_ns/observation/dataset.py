@@ -82,7 +82,9 @@ class Dataset:
 
         self._model_files = None
         if data.model:
-            files = ModelFiles(data, calibration, meta, self.array, self.baselines, notes)
+            files = ModelFiles(
+                data, calibration, meta, self.array, self.baselines, self.spans, notes
+            )
             lacks = (files.lack(span, self.polarization_number(span)) for span in self.spans)
             first = next(lacks)
             if first and all(lacks):

@@ -20,6 +20,10 @@ _LONGEST_GAP_S = 300.0
 """Caps that gap for a model of sparse integrations: the sky turns by 1.25° in this time."""
 _LONGEST_DEFAULT_TOLERANCE_S = 15.0
 """Caps the default reach for data of long integrations: the sky turns by 4′ in this time."""
+_LARGEST_SHIFT = 0.99
+"""In integrations. A model that ends a whole one early is short, rather than labelled otherwise."""
+_LARGEST_SHIFT_S = 60.0
+"""Caps that shift for data of long integrations: the sky turns by 15′ in this time."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,20 @@ class LstGrid:
         self.tolerance_s = tolerance_s or min(integration_s / 2, _LONGEST_DEFAULT_TOLERANCE_S)
         step = np.median(np.diff(times_jd)) * SECONDS_PER_DAY if len(times_jd) > 1 else 0.0
         self.gap_s = max(min(_GAP_STEPS * step, _LONGEST_GAP_S), 2 * self.tolerance_s)
+
+    def reach(self, lst_of_time: dict[float, float], integration_s: float) -> None:
+        """Widen the tolerance to under one integration, if that gives all the data a model.
+
+        Programs label an integration by its start, middle or end, which leaves the first or last
+        of the data just outside the model.
+        """
+        stranded = [
+            np.abs(self.offsets_s(lst)).min()
+            for time_jd, lst in lst_of_time.items()
+            if not len(self.neighbours(time_jd, lst).index)
+        ]
+        if stranded and max(stranded) <= min(_LARGEST_SHIFT * integration_s, _LARGEST_SHIFT_S):
+            self.tolerance_s = float(max(stranded))
 
     def offsets_s(self, lst: float) -> Floats:
         """Return how much later each model integration is, the short way round the clock."""

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from pyuvdata import UVData
@@ -10,8 +11,9 @@ from scipy.sparse import csr_array
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.config.sections import CalibrationSettings, DataSettings
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, locate
+from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct
 from bayescal_ns.observation.baselines import Baselines
+from bayescal_ns.observation.channels import label_shift_hz, pair_channels
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.fringe import zenith_fringe
 from bayescal_ns.observation.lst import LstGrid
@@ -23,8 +25,6 @@ from bayescal_ns.observation.types import Array, Span
 from bayescal_ns.units import jansky_per_kelvin_sr
 
 KEY = "[data] model"
-_SAME_CHANNEL = 0.01
-"""Channels must match to this fraction of their width, because none is interpolated."""
 _SAME_SITE_RAD = np.radians(0.1)
 """About 11 km: room for another choice of array centre, but not for another site."""
 
@@ -60,6 +60,7 @@ class ModelFiles:
         data: UVData,
         array: Array,
         baselines: Baselines,
+        spans: list[Span],
         notes: list[str],
     ) -> None:
         self.sources = [StoredVisibilities(source, KEY, notes) for source in settings.model]
@@ -71,6 +72,17 @@ class ModelFiles:
         first = distinct(times, SAME_TIME_DAYS)
         integration_s = float(np.median(data.integration_time))
         self._grid = LstGrid(times[first], lsts[first], settings.lst_tolerance_s, integration_s)
+        if settings.lst_tolerance_s is None:
+            selected = (zip(span.times_jd, span.lsts, strict=True) for span in spans)
+            self._grid.reach(dict(chain.from_iterable(selected)), integration_s)
+        freqs = np.concatenate([source.metadata.freq_array for source in self.sources])
+        width = min(_width_hz(source) for source in self.sources)
+        self._shift_hz = label_shift_hz(data.freq_array, freqs, width)
+        if self._shift_hz:
+            notes.append(
+                f"the model's channels are labelled {abs(self._shift_hz) / 1e3:.4g} kHz "
+                f"{'above' if self._shift_hz > 0 else 'below'} the data's, and are taken as theirs"
+            )
         for source in self.sources:
             latitude = source.metadata.telescope.location.lat.rad
             if abs(latitude - array.latitude) > _SAME_SITE_RAD:
@@ -101,7 +113,8 @@ class ModelFiles:
             freqs = np.concatenate([source.metadata.freq_array for source in sources])
             return (
                 f"({_mhz(freqs)}) has no channel at a frequency of the data "
-                f"({_mhz(span.freqs_hz)}); give a model on the data's channels"
+                f"({_mhz(span.freqs_hz)}), even if shifted by up to one channel; "
+                "give a model on the data's channels"
             )
         near = map(self._grid.neighbours, span.times_jd, span.lsts)
         if not any(len(each.index) for each in near):
@@ -204,11 +217,13 @@ class ModelFiles:
             return names.get(span.polarization)
         return polarization if polarization in names.values() else None
 
-    @staticmethod
-    def _channels(source: StoredVisibilities, span: Span) -> Ints:
-        meta = source.metadata
-        width = min(np.abs(meta.channel_width).min(), np.diff(span.freqs_hz).min(initial=np.inf))
-        return locate(span.freqs_hz, meta.freq_array, _SAME_CHANNEL * width)
+    def _channels(self, source: StoredVisibilities, span: Span) -> Ints:
+        labels = source.metadata.freq_array - self._shift_hz
+        return pair_channels(span.freqs_hz, labels, _width_hz(source))
+
+
+def _width_hz(source: StoredVisibilities) -> float:
+    return float(np.abs(source.metadata.channel_width).min())
 
 
 def _mhz(freqs_hz: Floats) -> str:

@@ -108,7 +108,8 @@ def test_a_hole_between_model_files_is_not_bridged():
     ("options", "message"),
     [
         ({"seconds": [3600, 3610]}, "does not overlap.*3570.0 s away.*lst_tolerance_s"),
-        ({"freqs": FREQS + 3e4}, "no channel at a frequency of the data"),
+        ({"freqs": FREQS + 6.5e6}, "no channel at a frequency of the data"),
+        ({"freqs": FREQS * 1.02 - 2.7e6}, "no channel at a frequency of the data"),
         ({"positions": hexagon(2, 10.0)}, "no baseline with the vector"),
     ],
 )
