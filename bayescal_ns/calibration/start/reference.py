@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.calibration.delays import Band, wrap
 from bayescal_ns.calibration.network import NULL_LENGTH, Network, divide, ever
-from bayescal_ns.calibration.start.ramps import aliases, search_antennas, search_tilts
+from bayescal_ns.calibration.start.antennas import search_antennas
+from bayescal_ns.calibration.start.ramps import aliases, search_tilts
 from bayescal_ns.calibration.types import GainBasis
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Observation
@@ -98,11 +99,11 @@ class ReferenceFit:
             )
         return Reference(reference.amplitude, reference.phase, tuple(notes))
 
-    def _solve(self, cross: Complexes) -> tuple[Reference, float]:
+    def _solve(self, cross: Complexes, *, polish: bool = True) -> tuple[Reference, float]:
         first, second = self._pairs.T
         if self._sky:
             phase = self._band.phases(
-                *search_antennas(cross, self._pairs, self._n_antennas, self._band)
+                *search_antennas(cross, self._pairs, self._n_antennas, self._band, polish=polish)
             )
             turn = phase[:, first] - phase[:, second]
         else:
@@ -145,7 +146,7 @@ class ReferenceFit:
         Where it is fair, it leaves under 60%, and explains 15% more of the data. Where it is
         poor, it explains twice as much as the model, and over 30% of the data.
         """
-        rival = self._solve(self._conjugate_cross)[1]
+        rival = self._solve(self._conjugate_cross, polish=False)[1]
         left, rival_left = 1 - correlation**2, 1 - rival**2
         far_better = (
             rival_left < 0.2 * left
