@@ -71,6 +71,8 @@ def visibility_spikes(observation: Observation, gains: Complexes, sky: bool) -> 
     kinds = _kinds(observation.vectors)
     in_data, in_model = np.zeros((2, *data.shape), bool)
     for axis, floor in _CROSS_FLOORS.items():
+        if data.shape[axis] < spikes.FEWEST_TO_VOTE:
+            continue
         data_excess, model_excess = spikes.excess(data, axis), spikes.excess(model, axis)
         in_data |= data_excess > noise * spikes.threshold(data, data, kinds, axis, floor)
         in_model |= model_excess > spikes.threshold(model, model, kinds, axis, floor)

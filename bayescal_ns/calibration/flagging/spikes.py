@@ -11,6 +11,8 @@ from bayescal_ns.arrays import Bools, Floats, Ints
 from bayescal_ns.calibration.network import chunks
 
 TIME, FREQUENCY = 0, 1
+FEWEST_TO_VOTE = 3
+"""Two entries could not outvote a spike."""
 _WINDOW = 7
 """The median of seven passes over a spike up to three samples wide."""
 _POOLED_KINDS = 9
@@ -42,14 +44,12 @@ def series_median(values: Floats) -> Floats:
 
 
 def running_median(values: Floats, axis: int, width: int = _WINDOW) -> Floats:
-    """Return the median of the nearest ``width`` entries; NaN where fewer than three are known.
-
-    Two entries could not outvote a spike.
-    """
+    """Return the median of the nearest ``width`` entries; NaN where fewer than three are known."""
     length = values.shape[axis]
     width = min(width, length)
     windows = sliding_window_view(values, width, axis=axis)
-    medians = np.where(np.sum(~np.isnan(windows), axis=-1) >= 3, median(windows, -1), np.nan)
+    known = np.sum(~np.isnan(windows), axis=-1)
+    medians = np.where(known >= FEWEST_TO_VOTE, median(windows, -1), np.nan)
     return medians.take(np.clip(np.arange(length) - width // 2, 0, length - width), axis)
 
 
