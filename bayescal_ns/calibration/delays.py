@@ -33,6 +33,7 @@ class Band:
     def __init__(self, freqs_hz: Floats) -> None:
         gaps = np.diff(freqs_hz)
         spacing = np.quantile(gaps[gaps > 0], 0.25, method="lower") if gaps.any() else 1.0
+        self.spacing_hz = float(spacing)
         self.steps = (freqs_hz - freqs_hz[len(freqs_hz) // 2]) / spacing
         self.regular = bool(np.abs(self.steps - np.round(self.steps)).max() < OFF_GRID)
         count = min(_OVERSAMPLING * round(np.ptp(self.steps)) + 1, _MOST_TRIALS)

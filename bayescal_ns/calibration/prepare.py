@@ -10,10 +10,11 @@ from bayescal_ns.calibration.files.given import GivenGains, match_gains
 from bayescal_ns.calibration.flagging import dead, outliers
 from bayescal_ns.calibration.flagging.flags import blank, flag, flag_model, require_usable, usable
 from bayescal_ns.calibration.network import Network, ever, group_averages
+from bayescal_ns.calibration.reflections import find_reflections
 from bayescal_ns.calibration.relative.solve import solve_relative
 from bayescal_ns.calibration.start.projection import gauge_notes, redundant_reference, sky_reference
 from bayescal_ns.calibration.start.reference import Reference, ReferenceFit
-from bayescal_ns.calibration.types import Calibration, GainBasis
+from bayescal_ns.calibration.types import Calibration, GainBasis, Reflections
 from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.observation.types import Observation
 
@@ -36,7 +37,7 @@ class _Relative:
 def prepare(
     observation: Observation, settings: CalibrationSettings
 ) -> tuple[Observation, Calibration]:
-    """Flag outliers, settle H and find the reference solution.
+    """Flag outliers, settle H, and find the reference solution and any cable reflections.
 
     In the observation that is returned, every good sample has a good H on both its antennas.
     """
@@ -75,6 +76,11 @@ def prepare(
     if given is not None:
         notes += given.notes + gauge_notes(observation, basis, given)
     reference = _find_reference(relative, basis, settings)
+    if sky:
+        gains = np.exp(reference.amplitude + 1j * reference.phase).T
+        reflections = find_reflections(_fitted_part(observation)[0], gains)
+    else:
+        reflections = Reflections(np.zeros((network.n_antennas, 0)))
     calibration = Calibration(
         basis=basis,
         relative=relative.gains,
@@ -84,6 +90,7 @@ def prepare(
         solved=not sky and given is None,
         notes=notes + relative.notes + reference.notes,
         redundant_chi2=relative.reduced_chi2,
+        reflections=reflections,
     )
     return blank(observation, original.good), calibration
 

@@ -1,6 +1,8 @@
 """What relative calibration hands to the absolute fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
 
@@ -23,6 +25,18 @@ class GainBasis:
 
 
 @dataclass(frozen=True)
+class Reflections:
+    """The cable reflections found in the data. With none, ``delays_ns`` has no slots.
+
+    ``log_prior`` is the ln prior probability of these delays, Σ ln min(1, √(2π) σ_τ / range), where
+    the range is that of the |τ| searched. A prior that uses them adds it to its evidence.
+    """
+
+    delays_ns: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # (antenna, slot): |τ|, NaN
+    log_prior: float = 0.0
+
+
+@dataclass(frozen=True)
 class Calibration:
     """Everything about the gains that is settled before any model is fitted."""
 
@@ -34,3 +48,4 @@ class Calibration:
     solved: bool  # H was solved from these data, rather than given
     notes: tuple[str, ...] = ()
     redundant_chi2: float | None = None  # reduced χ² of the redundant fit, where H was solved
+    reflections: Reflections = field(default_factory=Reflections)  # searched for in sky mode only
