@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
 
 import numpy as np
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.options import Count, NonNegative, Positive
 from bayescal_ns.config.priors import LogUniform, Normal, Prior, Uniform
 from bayescal_ns.errors import BayesCalError
@@ -184,6 +184,20 @@ class SkyPrior(Plugin):
         """Return the factor on the rms: one for all the spectrum's maps, or one for each."""
         return 1.0
 
+    def angular_rms(self, wavelengths: Floats, n_maps: int) -> Floats | None:
+        """Return a factor on the rms at each baseline length, as (map or 1, frequency, group).
+
+        It makes the sky's angular spectrum differ from the pattern's. None leaves it as it is.
+
+        Parameters
+        ----------
+        wavelengths
+            (frequency, group): the length of each baseline.
+        n_maps
+            How many independent maps the model's spectrum has.
+        """
+        return None
+
     def with_defaults(self, field: "SkyField", n_maps: int) -> "SkyPrior":
         """Return this prior with any option filled in whose default depends on the field.
 
@@ -212,11 +226,22 @@ class Curves:
         (curve, frequency): the curves of the reference gains, the same for every model of the run.
     unit
         One for amplitudes; for phases, one radian on the shortest baseline.
+    antennas
+        (curve,): in sky mode, each curve's antenna number; otherwise None.
+    reflections_ns
+        (curve, slot): in sky mode, the delays of the cable reflections that were found in each
+        antenna's data, with NaN in unused slots; otherwise None.
+    reflections_log_prior
+        ln of the prior probability of those delays. A prior that uses them passes it on, once, as
+        the ``log_prior`` of a series.
     """
 
     freqs_hz: Floats
     reference: Floats
     unit: float
+    antennas: Ints | None = None
+    reflections_ns: Floats | None = None
+    reflections_log_prior: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,17 +253,23 @@ class Series:
     mean
         Anything that broadcasts to (curve, frequency).
     basis
-        (frequency, term).
+        (frequency, term), or (curve, frequency, term) to give each curve its own.
     uniform
         Whether the entries of z lie evenly within ±1. Otherwise they are standard normal.
     linear
         Whether an amplitude curve is A itself. Otherwise it is ln A.
+    common
+        (frequency, term): the basis of a part that is added to every curve, with one normal z.
+    log_prior
+        Added to ln Z, to pay for any choice that was made by looking at the data.
     """
 
     mean: float | Floats
     basis: Floats
     uniform: bool = False
     linear: bool = False
+    common: Floats | None = None
+    log_prior: float = 0.0
 
 
 class GainPrior(Plugin):

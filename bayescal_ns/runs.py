@@ -95,6 +95,10 @@ class Run(Evidences):
 
         data, result = self._finished.records(model, fit)
         name = result.row["model"]
+        if result.row["chain"] is None:
+            raise BayesCalError(
+                f"{name!r} was fitted with --quick, which makes no nested run; use posterior()"
+            )
         return read_chains(self._store.chain_root(data.key, name), label=name)
 
     def posterior(self, model: str | None = None, fit: str | None = None) -> "Samples":

@@ -1,8 +1,9 @@
 """compare the models of a configuration; resumes; works under mpirun"""
 
 from pathlib import Path
+from typing import Any
 
-from bayescal_ns.cli.shared import AddArgument, show
+from bayescal_ns.cli.shared import MANY, AddArgument, show
 
 
 def arguments(add: AddArgument) -> None:
@@ -10,12 +11,14 @@ def arguments(add: AddArgument) -> None:
     add("--output", type=Path, metavar="DIR", help="default: NAME-results, for NAME.toml")
     add("--overwrite", action="store_true", help="replace results whose inputs have changed")
     add("--no-report", dest="report", action="store_false", help="leave report.html for later")
+    add("--models", **MANY, metavar="NAME", help="fit only these")
+    add("--quick", action="store_true", help="gains, errors and an approximate ln Z; no sampling")
 
 
-def action(config: Path, output: Path | None, overwrite: bool, report: bool) -> None:
+def action(config: Path, output: Path | None, **options: Any) -> None:
     """Run the job. Under MPI only rank 0 gets a run to show."""
     from bayescal_ns import run
 
-    finished = run(config, output, overwrite=overwrite, report=report)
+    finished = run(config, output, **options)
     if finished is not None:
         show(finished)

@@ -1,8 +1,8 @@
 """Read a configuration, from a TOML file or a dictionary of the same shape."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,7 +11,7 @@ from bayescal_ns.config.competitor import Competitor, NoiseLevel
 from bayescal_ns.config.options import as_plain, build, convert, lower_keys, option_types
 from bayescal_ns.config.priors import LogUniform
 from bayescal_ns.config.registry import make_plugin
-from bayescal_ns.errors import BayesCalError
+from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.textfiles import read_toml
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -43,6 +43,18 @@ class Config:
     sky: sections.SkySettings
     sampler: sections.SamplerSettings
     competitors: dict[str, Competitor]
+    has_sky: bool  # in any table of [models], whether or not it is run
+
+    def narrowed(self, models: Sequence[str], quick: bool) -> "Config":
+        """Return it with only these competitors, if any are named, and if ``quick`` no sampling."""
+        for name in models:
+            if name not in self.competitors:
+                raise BayesCalError(
+                    f"--models: no model is named {name!r}; {suggest(name, self.competitors)}"
+                )
+        kept = {name: each for name, each in self.competitors.items() if name in models}
+        sampler = replace(self.sampler, engine="laplace") if quick else self.sampler
+        return replace(self, competitors=kept or self.competitors, sampler=sampler)
 
     def as_table(self) -> dict[str, Any]:
         """Return the configuration as plain tables that would configure the same run."""
@@ -90,7 +102,9 @@ def _parse(source: Mapping[str, Any], folder: Path) -> Config:
         str(name): _parse_competitor(table, level, f"models.{name}", folder)
         for name, table in models.items()
     }
-    config = Config(**built, competitors=parsed)
+    config = Config(
+        **built, competitors=parsed, has_sky=any(each.sky_priors for each in parsed.values())
+    )
     _check_across_sections(config)
     return config
 

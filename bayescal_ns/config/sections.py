@@ -140,19 +140,25 @@ class SkySettings:
     reference_mhz: Positive | None = None
     known: tuple[KnownSky | Source, ...] = ()
     pol_convention: Literal["avg", "sum"] | None = None
+    covariance: Literal["auto", "dense", "local"] = "auto"
+    neighbours: Annotated[int, "non-negative"] | None = None
 
     def __post_init__(self) -> None:
         if self.nside is not None:
             check_nside("nside", self.nside)
         if self.zenith_cut_deg > _HORIZON_DEG:
             raise BayesCalError("zenith_cut_deg lies below the horizon; use at most 90")
+        if self.neighbours is not None and self.covariance != "local":
+            raise BayesCalError(
+                'neighbours belongs to covariance = "local"; set that, or remove it'
+            )
 
 
 @dataclass(frozen=True)
 class SamplerSettings:
     """``[sampler]``: how the evidence is computed."""
 
-    engine: Literal["auto", "polychord", "dynesty"] = "auto"
+    engine: Literal["auto", "polychord", "dynesty", "laplace"] = "auto"
     seed: Annotated[int, "non-negative"] = 1
     repartition: bool = True
     surrogate: bool | Literal["auto"] = "auto"

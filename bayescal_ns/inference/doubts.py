@@ -8,6 +8,7 @@ from scipy.stats import chi2
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.chains import ChainSummary
 from bayescal_ns.inference.importance import Importance
+from bayescal_ns.inference.large.anchor import Anchor
 from bayescal_ns.inference.mixture import normalised
 from bayescal_ns.inference.pilot import Pilot
 
@@ -17,6 +18,7 @@ _HEAVY_TAIL, _EVEN_WEIGHTS = 0.7, 0.6
 """The limit on Pareto k, and the efficiency above which a long tail does no harm."""
 _FALSE_ALARMS = 1e-4
 """The chance that one test warns of a sound fit, so that a job of many fits stays quiet."""
+_NOT_CONVERGED = "the pilot fit did not converge; check the gain prior and the model visibilities"
 
 
 def is_reliable(check: Importance) -> bool:
@@ -38,13 +40,22 @@ def _pulls(pilot: Pilot) -> Floats:
 
 def about_pilot(pilot: Pilot) -> Iterator[str]:
     if not pilot.anchor.converged:
-        yield "the pilot fit did not converge; check the gain prior and the model visibilities"
+        yield _NOT_CONVERGED
     if pilot.rival_nats is not None:
         yield (
             f"the gains have a second mode, {pilot.rival_nats:.1f} nats below the one that was "
             "sampled; narrow the gain prior, or set sampler.repartition = false"
         )
-    pulls = _pulls(pilot)
+    yield from _about_pulls(_pulls(pilot))
+
+
+def about_anchor(anchor: Anchor) -> Iterator[str]:
+    if not anchor.converged:
+        yield _NOT_CONVERGED
+    yield from _about_pulls(anchor.posterior.mode)
+
+
+def _about_pulls(pulls: Floats) -> Iterator[str]:
     furthest, total = np.max(pulls**2, initial=0), pulls @ pulls
     if min(len(pulls) * chi2.sf(furthest, 1), chi2.sf(total, len(pulls))) < _FALSE_ALARMS:
         yield (

@@ -1,7 +1,7 @@
 """The evidence of one problem: pilot, repartition, importance check and nested sampling."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,8 @@ from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference import doubts, importance
 from bayescal_ns.inference.chains import in_order, summarise
+from bayescal_ns.inference.large.emulation import Anchored
+from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.inference.mixture import Mixture, normalised
 from bayescal_ns.inference.plan import load_plan, make_plan, save_plan
 from bayescal_ns.inference.problem import Problem
@@ -33,23 +35,39 @@ class Points:
 
 
 @dataclass(frozen=True)
-class Evidence:
-    log_z: float
-    error: float
+class Sampling:
+    """The nested run behind an evidence, and its check."""
+
     check_log_z: float
     check_error: float
     check: importance.Importance
     insertion_p: float
     used_surrogate: bool
     live_points: int
+    chain: Points  # the dead points
+    contours: Floats  # (point, 2): ln L′ at death and at birth, with the correction
+
+
+@dataclass(frozen=True)
+class Evidence:
+    log_z: float
+    error: float
     calls: int
     doubts: list[str]
-    chain: Points  # the dead points
-    chain_contours: Floats  # (point, 2): ln L′ at death and at birth, with the correction
-    draws: Points  # from the joint posterior, with the exact ln L
+    draws: Points  # from the joint posterior; with the exact ln L, if there was sampling
     weights: Floats  # of the draws
     best_h: Floats  # the pilot's peak
     best_theta: Floats
+    sampling: Sampling | None
+
+    def with_log_prior(self, paid: float) -> "Evidence":
+        """Return the evidence under a prior that is smaller by a constant factor."""
+        sampling = self.sampling and replace(
+            self.sampling,
+            check_log_z=self.sampling.check_log_z + paid,
+            contours=self.sampling.contours + paid,
+        )
+        return replace(self, log_z=self.log_z + paid, sampling=sampling)
 
 
 @dataclass(frozen=True)
@@ -58,7 +76,7 @@ class _OnCube:
 
     target: Target
     proposal: Mixture
-    problem: Problem
+    problem: Problem | LargeProblem
 
     def __call__(self, cube: Floats) -> float:
         y = self.proposal.from_cube(cube)
@@ -73,7 +91,7 @@ class _OnCube:
 
 
 def compute_evidence(
-    problem: Problem,
+    problem: Problem | LargeProblem,
     settings: SamplerSettings,
     engine: Engine,
     team: Team,
@@ -87,7 +105,10 @@ def compute_evidence(
         plan = make_plan(problem, settings, Resources(team, np.random.default_rng(seed), progress))
         save_plan(plan, problem, folder)
     check, plain = plan.check, not settings.repartition
-    target: Target = Plain(problem) if plain else plan.repartition.target
+    target: Target = plan.repartition.target
+    if plain:
+        assert not isinstance(problem, LargeProblem)
+        target = Plain(problem)
     proposal = Mixture.centred(target.ndim, [1.0], [1.0]) if plain else plan.repartition.proposal
     live_points = settings.live_points or max(_live_points(check, settings), 4 * proposal.cube_ndim)
     scratch = folder / engine.source.replace(" ", "-")
@@ -113,23 +134,26 @@ def compute_evidence(
     log_z = summary.log_z + correction
     found += doubts.about_sampling(summary, log_z - check_log_z, gap_error)
     quadratic = isinstance(target, Whitened) and not target.exact
-    return Evidence(
-        log_z=log_z,
-        error=error,
+    sampling = Sampling(
         check_log_z=check_log_z,
         check_error=check_error,
         check=check,
         insertion_p=summary.insertion_p,
-        used_surrogate=isinstance(target, Emulated) or quadratic,
+        used_surrogate=isinstance(target, Emulated | Anchored) or quadratic,
         live_points=live_points,
+        chain=chain,
+        contours=np.column_stack([dead.log_likelihood, dead.birth]) + correction,
+    )
+    return Evidence(
+        log_z=log_z,
+        error=error,
         calls=plan.calls + dead.calls,
         doubts=found,
-        chain=chain,
-        chain_contours=np.column_stack([dead.log_likelihood, dead.birth]) + correction,
         draws=draws,
         weights=weights,
         best_h=plan.best[0],
         best_theta=plan.best[1],
+        sampling=sampling,
     )
 
 

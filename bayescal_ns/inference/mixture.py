@@ -84,10 +84,12 @@ def effective_size(log_weights: Floats) -> float:
     return float(1 / (normalised(log_weights) ** 2).sum())
 
 
-def fit_mixture(points: Floats, log_weights: Floats, rng: np.random.Generator) -> Mixture:
+def fit_mixture(
+    points: Floats, log_weights: Floats, rng: np.random.Generator, most: int | None = None
+) -> Mixture:
     """Fit weighted points by expectation-maximisation, with as many components as they support."""
     ndim, size = points.shape[1], effective_size(log_weights)
-    count = int(np.clip(size / (4 * (ndim + 2)), 1, 3 * ndim + 2))
+    count = int(np.clip(size / (4 * (ndim + 2)), 1, most or 3 * ndim + 2))
     drawn = rng.choice(len(points), 4000, p=normalised(log_weights))
     kept, repeats = np.unique(drawn, return_counts=True)
     points, weights = points[kept], repeats / len(drawn)

@@ -3,7 +3,7 @@
 import pickle
 import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,9 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import replacing
 from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.inference import doubts, importance, repartition
+from bayescal_ns.inference.large.anchor import find_anchor
+from bayescal_ns.inference.large.emulation import Anchored, emulate
+from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.inference.pilot import Pilot, run_pilot
 from bayescal_ns.inference.problem import Problem
 from bayescal_ns.inference.repartition import Repartition, Resources
@@ -21,6 +24,8 @@ _CHEAP_CALL_FLOPS = 2e7
 """With no hyperparameters, the sampler gets the exact ln L if one call costs less than this."""
 # Points of the check also give the gains' errors, so this much is spent even if ln Z needs less.
 _CHECK_FLOPS = 5e10
+_FEWEST_LARGE_VISITS = 100
+"""Each is a pair of draws. Fewer would give neither the error of ln Z nor those of the gains."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,9 @@ class Plan:
     calls: int
 
 
-def make_plan(problem: Problem, settings: SamplerSettings, using: Resources) -> Plan:
+def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using: Resources) -> Plan:
+    if isinstance(problem, LargeProblem):
+        return _make_large_plan(problem, settings, using)
     pilot = run_pilot(problem, using.rng, using.progress)
     spent = 0
     for chosen in _attempts(pilot, settings, using):
@@ -50,6 +57,24 @@ def make_plan(problem: Problem, settings: SamplerSettings, using: Resources) -> 
         pilot.try_point(max([*pilot.visits, *check.visits], key=lambda visit: visit.laplace).h)
     best = pilot.h, pilot.anchor.theta
     return Plan(chosen, check, list(doubts.about_pilot(pilot)), best, pilot.calls + spent)
+
+
+def _make_large_plan(problem: LargeProblem, settings: SamplerSettings, using: Resources) -> Plan:
+    anchor = find_anchor(problem, using)
+    visit_flops = 2 * problem.call_flops(anchor.h) + len(anchor.posterior.mode) ** 3 / 3
+    limits = (
+        _FEWEST_LARGE_VISITS,
+        int(np.clip(_CHECK_FLOPS / visit_flops, _FEWEST_LARGE_VISITS, 800)),
+    )
+    with using.team.sharing(anchor):
+        chosen = emulate(anchor, using)
+        check = importance.check(chosen, 0.4 * settings.target_error, limits, False, using)
+    assert isinstance(chosen.target, Anchored)
+    # The sampler has no use for the curvature, which may take gigabytes.
+    chosen = replace(chosen, target=replace(chosen.target, anchor=None))
+    best = anchor.h, problem.theta(anchor.posterior.theta)
+    calls = anchor.calls + chosen.calls + check.calls
+    return Plan(chosen, check, list(doubts.about_anchor(anchor)), best, calls)
 
 
 def _attempts(pilot: Pilot, settings: SamplerSettings, using: Resources) -> Iterator[Repartition]:
@@ -76,14 +101,14 @@ def _check_limits(pilot: Pilot) -> tuple[int, int]:
     return int(np.clip(affordable, 100 if problem.n_hyper else 400, fewest)), most
 
 
-def save_plan(plan: Plan, problem: Problem, folder: Path) -> None:
+def save_plan(plan: Plan, problem: object, folder: Path) -> None:
     with replacing(folder / "plan.pickle") as scratch, scratch.open("wb") as file:
         pickler = pickle.Pickler(file)
         pickler.persistent_id = lambda obj: "problem" if obj is problem else None  # type: ignore[method-assign]
         pickler.dump(plan)
 
 
-def load_plan(problem: Problem, folder: Path) -> Plan | None:
+def load_plan(problem: object, folder: Path) -> Plan | None:
     """Return the stored plan. Without one, any checkpoint belongs to an unknown q, and goes."""
     try:
         with (folder / "plan.pickle").open("rb") as file:

@@ -10,12 +10,12 @@ from bayescal_ns.inference.annealing import Pool
 from bayescal_ns.inference.mixture import Mixture, normalised
 from bayescal_ns.inference.pilot import Pilot
 from bayescal_ns.inference.surrogate import Surrogate
-from bayescal_ns.inference.targets import Emulated, Features, Marginal, Whitened
+from bayescal_ns.inference.targets import Emulated, Features, Visitable, Whitened
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
 _MAX_ROUNDS = 14
-_TOLERANCE = 0.3
+TOLERANCE = 0.3
 """The surrogate is good enough when it predicts new points near the peak to this many nats."""
 _MOST_TRAINING_POINTS = 700
 _MOVE_NATS = 10.0
@@ -37,7 +37,7 @@ class Resources:
 class Repartition:
     """A target and its q. The sampler's likelihood is L′ = L π / q, which leaves Z unchanged."""
 
-    target: Marginal | Emulated | Whitened
+    target: Visitable
     proposal: Mixture
     calls: int = 0
 
@@ -102,16 +102,16 @@ def with_surrogate(pilot: Pilot, using: Resources) -> Repartition:
         predicted = pool.adapt(target.of_rows, wanted=15 * (ndim + 2), rounds=8)
         hopeful = target.surrogate.upper_limit(pool.rows[:, 1:], pool.rows[:, 0])
         guesses = [predicted, 0.35 * predicted, hopeful]
-        chosen = _choose(pool, guesses, 4 + 3 * ndim // 2, using.rng)
+        chosen = choose(pool, guesses, 4 + 3 * ndim // 2, using.rng)
         visits = using.team.map(features.marginal.probe, list(pool.points[chosen]))
         pilot.record(visits)
-        miss = _miss(predicted[chosen], np.array([visit.laplace for visit in visits]))
-        trusted = miss < _TOLERANCE
-        using.progress(f"surrogate from {len(pilot.visits)} points, off by {miss:.2f} nats")
+        error = miss(predicted[chosen], np.array([visit.laplace for visit in visits]))
+        trusted = error < TOLERANCE
+        using.progress(f"surrogate from {len(pilot.visits)} points, off by {error:.2f} nats")
     return Repartition(target, _settle(pool, target.of_rows), calls + len(pool.points))
 
 
-def _choose(pool: Pool, guesses: list[Floats], count: int, rng: np.random.Generator) -> Floats:
+def choose(pool: Pool, guesses: list[Floats], count: int, rng: np.random.Generator) -> Floats:
     """Draw distinct points from the posterior of each guess at ln L."""
     drawn = []
     for guess in guesses:
@@ -120,7 +120,7 @@ def _choose(pool: Pool, guesses: list[Floats], count: int, rng: np.random.Genera
     return np.unique(drawn)
 
 
-def _miss(predicted: Floats, found: Floats) -> float:
+def miss(predicted: Floats, found: Floats) -> float:
     """Return the rms error, forgiving it in proportion at points well below the peak."""
     floor = found.max() - _WEIGHTLESS_NATS
     predicted, found = np.maximum(predicted, floor), np.maximum(found, floor)

@@ -50,6 +50,11 @@ class Target(Protocol):
         """Return the hyperparameters of a point, and θ if the point fixes it."""
 
 
+class Visitable(Target, Protocol):
+    def visit(self, point: tuple[Floats, int]) -> Visit:
+        """Evaluate a point exactly, with a seed for the draws of θ."""
+
+
 class Counted:
     """A likelihood that counts its calls."""
 

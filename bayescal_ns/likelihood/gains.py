@@ -7,6 +7,9 @@ import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats
 
+_LOG_LIMIT = 60.0
+"""Keeps exp() finite on a wild trial step; ln L is hopeless long before this."""
+
 
 @dataclass(frozen=True)
 class GainMap:
@@ -50,6 +53,10 @@ class GainMap:
                 angle = angle + np.pi * (amplitude < 0) @ self._amplitude.T
             amplitude = np.log(np.maximum(np.abs(amplitude), np.finfo(float).tiny))
         return amplitude @ self._amplitude.T, angle
+
+    def bounded_log_gains(self, theta: Floats) -> tuple[Floats, Floats]:
+        log_amplitude, angle = self.log_gains(theta)
+        return np.maximum(np.minimum(log_amplitude, _LOG_LIMIT), -_LOG_LIMIT), angle
 
     def gains(self, theta: Floats) -> Complexes:
         """Return D, as (frequency, time or 1, row)."""

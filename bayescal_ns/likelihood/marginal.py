@@ -20,8 +20,6 @@ from bayescal_ns.likelihood.noise import Cells, NoiseLaw
 from bayescal_ns.likelihood.samples import Samples, per_row, to_rows
 from bayescal_ns.likelihood.solvers.solver import Covariance, Factor, Identity, Solver
 
-_LOG_LIMIT = 60.0
-"""Keeps exp() finite on a wild trial step; ln L is hopeless long before this."""
 _CALLS_BEFORE_QUADRATIC_FORM = 100
 _LARGEST_QUADRATIC_FORM = 200
 """The quadratic form in 1/D pays only when it is used many times, and is small."""
@@ -71,7 +69,7 @@ class MarginalLikelihood:
 
     def __call__(self, theta: Floats) -> float:
         if next(self._calls) >= _CALLS_BEFORE_QUADRATIC_FORM and self._inverse_gain_form:
-            return self._inverse_gain_form(*self._log_gains(theta))
+            return self._inverse_gain_form(*self.gains.bounded_log_gains(theta))
         return self.state(theta).log_likelihood
 
     @cached_property
@@ -87,12 +85,8 @@ class MarginalLikelihood:
             return None
         return InverseGainForm(self.samples, self.known, self._fixed_factor, self.noise)
 
-    def _log_gains(self, theta: Floats) -> tuple[Floats, Floats]:
-        log_amplitude, angle = self.gains.log_gains(theta)
-        return np.maximum(np.minimum(log_amplitude, _LOG_LIMIT), -_LOG_LIMIT), angle
-
     def state(self, theta: Floats) -> State:
-        log_amplitude, angle = self._log_gains(theta)
+        log_amplitude, angle = self.gains.bounded_log_gains(theta)
         cells = self.noise.cells(self.samples, log_amplitude)
         root_weight = np.sqrt(2 * self.samples.nominal.weight * cells.ratio)
         calibrated = root_weight * cells.mean * np.exp(-log_amplitude - 1j * angle)

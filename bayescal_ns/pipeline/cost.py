@@ -12,13 +12,19 @@ from bayescal_ns.config.load import Config
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.laplace import find_mode
 from bayescal_ns.parallel.team import launched
+from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
+from bayescal_ns.problem.whole_array import WholeArray
+from bayescal_ns.sky.field import SkyField
 from bayescal_ns.sky.patterns import frequency_nodes
 
 _GB = 1e9
 _INTERPRETER_BYTES = 4e8
 _BYTES_PER_SAMPLE = 90
 """Reading and relative calibration hold about this much for each raw sample."""
+_BYTES_PER_POOLED_CELL = 500
+"""The samples, the state at one set of gains, and the terms of its derivatives."""
+_USUAL_FLOPS_PER_SECOND = 2e10
 _LOCAL_RANKS = (
     "OMPI_COMM_WORLD_LOCAL_SIZE",
     "MPI_LOCALNRANKS",
@@ -55,39 +61,55 @@ def reading_bytes(n_samples: int) -> float:
 
 def fitting_bytes(problem: CalibrationProblem) -> float:
     """Return the peak memory of one model, before anything large is built."""
-    field, n_theta = problem.data.field, int(np.prod(problem.gains.shape))
+    n_theta = int(np.prod(problem.gains.shape))
+    if problem.whole_array:
+        return _local_bytes(problem.data, n_theta, problem.whole_array.prior.modes.size)
+    return dense_bytes(problem.data, n_theta, bool(problem.sky))
+
+
+def _local_bytes(data: FitData, n_theta: int, n_modes: int) -> float:
+    n_cells, n_pixels = data.known[..., 0].size, 6 * data.field.nside**2
+    # The curvature with its copies, the draws, and one group's response with its covariance.
+    numbers = 6 * n_modes**2 + 3 * 400 * n_theta + 5 * n_cells * n_pixels + 8 * n_cells**2
+    return _INTERPRETER_BYTES + _BYTES_PER_POOLED_CELL * data.known.size + 8 * numbers
+
+
+def dense_bytes(data: FitData, n_theta: int, has_sky: bool) -> float:
+    field = data.field
     n_freq = len(field.freqs_hz)
     rows = n_freq * field.n_rows
     # The derivatives of each channel, the curvature with its copies, and the draws.
     numbers = 6 * rows * n_theta / n_freq + 12 * n_theta**2 + 3 * 3000 * n_theta
-    if problem.sky:
+    if has_sky:
         built = len(frequency_nodes(field)) * field.n_rows
-        rank = min(built, 6 * field.nside**2, _expected_rank(problem))
+        rank = min(built, 6 * field.nside**2, _expected_rank(field))
         numbers += max(built**2 + 3 * built * rank, 5 * rows * rank + 3 * rank**2)
         numbers += 10 * 12 * field.nside**2 + 2 * 512 * rows
-    return reading_bytes(len(problem.data.samples.cell)) + 8 * numbers
+    return reading_bytes(len(data.samples.cell)) + 8 * numbers
 
 
-def _expected_rank(problem: CalibrationProblem) -> float:
+def _expected_rank(field: SkyField) -> float:
     """Count the resolution elements of the sky that the array can tell apart, generously."""
-    field = problem.data.field
     reach_m = field.baseline_m.max() + (field.beam.aperture_m or field.baseline_m.min())
     return 1.5 * (2 * np.pi * reach_m * field.freqs_hz[-1] / speed_of_light) ** 2 / 4
 
 
-def require(needed: float, config: Config, what: str) -> None:
+def require(needed: float, config: Config, what: str, is_dense: bool = False) -> None:
     """Stop before memory runs out, and name the settings that would help."""
     if needed > (available := available_bytes(config)):
+        local = ', or set sky.covariance = "local"' if is_dense else ""
         raise BayesCalError(
             f"{what} needs about {needed / _GB:.1f} GB, but {available / _GB:.1f} GB is "
             "available; lower data.interval_integrations, data.window_channels or "
-            "data.baseline_m, or raise sampler.max_memory_gb"
+            f"data.baseline_m, or raise sampler.max_memory_gb{local}"
         )
 
 
 def fitting_seconds(problem: CalibrationProblem, config: Config) -> float:
     """Time the model's own steps on this machine, and multiply by their usual numbers."""
     h = problem.centre
+    if problem.whole_array:
+        return _whole_array_seconds(problem.whole_array, config)
     likelihood, prior = problem.likelihood(h), problem.prior(h)
     mode = find_mode(likelihood, prior, problem.starts()[0])
     start = time.perf_counter()
@@ -95,9 +117,23 @@ def fitting_seconds(problem: CalibrationProblem, config: Config) -> float:
     middle = time.perf_counter()
     likelihood(mode.theta)
     climb, call = middle - start, time.perf_counter() - middle
+    if config.sampler.engine == "laplace":
+        return (10 + 30 * len(h)) * climb
     if not config.sampler.repartition:
         return 3e5 * (prior.size + len(h)) * (climb if len(h) else call)
     if config.sampler.surrogate is False:
         return 2e4 * (climb if len(h) else call)
     climbs = 250 + 50 * len(h) if len(h) else 0
     return 1 + 1.5 * len(h) + 1000 * call + climbs * climb
+
+
+def _whole_array_seconds(problem: WholeArray, config: Config) -> float:
+    """A call is timed. The curvatures and their factors are counted, at a usual speed of BLAS."""
+    h, u = np.zeros(problem.n_hyper), problem.start()
+    problem.likelihood(h)  # builds the kernels
+    start = time.perf_counter()
+    problem.expand(u, h)
+    call, factor = time.perf_counter() - start, len(u) ** 3 / 3 / _USUAL_FLOPS_PER_SECOND
+    if config.sampler.engine == "laplace":
+        return 250 * call + 30 * factor
+    return 10 + 500 * call + 200 * factor

@@ -17,7 +17,7 @@ from bayescal_ns.config.load import Config
 from bayescal_ns.config.options import as_plain
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
-from bayescal_ns.results.changes import NOISE_WITH_SOLVED_H
+from bayescal_ns.results.changes import LOCAL_COVARIANCE, NOISE_WITH_SOLVED_H
 from bayescal_ns.results.store import checksum
 from bayescal_ns.units import SECONDS_PER_DAY
 
@@ -53,14 +53,15 @@ def of_fit(fit: FitData, config: Config) -> dict[str, Any]:
         "selection or flags": _hash(selection.astype(np.int64).tobytes()),
         "visibilities": _sketch(np.abs(samples.values) * np.sqrt(samples.relative_power)),
         "relative gains": _sketch(relative),
-        "model visibilities": _sketch(field.model),
+        "model visibilities": _sketch(fit.known),
         "noise": _sketch(log_variance) | kind,
-        "antenna positions": _sketch(field.vectors),
+        "antenna positions": _sketch(fit.vectors),
         "reference gains": _sketch(reference + 1),
         "beam": _sketch(beam),
         # The allowance for a solved H counts from this level, so it sets the zero of ln Z.
         NOISE_WITH_SOLVED_H: _sketch(at_reference) if calibration.solved else None,
         "sky grid": grid,
+        LOCAL_COVARIANCE: fit.neighbourhood and [len(field.vectors), fit.neighbourhood.count],
     }
 
 
@@ -120,6 +121,13 @@ def of_outputs(problem: CalibrationProblem) -> dict[str, Any]:
         for _, pattern in (sky.pattern(h) for sky in problem.sky):
             arrays = (value for name, value in vars(pattern).items() if name != "names")
             parts["sky prior"] += [np.arcsinh(_sketch(each)["sketch"]) for each in arrays]
+        reshaped = (sky.angular_rms(h) for sky in problem.sky)
+        parts["sky prior"] += [np.log(each + 1e-300) for each in reshaped if each is not None]
+        if problem.whole_array:
+            mean, sources = problem.gain_prior.sources(h, problem.gains)
+            variances = ((each.basis**2).sum(axis=-1) for each in sources)
+            parts["gain prior"] += [mean, *(np.log(each + 1e-300) for each in variances)]
+            continue
         prior = problem.prior(h)
         # The widths, and not the basis itself, whose signs may differ between machines.
         widths = np.linalg.svd(prior.basis, compute_uv=False)

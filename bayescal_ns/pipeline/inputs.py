@@ -8,13 +8,15 @@ from functools import cached_property
 from threadpoolctl import threadpool_limits
 
 from bayescal_ns.calibration.prepare import prepare
+from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.load import Config
+from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.dataset import Dataset
-from bayescal_ns.observation.types import Span
+from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.offline import offline
 from bayescal_ns.pipeline import cost, fingerprint
 from bayescal_ns.pipeline.summarise import fit_record
-from bayescal_ns.problem.data import FitData, make_fit_data
+from bayescal_ns.problem.data import FitData, make_fit_data, make_local_fit_data
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.progress import showing_progress
 from bayescal_ns.results.records import FitRecord
@@ -48,9 +50,27 @@ class Inputs:
         config = self.config
         cost.require(cost.reading_bytes(self.samples_read(span)), config, f"reading {span.key}")
         observation, calibration = prepare(self.dataset.read(span), config.calibration)
-        fit = make_fit_data(observation, calibration, config, self.known)
+        fit = self.reduce(observation, calibration)
         jones, mode = self.dataset.polarization_number(span), config.calibration.mode
         return fit, fit_record(fit, observation, mode, jones, fingerprint.of_fit(fit, config))
+
+    def reduce(self, observation: Observation, calibration: Calibration) -> FitData:
+        """Take the exact dense form where it is asked for, or else where it fits in memory."""
+        config = self.config
+        if config.sky.covariance != "local":
+            fit = make_fit_data(observation, calibration, config, self.known)
+            n_theta = calibration.reference_amplitude.size + calibration.reference_phase.size
+            needed = cost.dense_bytes(fit, n_theta, config.has_sky)
+            if config.sky.covariance == "dense":
+                cost.require(needed, config, "the dense covariance", is_dense=True)
+            if needed <= cost.available_bytes(config):
+                return fit
+        if not config.sampler.repartition or config.sampler.surrogate is False:
+            raise BayesCalError(
+                "sampler.repartition = false and sampler.surrogate = false do not scale to the "
+                "local covariance; remove them, or fit fewer baselines with the dense one"
+            )
+        return make_local_fit_data(observation, calibration, config, self.known)
 
     def samples_read(self, span: Span) -> int:
         return len(self.dataset.baselines.pairs) * len(span.freqs_hz) * len(span.times_jd)
@@ -59,9 +79,10 @@ class Inputs:
         """Set every competitor up, so that a fault in the last shows before any is sampled."""
         competitors = self.config.competitors
         problems = [CalibrationProblem(fit, name, each) for name, each in competitors.items()]
+        is_dense = fit.neighbourhood is None
         for each in problems:
-            cost.require(cost.fitting_bytes(each), self.config, f"models.{each.name}")
-            each.prior(each.centre)
+            cost.require(cost.fitting_bytes(each), self.config, f"models.{each.name}", is_dense)
+            each.gain_prior.sources(each.centre, each.gains)
             for term in each.terms:
                 term.spectral(each.centre)
         return problems

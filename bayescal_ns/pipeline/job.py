@@ -7,13 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayescal_ns.inference.evidence import compute_evidence
-from bayescal_ns.inference.samplers.engine import Engine
+from bayescal_ns.inference.quick import quick_evidence
+from bayescal_ns.inference.repartition import Resources
+from bayescal_ns.inference.samplers.engine import Engine, source_of
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.types import Span
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.inputs import Inputs, describe
 from bayescal_ns.pipeline.resume import Resumer
-from bayescal_ns.pipeline.sky_maps import write_missing_sky
+from bayescal_ns.pipeline.sky_maps import has_map, write_missing_sky
 from bayescal_ns.pipeline.summarise import chain_table, result_record
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.progress import Progress, log
@@ -26,7 +28,7 @@ from bayescal_ns.results.text import printable
 class Job:
     inputs: Inputs
     store: Store
-    engine: Engine
+    engine: Engine | None  # None for Laplace's method
     resumer: Resumer
 
     def run(self, span: Span, team: Team) -> str | None:
@@ -62,23 +64,30 @@ class Job:
         entropy = [settings.seed, zlib.crc32(f"{fit.key} {name}".encode())]
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
         start, scratch = time.perf_counter(), store.scratch(fit.key, name)
-        with team.sharing(problem):
-            evidence = compute_evidence(problem, settings, engine, team, seed, scratch, progress)
+        posed = problem.whole_array or problem
+        with team.sharing(posed):
+            if engine:
+                evidence = compute_evidence(posed, settings, engine, team, seed, scratch, progress)
+            else:
+                using = Resources(team, np.random.default_rng(seed), progress)
+                evidence = quick_evidence(posed, using)
+        evidence = evidence.with_log_prior(problem.gain_prior.log_prior())
+        chain = store.chain_root(fit.key, name).relative_to(store.root).as_posix()
         run = {
             "seconds": time.perf_counter() - start,
-            "engine": engine.name,
-            "engine_source": engine.source,
+            "engine": engine.name if engine else "laplace",
+            "engine_source": source_of(engine),
             "ranks": team.size,
-            "chain": store.chain_root(fit.key, name).relative_to(store.root).as_posix(),
+            "chain": chain if engine else None,
         }
         record = result_record(problem, evidence, run)
-        store.save_model(fit.key, record, *chain_table(problem, evidence, fit))
+        store.save_model(fit.key, record, chain_table(problem, evidence, fit))
         outcome = f"ln Z = {evidence.log_z:.2f} ± {evidence.error:.2f} in {run['seconds']:.0f} s"
         log.info("%s: %s%s", progress.title, outcome, "".join(f"; {d}" for d in evidence.doubts))
         return record
 
     def _map_best_sky(self, key: str, results: dict[CalibrationProblem, ResultRecord]) -> None:
-        pairs = [(problem, result) for problem, result in results.items() if problem.sky]
+        pairs = [(problem, result) for problem, result in results.items() if has_map(problem)]
         best = max(pairs, key=lambda pair: pair[1].row["log_z"], default=None)
         if self.store.sky_model(key) != (best[0].name if best else None):
             self.store.discard_sky(key)

@@ -1,13 +1,13 @@
 """The main job: every span and model of a configuration, over whatever ranks there are."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 from bayescal_ns.config.load import Config, ConfigSource, load_config
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.inference.samplers.engine import Engine
+from bayescal_ns.inference.samplers.engine import Engine, source_of
 from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.parallel.team import Team, assemble
 from bayescal_ns.pipeline.inputs import Inputs, working
@@ -26,6 +26,8 @@ def run(
     overwrite: bool = False,
     progress: bool = True,
     report: bool = True,
+    models: str | Sequence[str] = (),
+    quick: bool = False,
 ) -> Run | None:
     """Compare the models of a configuration, and write the results. A repeated call resumes.
 
@@ -42,20 +44,24 @@ def run(
         Print progress to standard error.
     report
         Write report.html and its figures.
+    models
+        Fit only these of the configuration's models.
+    quick
+        Give gains, errors and an approximate evidence at the peak, with no sampling.
 
     Returns
     -------
     The results. Under MPI every rank calls this, and all but rank 0 get None.
     """
-    team = assemble()
-    parsed = team.together(partial(load_config, config))
+    team, names = assemble(), [models] if isinstance(models, str) else list(models)
+    parsed = team.together(lambda: load_config(config).narrowed(names, quick))
     if output is None:
         output = f"{'bayescal' if isinstance(config, Mapping) else Path(config).stem}-results"
     with working(progress):
         return team.lead(partial(_lead, parsed, Store(Path(output)), team, overwrite, report))
 
 
-def _arrange(config: Config, n_spans: int, team: Team) -> tuple[bool, Engine]:
+def _arrange(config: Config, n_spans: int, team: Team) -> tuple[bool, Engine | None]:
     """Decide whether each rank takes whole fits, and return that with the engine."""
     name, wish = config.sampler.engine, config.sampler.parallel
     if team.size == 1:
@@ -78,7 +84,7 @@ def _lead(config: Config, store: Store, team: Team, overwrite: bool, report: boo
     how = "each taking whole fits" if whole_fits else "sharing each fit"
     ranks = f"{team.size} ranks, {how}" if team.size > 1 else "one process"
     n_models = len(config.competitors)
-    log.info("%d fit(s) of %d model(s); %s; %s", len(spans), n_models, engine.source, ranks)
+    log.info("%d fit(s) of %d model(s); %s; %s", len(spans), n_models, source_of(engine), ranks)
     job = Job(inputs, store, engine, Resumer(config, store, overwrite))
     with store.claimed():
         for span in spans:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayescal_ns.config.load import ConfigSource, load_config
+from bayescal_ns.inference.samplers.engine import source_of
 from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.pipeline import cost
@@ -31,15 +32,17 @@ def check(config: ConfigSource) -> str:
             for each in problems if fitted == 1 else ():
                 needed = cost.fitting_seconds(each, inputs.config)
                 sampled = ", ".join(hyper.name for hyper in each.competitor.hyperparameters)
+                whole = each.whole_array
+                size = whole.prior.modes.size if whole else np.prod(each.gains.shape)
                 lines.append(
-                    f"  {each.name}: {np.prod(each.gains.shape)} gain parameters; "
+                    f"  {each.name}: {size} gain parameters; "
                     f"hyperparameters: {sampled or 'none'}; about {needed:.0f} s"
                 )
                 seconds += needed
     if not fitted:
         raise reason
     lines.append(
-        f"{fitted} fit(s) with {engine.source}: about {fitted * seconds / 60:.1f} minutes on one "
-        f"core, and {memory / 1e9:.1f} GB for each rank."
+        f"{fitted} fit(s) with {source_of(engine)}: about {fitted * seconds / 60:.1f} minutes on "
+        f"one core, and {memory / 1e9:.1f} GB for each rank."
     )
     return "\n".join(map(printable, lines))

@@ -71,6 +71,12 @@ def _solver(
     return solve
 
 
+def has_map(problem: CalibrationProblem) -> bool:
+    """Only the dense form has a grid fine enough, and only a prior on pixels has pixels."""
+    reshaped = any(sky.is_reshaped for sky in problem.sky)
+    return bool(problem.sky) and not reshaped and not problem.whole_array
+
+
 def write_missing_sky(problem: CalibrationProblem, record: ResultRecord, folder: Path) -> None:
     """Write the map, the flux corrections or both, as the model has them."""
     h, field = record.best_hypers, problem.data.field

@@ -29,6 +29,11 @@ def fit_record(
     notes = [*observation.notes, *calibration.notes, *field.beam.notes, *field.known.notes]
     if (chi2 := calibration.redundant_chi2) is not None:
         notes.append(f"H was solved from redundancy, with χ²/dof = {chi2:.2f}")
+    if (neighbourhood := fit.neighbourhood) is not None:
+        notes.append(
+            f"the missing sky's covariance is local: each of {len(field.vectors)} groups is "
+            f"conditioned on up to {neighbourhood.count} neighbours"
+        )
     return FitRecord(
         key=span.key,
         mode=mode,
@@ -49,9 +54,9 @@ def fit_record(
         times_jd=span.times_jd,
         lsts=span.lsts,
         antenna_numbers=observation.array.numbers,
-        vectors=field.vectors,
+        vectors=fit.vectors,
         counts=fit.samples.count.astype(int),
-        model_visibilities=field.model,
+        model_visibilities=fit.known,
         relative=calibration.relative,
         relative_good=calibration.relative_good,
         relative_variance=np.array(relative_variance(observation, calibration)),
@@ -68,16 +73,18 @@ def _physical(problem: CalibrationProblem, h: Floats) -> Floats:
 
 def chain_table(
     problem: CalibrationProblem, evidence: Evidence, fit: FitRecord
-) -> tuple[dict[str, str], Floats]:
+) -> tuple[dict[str, str], Floats] | None:
     """Return the labels and columns of the stored chain."""
-    chain = evidence.chain
+    if evidence.sampling is None:
+        return None
+    chain = evidence.sampling.chain
     labels = {hyper.name: hyper_label(hyper.name) for hyper in problem.competitor.hyperparameters}
     columns = [_physical(problem, chain.h)]
     if chain.theta is not None:
         labels |= parameter_labels(fit, problem.gains.shape, problem.gains.linear)
         columns.append(chain.theta)
     labels["logL_model"] = r"\ln\mathcal{L}_\mathrm{model}"
-    return labels, np.column_stack([*columns, chain.log_likelihood, evidence.chain_contours])
+    return labels, np.column_stack([*columns, chain.log_likelihood, evidence.sampling.contours])
 
 
 def result_record(
@@ -86,13 +93,13 @@ def result_record(
     """``run`` holds the entries of the row that say how the job was run."""
     from anesthetic import Samples
 
-    fit, draws, weights, check = problem.data, evidence.draws, evidence.weights, evidence.check
+    fit, draws, weights = problem.data, evidence.draws, evidence.weights
     assert draws.theta is not None
     # Against the prior π, from the exact ln L: the chain's own ln L′ would give them against q.
     log_l = Samples(draws.log_likelihood, columns=["logL"], weights=weights).logL
     mean_log_l, dimensionality = float(log_l.mean()), 2 * float(log_l.var())
 
-    likelihood = problem.likelihood(evidence.best_h)
+    likelihood = (problem.whole_array or problem).likelihood(evidence.best_h)
     state = likelihood.state(evidence.best_theta)
     to_jansky = (fit.samples.count > 0) / np.where(state.root_weight > 0, state.root_weight, 1)
     n_samples = len(fit.samples.cell)
@@ -116,20 +123,14 @@ def result_record(
         "dimensionality": dimensionality,
         "reduced_chi2": reduced_chi2,
         "noise_scale": float(likelihood.noise.scale),
+        "covariance": "local" if fit.neighbourhood else "dense",
+        "neighbours": fit.neighbourhood.count if fit.neighbourhood else None,
         "n_samples": n_samples,
         "n_hyperparameters": problem.n_hyper,
         "check": "warn" if evidence.doubts else "pass",
         "warnings": ". ".join(evidence.doubts),
         "notes": ". ".join(notes),
-        "check_log_z": evidence.check_log_z,
-        "check_log_z_err": evidence.check_error,
-        "correction": check.correction,
-        "ess": check.ess,
-        "check_points": len(check.visits),
-        "pareto_k": check.pareto_k,
-        "insertion_p": evidence.insertion_p,
-        "surrogate": evidence.used_surrogate,
-        "live_points": evidence.live_points,
+        **_sampling_columns(evidence),
         "n_calls": evidence.calls,
         **run,
     }
@@ -153,6 +154,24 @@ def result_record(
     )
 
 
+def _sampling_columns(evidence: Evidence) -> dict[str, Any]:
+    if (sampling := evidence.sampling) is None:
+        unknown = ("check_log_z", "check_log_z_err", "correction", "pareto_k", "insertion_p")
+        none = {"check_points": 0, "surrogate": False, "live_points": 0}
+        return dict.fromkeys(unknown) | none | {"ess": len(evidence.weights) / 2}
+    return {
+        "check_log_z": sampling.check_log_z,
+        "check_log_z_err": sampling.check_error,
+        "correction": sampling.check.correction,
+        "ess": sampling.check.ess,
+        "check_points": len(sampling.check.visits),
+        "pareto_k": sampling.check.pareto_k,
+        "insertion_p": sampling.insertion_p,
+        "surrogate": sampling.used_surrogate,
+        "live_points": sampling.live_points,
+    }
+
+
 def _remarks(problem: CalibrationProblem, evidence: Evidence, reduced_chi2: float) -> Iterator[str]:
     """Yield what leaves ln Z right for the model as stated, but puts that model in question."""
     slack = _CHI2_SLACK + 5 / np.sqrt(len(problem.data.samples.cell))
@@ -173,8 +192,6 @@ def _remarks(problem: CalibrationProblem, evidence: Evidence, reduced_chi2: floa
         if evidence.weights @ outside > 1 / 3:
             value = hyper.prior.from_normal(float(x[(evidence.weights * outside).argmax()]))
             yield f"{hyper.name} = {value:.3g} lies at the edge of its prior; widen that"
-    prior = problem.prior(evidence.best_h)
-    spread = np.sqrt(prior.basis**2 @ np.where(prior.uniform, 1 / 3, 1.0))
-    phases = spread.reshape(problem.gains.shape)[-problem.gains.phase.shape[1] :, 0]
-    if phases.max() > 2 * problem.data.calibration.basis.radian:
+    widest = problem.gain_prior.widest_phase(evidence.best_h, problem.gains)
+    if widest > 2 * problem.data.calibration.basis.radian:
         yield "the phase prior reaches other aliases of the gains, but only one counts; narrow it"

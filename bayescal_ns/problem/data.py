@@ -1,39 +1,54 @@
 """One span of data, reduced to what all competitors share."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.calibration.flagging.flags import usable
 from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.load import Config
 from bayescal_ns.config.sections import NoiseSettings
+from bayescal_ns.likelihood.local_modes import Neighbourhood
 from bayescal_ns.likelihood.noise import AmplifiedNoise, NoiseLaw, RawNoise
+from bayescal_ns.likelihood.pooled import Pools
 from bayescal_ns.likelihood.samples import Samples, per_row
 from bayescal_ns.likelihood.solvers.dense import DenseSolver
+from bayescal_ns.likelihood.solvers.local import LocalSolver
 from bayescal_ns.likelihood.solvers.solver import Solver
 from bayescal_ns.observation.types import Observation
+from bayescal_ns.problem.pooling import neighbourhood_of, pool_groups
 from bayescal_ns.problem.terms.kernels import SkyKernels
 from bayescal_ns.sky.beam_choice import make_beam
 from bayescal_ns.sky.field import SkyField
-from bayescal_ns.sky.geometry import default_nside
+from bayescal_ns.sky.geometry import default_nside, nside_resolving, power_of_two
 from bayescal_ns.sky.known import KnownSkyModel
+from bayescal_ns.sky.neighbours import Separations
 
 
 @dataclass(eq=False)
 class FitData:
-    """The selected samples, the sky they see, and the gains that are settled beforehand."""
+    """The selected samples, the sky they see, and the gains that are settled beforehand.
+
+    The field's groups are the samples' own, unless there are ``pools``, and then those.
+    """
 
     samples: Samples
+    known: Complexes  # (frequency, time, group): V_sim
+    vectors: Floats  # (group, 3)
     noise: NoiseLaw
     solver: Solver
     field: SkyField
     calibration: Calibration
     amplitude_design: Floats  # (group, amplitude curve)
     phase_design: Floats  # (group, phase curve)
-    needed_nside: int  # the coarsest grid that resolves these baselines
+    needed_nside: int  # the coarsest grid that gives the covariance
+    pools: Pools | None = None  # with the local covariance
+
+    @property
+    def neighbourhood(self) -> Neighbourhood | None:
+        return self.solver.neighbourhood if isinstance(self.solver, LocalSolver) else None
 
     @cached_property
     def root_weight(self) -> Floats:
@@ -48,7 +63,14 @@ class FitData:
 
     @cached_property
     def kernels(self) -> SkyKernels:
-        return SkyKernels(self.field, self.root_weight)
+        mean, weight, _ = self.samples.nominal
+        if self.pools is None:
+            return SkyKernels(self.field, np.sqrt(2 * weight))
+        log_reference = (self.amplitude_design @ self.calibration.reference_amplitude).T[:, None]
+        weight = weight * self.noise.cells(self.samples, log_reference).ratio
+        power = weight * np.abs(mean) ** 2 * np.exp(-2 * log_reference)
+        loudness = self.pools.total(power.sum(axis=(0, 1)))
+        return SkyKernels(self.field, np.sqrt(self.pools.nominal), self.neighbourhood, loudness)
 
 
 def _choose_noise(settings: NoiseSettings) -> NoiseLaw:
@@ -60,10 +82,71 @@ def _choose_noise(settings: NoiseSettings) -> NoiseLaw:
 def make_fit_data(
     observation: Observation, calibration: Calibration, config: Config, known: KnownSkyModel
 ) -> FitData:
-    """Select the samples that have data, a model and a baseline in range."""
+    """Select the samples that have data, a model and a baseline in range, for the dense form."""
+    groups = np.unique(observation.group[usable(observation).any(axis=(0, 1))])
+    return _reduce(observation, calibration, config, known, groups)
+
+
+def make_local_fit_data(
+    observation: Observation, calibration: Calibration, config: Config, known: KnownSkyModel
+) -> FitData:
+    """The same for the local form: with the groups in pools, and the pools' neighbours."""
+    groups = np.unique(observation.group[usable(observation).any(axis=(0, 1))])
+    freqs_hz = observation.span.freqs_hz
+    aperture_m = make_beam(config.beam, observation.array, observation.span).overlap_m(freqs_hz)
+    pooling, backwards = pool_groups(observation, groups, config, aperture_m)
+    data = _reduce(_turned(observation, backwards), calibration, config, known, pooling.groups)
+
+    count, needed = config.sky.neighbours, data.needed_nside
+    neighbourhood = neighbourhood_of(pooling.vectors, freqs_hz, aperture_m, count, needed)
+    if not neighbourhood.is_complete:
+        separations = Separations(pooling.vectors, freqs_hz, data.field.rotations, aperture_m)
+        needed = power_of_two(nside_resolving(separations.to_resolve(neighbourhood)))
+    total = partial(np.add.reduceat, indices=pooling.edges[:-1], axis=-1)
+    modelled = total(data.field.model_good.astype(int))
+    field = replace(
+        data.field,
+        vectors=pooling.vectors,
+        model=total(data.known) / np.maximum(modelled, 1),
+        model_good=modelled > 0,
+        nside=config.sky.nside or needed,
+    )
+    pools = Pools(pooling.edges, total(2 * data.samples.nominal.weight), pooling.lift)
+    solver = LocalSolver(neighbourhood)
+    return replace(data, field=field, needed_nside=needed, solver=solver, pools=pools)
+
+
+def _turned(observation: Observation, groups: Ints) -> Observation:
+    """Reverse these groups, each a single baseline: V(−b) is the conjugate of V(b)."""
+    if not len(groups):
+        return observation
+    of_group = np.isin(np.arange(len(observation.vectors)), groups)
+    of_baseline, data, model = (
+        of_group[observation.group],
+        observation.visibilities,
+        observation.model,
+    )
+    return replace(
+        observation,
+        pairs=np.where(of_baseline[:, None], observation.pairs[:, ::-1], observation.pairs),
+        vectors=np.where(of_group[:, None], -observation.vectors, observation.vectors),
+        visibilities=np.where(of_baseline, data.conj(), data),
+        model=np.where(of_group, model.conj(), model),
+    )
+
+
+def _reduce(
+    observation: Observation,
+    calibration: Calibration,
+    config: Config,
+    known: KnownSkyModel,
+    groups: Ints,
+) -> FitData:
     used = usable(observation)
     time, channel, baseline = np.nonzero(used)
-    groups, group = np.unique(observation.group[baseline], return_inverse=True)
+    place = np.empty(len(observation.vectors), int)
+    place[groups] = np.arange(len(groups))
+    group = place[observation.group[baseline]]
     member = np.empty(len(groups), int)
     member[group] = baseline
     first, second = observation.pairs[member].T
@@ -90,11 +173,14 @@ def make_fit_data(
     longest = np.linalg.norm(observation.vectors[groups], axis=1).max()
     diameter = config.beam.diameter_m or observation.array.diameter_m
     needed_nside = default_nside(longest, diameter, observation.span.freqs_hz[-1])
+    field = _make_field(observation, groups, config, known, config.sky.nside or needed_nside)
     return FitData(
         samples=samples,
+        known=field.model,
+        vectors=field.vectors,
         noise=noise,
         solver=DenseSolver(),
-        field=_make_field(observation, groups, config, known, config.sky.nside or needed_nside),
+        field=field,
         calibration=calibration,
         amplitude_design=amplitude_design,
         phase_design=basis.phase[first] - basis.phase[second],
@@ -111,7 +197,7 @@ def _make_field(
         array=array,
         span=span,
         vectors=observation.vectors[groups],
-        model=observation.model[..., groups].swapaxes(0, 1).astype(complex),
+        model=np.ascontiguousarray(observation.model[..., groups].swapaxes(0, 1), complex),
         model_good=observation.model_good[..., groups].swapaxes(0, 1),
         beam=make_beam(config.beam, array, span),
         known=known,

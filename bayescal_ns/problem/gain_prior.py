@@ -1,7 +1,8 @@
 """What a competitor's gain prior and time model make of the gain parameters θ."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
-from scipy.linalg import block_diag
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.config.competitor import Competitor
@@ -21,6 +22,15 @@ _SPANNED = 1e-7
 """A basis that the time terms miss by more than this was not among the probes."""
 
 
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """Independent random parts of θ. Each is ``basis`` times its own z, added to its curves."""
+
+    curves: Floats  # (source, curve): one where it is added
+    basis: Floats  # (source or 1, time term × frequency, term)
+    uniform: bool
+
+
 class CurvePrior:
     """θ = mean + basis · z, with independent z for each curve and each term of the time model."""
 
@@ -35,7 +45,14 @@ class CurvePrior:
             )
         phase = calibration.reference_phase[:wanted]
         self._amplitudes = Curves(span.freqs_hz, calibration.reference_amplitude, 1.0)
-        self._phases = Curves(span.freqs_hz, phase, calibration.basis.radian)
+        if len(calibration.reference_amplitude) > 1:
+            self._amplitudes = replace(
+                self._amplitudes,
+                antennas=data.field.array.numbers,
+                reflections_ns=calibration.reflections.delays_ns,
+                reflections_log_prior=calibration.reflections.log_prior,
+            )
+        self._phases = replace(self._amplitudes, reference=phase, unit=calibration.basis.radian)
         self._seconds = SECONDS_PER_DAY * (span.times_jd - span.times_jd[[0, -1]].mean())
 
     def _time_basis(self, competitor: Competitor) -> Floats:
@@ -61,7 +78,8 @@ class CurvePrior:
             linear=linear,
         )
 
-    def at(self, h: Floats, gains: GainMap) -> LatentPrior:
+    def sources(self, h: Floats, gains: GainMap) -> tuple[Floats, list[Sources]]:
+        """Return the mean of θ, and the independent parts that are added to it."""
         with self._hypers.at(h) as competitor:
             weights, prior = self._time_basis(competitor), competitor.gain_prior
             time = gains.time.T @ weights / len(gains.time)
@@ -69,17 +87,39 @@ class CurvePrior:
                 raise BayesCalError(
                     "the time model takes a shape that is rare in its prior; widen that"
                 )
-            amplitude = prior.amplitude(self._amplitudes)
+            amplitude, phase = prior.amplitude(self._amplitudes), prior.phase(self._phases)
             if amplitude.linear != gains.linear:
                 raise BayesCalError("the amplitude is linear at some values only; keep to one form")
-            source = f"the Series of {type(prior).__name__}"
-            curves = _each_curve(amplitude, self._amplitudes, time, source)
-            curves += _each_curve(prior.phase(self._phases), self._phases, time, source)
-        return LatentPrior(
-            mean=np.concatenate([curve.mean for curve in curves]),
-            basis=block_diag(*(curve.basis for curve in curves)),
-            uniform=np.concatenate([curve.uniform for curve in curves]),
-        )
+            origin, count = f"the Series of {type(prior).__name__}", len(self._amplitudes.reference)
+            mean, curves, sources = np.zeros(gains.shape), np.eye(gains.shape[0]), []
+            for series, own in ((amplitude, np.s_[:count]), (phase, np.s_[count:])):
+                mean[own, 0] = series.mean
+                sources += _sources(series, curves[own], time, gains.n_freq, origin)
+            return checked(mean.ravel(), (-1,), f"the mean in {origin}"), sources
+
+    def at(self, h: Floats, gains: GainMap) -> LatentPrior:
+        mean, sources = self.sources(h, gains)
+        columns = [
+            (each.curves.T[:, None, :, None] * each.basis.swapaxes(0, 1)).reshape(len(mean), -1)
+            for each in sources
+        ]
+        uniform = np.repeat([each.uniform for each in sources], [c.shape[1] for c in columns])
+        return LatentPrior(mean, np.hstack(columns), uniform)
+
+    def log_prior(self) -> float:
+        """Return what the prior pays for its choices from the data."""
+        with self._hypers.at(self._hypers.centre) as competitor:
+            prior = competitor.gain_prior
+            paid = prior.amplitude(self._amplitudes).log_prior + prior.phase(self._phases).log_prior
+            return float(checked(paid, (), f"the log_prior of {type(prior).__name__}"))
+
+    def widest_phase(self, h: Floats, gains: GainMap) -> float:
+        """Return the largest prior rms of a steady phase curve."""
+        variance = np.zeros((gains.shape[0], gains.n_freq))
+        for each in self.sources(h, gains)[1]:
+            own = (each.basis[:, : gains.n_freq] ** 2).sum(axis=-1) / (3 if each.uniform else 1)
+            variance += each.curves.T @ np.broadcast_to(own, (len(each.curves), gains.n_freq))
+        return float(np.sqrt(variance[len(self._amplitudes.reference) :].max()))
 
     def reference(self, gains: GainMap) -> Floats:
         """Return θ of the reference solution."""
@@ -89,12 +129,19 @@ class CurvePrior:
         return theta.ravel()
 
 
-def _each_curve(series: Series, curves: Curves, time: Floats, source: str) -> list[LatentPrior]:
+def _sources(
+    series: Series, curves: Floats, time: Floats, n_freq: int, origin: str
+) -> list[Sources]:
     """Lay one series out over the time terms."""
-    n_curves, n_freq = curves.reference.shape
-    means = np.zeros((n_curves, len(time), n_freq))
-    means[:, 0] = series.mean
-    basis = checked(series.basis, (n_freq, -1), f"the basis in {source}")
-    block = (time[:, None, :, None] * basis[None, :, None, :]).reshape(len(time) * n_freq, -1)
-    means = checked(means.reshape(n_curves, -1), (-1, -1), f"the mean in {source}")
-    return [LatentPrior(mean, block, np.full(block.shape[1], series.uniform)) for mean in means]
+
+    def over_time(basis: Floats) -> Floats:
+        spread = time[:, None, :, None] * basis[:, None, :, None, :]
+        return spread.reshape(len(basis), len(time) * n_freq, time.shape[1] * basis.shape[-1])
+
+    shape = (len(curves), n_freq, -1) if np.ndim(series.basis) == 3 else (n_freq, -1)
+    own = np.array(checked(series.basis, shape, f"the basis in {origin}"), ndmin=3)
+    sources = [Sources(curves, over_time(own), series.uniform)]
+    if series.common is not None:
+        common = checked(series.common, (n_freq, -1), f"the common basis in {origin}")
+        sources.append(Sources(curves.sum(axis=0)[None], over_time(common[None]), uniform=False))
+    return sources

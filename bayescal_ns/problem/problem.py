@@ -16,6 +16,7 @@ from bayescal_ns.problem.gain_prior import CurvePrior
 from bayescal_ns.problem.hypers import Hypers
 from bayescal_ns.problem.terms.missing_sky import MissingSky, count_maps, with_sky_defaults
 from bayescal_ns.problem.terms.term import CovarianceTerm
+from bayescal_ns.problem.whole_array import WholeArray
 
 _SAME_GAINS = 0.05
 """Two modes whose gains differ by less than this on average are aliases of one solution."""
@@ -37,6 +38,8 @@ class CalibrationProblem:
         The samples, with the noise and the solver that all competitors share.
     terms
         What is integrated out of L.
+    whole_array
+        With the local covariance, the same parts in the form that inference then takes.
     """
 
     def __init__(self, data: FitData, name: str, competitor: Competitor) -> None:
@@ -56,6 +59,7 @@ class CalibrationProblem:
             self.kernel_hypers |= term.kernel_hypers
         reshaped = hypers.of_parts("spectrum").any() or self.n_maps > 1 or self.kernel_hypers.any()
         self._steady = self.n_hyper > 0 and not reshaped
+        self.whole_array = WholeArray(self) if data.neighbourhood else None
 
     def prior(self, h: Floats) -> LatentPrior:
         return self.gain_prior.at(h, self.gains)
@@ -66,12 +70,13 @@ class CalibrationProblem:
             return self.data.noise.at(abs(level.scale), abs(level.receiver_sigma))
 
     def covariances(self, h: Floats, ratio: float = 1.0) -> list[Covariance]:
-        return [Covariance(term.kernel(h), ratio * term.spectral(h)[1:, 1:]) for term in self.terms]
+        parts = (each for term in self.terms for each in term.covariances(h))
+        return [Covariance(kernel, ratio * spectral) for kernel, spectral in parts]
 
     def likelihood(self, h: Floats) -> MarginalLikelihood:
         return MarginalLikelihood(
             samples=self.data.samples,
-            known=self.data.field.model,
+            known=self.data.known,
             gains=self.gains,
             noise=self.noise(h),
             terms=self.covariances(h),

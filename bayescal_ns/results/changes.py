@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 NOISE_WITH_SOLVED_H = "the stated noise, with H solved"
+LOCAL_COVARIANCE = "sky.covariance or sky.neighbours"
 DATA_PARTS = (
     "calibration mode",
     "selection or flags",
     "visibilities",
     "relative gains",
     NOISE_WITH_SOLVED_H,
+    LOCAL_COVARIANCE,
 )
 """What must agree before evidences may be compared. The rest may differ between competitors."""
 _ROUNDING = 1e-6

@@ -98,7 +98,7 @@ def _copy_fit(fit: SharedFit, store: Store) -> list[dict[str, Any]]:
     for name, source in fit.models.items():
         _require_same_gain_basis(fit, source)
         chain = store.chain_root(key, name).relative_to(store.root).as_posix()
-        rows.append(fit.row(name) | {"chain": chain})
+        rows.append(fit.row(name) | {"chain": fit.row(name)["chain"] and chain})
         store.copy_model(source.run.store, source.fit.key, source.row["model"], rows[-1])
         if source.run.store.sky_model(source.fit.key) == source.row["model"]:
             mapped.append(name)

@@ -138,15 +138,16 @@ class Store:
         return self._load(FitRecord, self.fit_folder(key) / "fit")
 
     def save_model(
-        self, key: str, record: ResultRecord, labels: dict[str, str], chain: Floats
+        self, key: str, record: ResultRecord, chain: tuple[dict[str, str], Floats] | None
     ) -> None:
-        """Store a result and its chain, whose last columns are ln L′ at death and at birth."""
-        name = record.row["model"]
-        table, names = self._chain_files(key, name)
-        with replacing(table) as scratch:
-            np.savetxt(scratch, np.maximum(chain, _LOG_ZERO), fmt="%.17g")
-        write_text(names, "".join(f"{column}\t{label}\n" for column, label in labels.items()))
-        self._save(record, self.model_folder(key, name) / "result", [table, names])
+        """Store a result, and any chain: labels, and columns ending in ln L′ at death and birth."""
+        name, files = record.row["model"], []
+        if chain is not None:
+            table, names = files = self._chain_files(key, name)
+            with replacing(table) as scratch:
+                np.savetxt(scratch, np.maximum(chain[1], _LOG_ZERO), fmt="%.17g")
+            write_text(names, "".join(f"{column}\t{label}\n" for column, label in chain[0].items()))
+        self._save(record, self.model_folder(key, name) / "result", files)
         shutil.rmtree(self.scratch(key, name), ignore_errors=True)
 
     def copy_model(self, source: "Store", key: str, name: str, row: dict[str, Any]) -> None:
@@ -154,6 +155,8 @@ class Store:
         record, place = source.load_model(key, name), (row["fit"], row["model"])
         chain, folder = self._chain_files(*place), self.model_folder(*place)
         originals = [*source._chain_files(key, name), source.model_folder(key, name) / INPUTS]
+        if record.row["chain"] is None:
+            chain, originals = [], originals[-1:]
         for original, copy in zip(originals, [*chain, folder / INPUTS], strict=True):
             with replacing(copy) as scratch:
                 shutil.copyfile(original, scratch)

@@ -16,6 +16,10 @@ _FWHM_PER_SIGMA = 2.355
 """√(8 ln 2), rounded as pyuvdata rounds it."""
 _LEAST_X = 1e-20
 """Avoids 0/0 at the zenith, where 2 J₁(x)/x tends to one."""
+_RINGS = 200
+"""Gauss-Legendre nodes in cos(zenith angle), which put several within a beam of 2°."""
+_TAPER = 1.25
+"""A dish whose illumination falls to its edge is about this much wider than its effective area."""
 
 
 class Beam(ABC):
@@ -27,6 +31,20 @@ class Beam(ABC):
     def aperture_m(self) -> float | None:
         """A size that bounds how fast the beam changes with frequency; None where unknown."""
         return None
+
+    def overlap_m(self, freqs_hz: Floats) -> float:
+        """Return the aperture that sets how far apart two baselines still share sky.
+
+        A uniformly lit dish has ∫ B dΩ = λ²/area. A tapered one reaches somewhat further.
+        """
+        cosines, weights = np.polynomial.legendre.leggauss(_RINGS)
+        up, angle = np.meshgrid((1 + cosines) / 2, np.linspace(0, 2 * np.pi, 16, endpoint=False))
+        across = np.sqrt(1 - up**2)
+        enu = np.stack([across * np.cos(angle), across * np.sin(angle), up], axis=-1)
+        power = self.power(enu.reshape(-1, 3), freqs_hz).reshape(-1, *up.shape)
+        solid_angle = np.pi * power.mean(axis=1) @ weights
+        diameter = (2 * speed_of_light / freqs_hz / np.sqrt(np.pi * solid_angle)).max()
+        return min(self.aperture_m or np.inf, round(_TAPER * float(diameter), 2))
 
     @abstractmethod
     def power(self, enu: Floats, freqs_hz: Floats) -> Floats:

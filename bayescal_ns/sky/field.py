@@ -150,6 +150,10 @@ class SkyField:
         seen = [within_cut(directions @ turn.T, self.zenith_cut_deg) for turn in self.rotations]
         return np.flatnonzero(np.any(seen, axis=0))
 
+    @cached_property
+    def aperture_m(self) -> float:
+        return self.beam.overlap_m(self.freqs_hz)
+
     @property
     def n_rows(self) -> int:
         """The real numbers in one channel: two for each integration and group."""

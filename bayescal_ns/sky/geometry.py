@@ -74,5 +74,13 @@ def default_nside(longest_baseline_m: float, diameter: float | None, highest_fre
     unknown diameter is taken to be half the baseline.
     """
     reach_m = longest_baseline_m + (longest_baseline_m / 2 if diameter is None else diameter)
-    multipole = 4 * np.pi * reach_m * highest_freq_hz / speed_of_light
-    return 2 ** math.ceil(math.log2(max(multipole / _ALIAS_MULTIPOLE, _SMALLEST_NSIDE)))
+    return power_of_two(nside_resolving(2 * reach_m * highest_freq_hz / speed_of_light))
+
+
+def nside_resolving(wavelengths: float) -> float:
+    """Return the least nside whose sums give the integral of a fringe of so many wavelengths."""
+    return max(2 * np.pi * wavelengths / _ALIAS_MULTIPOLE, _SMALLEST_NSIDE)
+
+
+def power_of_two(least: float) -> int:
+    return 2 ** math.ceil(math.log2(least))

@@ -125,11 +125,14 @@ class Projector:
     def _white(self) -> Floats:
         return self._pixel_factor(np.ones(len(self._field.directions)))
 
-    def _pixels(self, pattern: PixelErrors) -> Projected:
+    def pixel_sigma(self, pattern: PixelErrors) -> float | Floats:
         n_pixels = len(self._field.directions)
         if np.shape(pattern.sigma) not in ((), (n_pixels,)):
             raise BayesCalError(f"PixelErrors needs one sigma or {n_pixels}; see field.directions")
-        sigma = np.broadcast_to(pattern.sigma, n_pixels)
+        return pattern.sigma
+
+    def _pixels(self, pattern: PixelErrors) -> Projected:
+        sigma = np.broadcast_to(self.pixel_sigma(pattern), len(self._field.directions))
 
         def cross(pixels: Ints, rows: Floats) -> tuple[Floats, Floats]:
             return rows * self._jansky * sigma[pixels] ** 2, sigma[pixels] ** 2

@@ -45,3 +45,7 @@ class Engine(Protocol):
 
     def sample(self, task: Task, team: Team) -> DeadPoints:
         """Return every dead point with its ln L and the contour at which it was born."""
+
+
+def source_of(engine: Engine | None) -> str:
+    return engine.source if engine else "Laplace's method, which is approximate"

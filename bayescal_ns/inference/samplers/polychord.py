@@ -132,8 +132,10 @@ def _objection(library: libchord.Library, parallel: bool) -> str | None:
     return None
 
 
-def choose_engine(name: str, parallel: bool) -> Engine:
-    """Return the engine for ``[sampler] engine``; ``parallel`` if all ranks share each fit."""
+def choose_engine(name: str, parallel: bool) -> Engine | None:
+    """Return the sampler for ``[sampler] engine``; ``parallel`` if all ranks share each fit."""
+    if name == "laplace":
+        return None
     libraries = [] if name == "dynesty" else libchord.find_libraries(parallel)
     if not libraries and name == "polychord":
         cure = libchord.HOW_TO_INSTALL

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.likelihood.local_modes import LocalModes
 from bayescal_ns.likelihood.modes import Modes
 
 
@@ -19,6 +20,9 @@ class Kernel(Protocol):
 
     @property
     def modes(self) -> Modes: ...
+
+    @property
+    def local(self) -> LocalModes: ...
 
 
 class Covariance(NamedTuple):

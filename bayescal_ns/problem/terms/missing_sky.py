@@ -7,10 +7,11 @@ import numpy as np
 from bayescal_ns.arrays import Floats
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.plugins import Pattern, Spectrum
+from bayescal_ns.likelihood.solvers.solver import Covariance
+from bayescal_ns.plugins import Pattern, PixelErrors, Spectrum
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.hypers import Hypers, checked
-from bayescal_ns.problem.terms.kernels import SkyKernel
+from bayescal_ns.problem.terms.kernels import RescaledKernel, SkyKernel
 from bayescal_ns.problem.terms.term import CovarianceTerm
 from bayescal_ns.sky.field import SkyField
 from bayescal_ns.sky.patterns import digest
@@ -26,6 +27,28 @@ class MissingSky(CovarianceTerm):
         options = {hyper.option for hyper in sampled if hyper.part == part}
         needed = {(part, option) for option in options if self._pattern_needs(option)}
         self.kernel_hypers = np.array([(h.part, h.option) in needed for h in sampled], bool)
+        self._pattern_varies = bool(needed)
+        self.is_reshaped = self.angular_rms(hypers.centre) is not None
+        if self.is_reshaped:
+            self.kernel_hypers = hypers.of_parts(part, "spectrum")
+        if data.neighbourhood:
+            self._require_local()
+
+    def _require_local(self) -> None:
+        """Refuse a prior that the local covariance cannot hold."""
+        pattern = self._central[1]
+        if self._pattern_varies or not isinstance(pattern, PixelErrors):
+            prior = type(self._hypers.competitor.parts[self._part]).__name__
+            cause = (
+                "changes with a sampled number"
+                if self._pattern_varies
+                else "ties distant baselines together"
+            )
+            raise BayesCalError(
+                f"models.{self._hypers.name}.sky_prior: the pattern of {prior} {cause}, so it does "
+                'not scale to the local covariance; use "red" or "image", or set sky.covariance = '
+                '"dense" on fewer baselines'
+            )
 
     def _pattern_needs(self, option: str) -> bool:
         """Withhold a sampled number, and see whether ``pattern`` can do without it.
@@ -43,7 +66,7 @@ class MissingSky(CovarianceTerm):
 
     def pattern(self, h: Floats) -> tuple[str, Pattern]:
         """Return the pattern's digest, and the pattern."""
-        return self._new_pattern(h) if self.kernel_hypers.any() else self._central
+        return self._new_pattern(h) if self._pattern_varies else self._central
 
     def _new_pattern(self, h: Floats) -> tuple[str, Pattern]:
         with self._hypers.at(h) as competitor:
@@ -56,6 +79,27 @@ class MissingSky(CovarianceTerm):
             return self._data.kernels.of(*named)
 
     def spectral(self, h: Floats) -> Floats:
+        return self._by_map(h).sum(axis=0)
+
+    def covariances(self, h: Floats) -> list[Covariance]:
+        """With an angular spectrum D, each map gives (D K D) ∘ M."""
+        if not self.is_reshaped:
+            return super().covariances(h)
+        kernel, rms, maps = self.kernel(h), self.angular_rms(h), self._by_map(h)[:, 1:, 1:]
+        assert rms is not None
+        pairs = zip(rms, maps if len(rms) > 1 else [maps.sum(axis=0)], strict=True)
+        return [Covariance(RescaledKernel(kernel, scale), spectral) for scale, spectral in pairs]
+
+    def angular_rms(self, h: Floats) -> Floats | None:
+        wavelengths, n_maps = self._data.field.baseline_wavelengths, len(self._by_map(h))
+        with self._hypers.at(h) as competitor:
+            prior = competitor.parts[self._part]
+            if (rms := prior.angular_rms(wavelengths, n_maps)) is None:
+                return None
+            shape = (1 if len(rms) == 1 else n_maps, *wavelengths.shape)
+            return checked(rms, shape, f"the angular_rms of {type(prior).__name__}")
+
+    def _by_map(self, h: Floats) -> Floats:
         with self._hypers.at(h) as competitor:
             prior = competitor.parts[self._part]
             spectrum = competitor.spectrum if prior.follows_spectrum else None
@@ -67,7 +111,7 @@ class MissingSky(CovarianceTerm):
                     f"{source} has {len(rms)} entries, but the spectrum has {len(maps)} "
                     "map(s); give one number, or one for each map"
                 )
-        return (rms[:, None, None] ** 2 * maps).sum(axis=0)
+        return rms[:, None, None] ** 2 * maps
 
 
 def _map_covariances(spectrum: Spectrum | None, field: SkyField) -> Floats:

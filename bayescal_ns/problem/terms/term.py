@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from bayescal_ns.arrays import Bools, Floats
-from bayescal_ns.likelihood.solvers.solver import Kernel
+from bayescal_ns.likelihood.solvers.solver import Covariance, Kernel
 
 
 class CovarianceTerm(ABC):
@@ -23,3 +23,7 @@ class CovarianceTerm(ABC):
     @abstractmethod
     def spectral(self, h: Floats) -> Floats:
         """Return M, over ν₀ followed by the channels."""
+
+    def covariances(self, h: Floats) -> list[Covariance]:
+        """Return what the solver takes. A term may split itself into several."""
+        return [Covariance(self.kernel(h), self.spectral(h)[1:, 1:])]

@@ -1,0 +1,1 @@
+"""Evidences with thousands of parameters, from a few curvatures."""

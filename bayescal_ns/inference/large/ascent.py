@@ -1,0 +1,69 @@
+"""Climb a smooth function whose curvature is known roughly."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayescal_ns.arrays import Floats
+
+Solve = Callable[[Floats], Floats]
+Slope = Callable[[], tuple[Floats, Solve]]
+"""Gives the gradient at a point, and a function that divides by about the curvature there."""
+
+_SHORTENINGS = 12
+"""Each divides a step that went downhill by three."""
+
+
+class Summit(NamedTuple):
+    x: Floats
+    value: float
+    rise: float
+    converged: bool
+
+
+def ascend(
+    function: Callable[[Floats], tuple[float, Slope]],
+    x: Floats,
+    tolerance: float,
+    most_steps: int,
+    longest: float = np.inf,
+) -> Summit:
+    """Maximise by limited-memory BFGS (Nocedal 1980), on top of the rough curvature.
+
+    It stops where less than ``tolerance`` is left to gain. No entry of a step exceeds ``longest``.
+    """
+    value, slope = function(x)
+    start, last = value, None
+    history: list[tuple[Floats, Floats]] = []
+    for _ in range(most_steps):
+        gradient, solve = slope()
+        if last is not None and last[0] @ (last[1] - gradient) > 0:
+            history.append((last[0], last[1] - gradient))
+        step = _direction(gradient, solve, history)
+        if gradient @ step < 2 * tolerance:
+            return Summit(x, value, value - start, True)
+        step /= max(np.abs(step).max() / longest, 1)
+        for _ in range(_SHORTENINGS):
+            reached, slope = function(x + step)
+            if reached > value:
+                break
+            step, history = step / 3, history[-1:]
+        else:
+            break
+        # Where the curvature changed much along a step, older steps mislead.
+        if abs((reached - value) / (gradient @ step) - 0.5) > 0.45:
+            history = []
+        x, value, last = x + step, reached, (step, gradient)
+    return Summit(x, value, value - start, False)
+
+
+def _direction(gradient: Floats, solve: Solve, history: list[tuple[Floats, Floats]]) -> Floats:
+    shares, rest = [], gradient
+    for step, change in reversed(history):
+        shares.append(step @ rest / (step @ change))
+        rest = rest - shares[-1] * change
+    direction = solve(rest)
+    for (step, change), share in zip(history, reversed(shares), strict=True):
+        direction = direction + (share - change @ direction / (step @ change)) * step
+    return direction

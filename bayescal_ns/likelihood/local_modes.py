@@ -1,0 +1,75 @@
+"""A covariance that is local in the uv plane: each group's own modes, and their correlations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal_ns.arrays import Complexes, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The modes of consecutive groups, strongest first, and padded with zeros to one rank."""
+
+    groups: slice
+    vectors: Complexes  # (group, cell, mode), where the cells run over (frequency, time)
+    power: Floats  # (group, mode)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalModes:
+    """Group g sees L_g a_g, in units of its nominal noise.
+
+    The real and imaginary parts of the amplitudes a are standard normal. ``links[g, h]`` is their
+    correlation between two groups with g ≥ h, real and imaginary parts alternating, so it holds
+    the pseudo-covariance too. It is known for each pair within a group and its neighbours.
+    """
+
+    batches: list[Batch]
+    links: dict[tuple[int, int], Floats]
+    scale: Floats | float = 1.0  # (frequency, group): a factor on each row of L
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """For each group, the earlier groups on which it is conditioned."""
+
+    earlier: list[Ints]
+    count: int  # the most that any may have
+
+    @property
+    def is_complete(self) -> bool:
+        return self.count >= len(self.earlier) - 1 and self.count > 0
+
+    @property
+    def weakest(self) -> float:
+        """The signal-to-noise power below which a mode is left out.
+
+        A mode of power λ holds λ/2 nats at most, and moves ln L by about √λ at random. That is
+        the same for every competitor, and small beside what conditioning on few neighbours loses.
+        """
+        return 1e-8 if self.is_complete else min(1e-4 * len(self.earlier), 0.03)
+
+    def pairs(self) -> set[tuple[int, int]]:
+        """Return every (g, h) with g ≥ h that some group's conditional needs."""
+        found: set[tuple[int, int]] = set()
+        for group, earlier in enumerate(self.earlier):
+            if len(earlier) or self.is_complete:
+                members = [*earlier.tolist(), group]
+                found.update((g, h) for g in members for h in members if g >= h)
+        return found
+
+
+def as_real(matrices: Complexes) -> Floats:
+    """Return the real matrices that do the same to alternating real and imaginary parts."""
+    *lead, rows, columns = matrices.shape
+    real = np.empty((*lead, rows, 2, columns, 2))
+    real[..., 0, :, 0] = real[..., 1, :, 1] = matrices.real
+    real[..., 0, :, 1], real[..., 1, :, 0] = -matrices.imag, matrices.imag
+    return real.reshape(*lead, 2 * rows, 2 * columns)
+
+
+def split_rows(matrices: Complexes) -> Floats:
+    """Return each row's real part, followed by its imaginary part."""
+    *lead, rows, columns = matrices.shape
+    return np.stack([matrices.real, matrices.imag], axis=-2).reshape(*lead, 2 * rows, columns)

@@ -1,0 +1,322 @@
+"""The solver whose cost is linear in the groups: Vecchia's (1988) approximation, in blocks.
+
+    p(y) ≈ Π_g p(y_g | y of g's neighbours)
+
+Each factor is exact, so the product is a normalised Gaussian, and it is the exact one when every
+earlier group is a neighbour. Each group is first reduced to z_g = Q_gᴴ y_g, its few directions in
+which the sky stands above the noise.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import block_diag, lapack
+
+from bayescal_ns.arrays import Complexes, Floats, Ints
+from bayescal_ns.likelihood.local_modes import LocalModes, Neighbourhood, as_real, split_rows
+from bayescal_ns.likelihood.solvers.solver import Covariance, Factor, Solver
+
+_ROUNDING = 1e-14
+"""An eigenvalue below this share of the largest is rounding error."""
+_SUMMED_MODES = 4.0
+"""Modes this much weaker than the weakest direction are kept, since several may add up to one."""
+
+
+@dataclass(frozen=True)
+class LocalSolver(Solver):
+    neighbourhood: Neighbourhood
+
+    def factor(self, terms: Sequence[Covariance], ratio: Floats, steady: bool = False) -> "Vecchia":
+        components = []
+        for kernel, spectral in terms:
+            power, shapes = np.linalg.eigh(spectral)
+            real = power > len(power) * np.finfo(float).eps * power[-1]
+            for shape in (shapes[:, real] * np.sqrt(power[real])).T:
+                components.append((kernel.local, shape[:, None] * kernel.local.scale))
+        return Vecchia(self.neighbourhood, components, ratio)
+
+    def flops(self, terms: Sequence[Covariance], mixed: bool, steady: bool = False) -> float:
+        ranks = [2 * batch.power.shape[1] for batch in terms[0].kernel.local.batches]
+        sizes = np.array([len(each) + 1 for each in self.neighbourhood.earlier]) * np.mean(ranks)
+        return float((sizes**3).sum() / 3)
+
+
+def _taper(power: Floats, weakest: float | Floats) -> Floats:
+    """Fade a mode out as its power nears ``weakest``, so that ln L stays smooth in everything."""
+    return (1 - (weakest / np.maximum(power, weakest)) ** 2) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class _Directions:
+    """The directions Q of a batch of groups, and the sky within them."""
+
+    groups: slice
+    basis: Complexes  # (group, cell, direction): orthonormal, or zero as padding
+    power: Floats  # (group, direction)
+    loadings: list[Complexes]  # for each component, (group, direction, mode): z = R a + noise
+
+    @classmethod
+    def of(cls, groups: slice, columns: list[Complexes], weakest: float) -> "_Directions":
+        joined = np.concatenate(columns, axis=-1)
+        power, vectors = np.linalg.eigh(joined.conj().mT @ joined)
+        power, vectors = power[:, ::-1], vectors[..., ::-1]
+        taper = _taper(power, np.maximum(weakest, _ROUNDING * power[:, :1]))
+        rank = np.count_nonzero(taper.any(axis=0))
+        root = np.sqrt(np.maximum(power[:, :rank], weakest))
+        taper, vectors = taper[:, :rank], vectors[..., :rank]
+        basis = joined @ (vectors * np.where(taper > 0, 1 / root, 0)[:, None, :])
+        loadings = (taper * root)[..., None] * vectors.conj().mT
+        ends = np.cumsum([each.shape[-1] for each in columns])
+        return cls(groups, basis, (taper * root) ** 2, np.split(loadings, ends[:-1], axis=-1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Conditional:
+    """p(z_g | z of its neighbours)."""
+
+    members: list[int]  # the neighbours, then the group
+    places: Ints  # of their z
+    lower: Floats  # the Cholesky factor of their covariance
+    whitener: Floats  # the group's own rows of its inverse
+
+    @property
+    def own(self) -> Ints:
+        return self.places[-len(self.whitener) :]
+
+
+class Vecchia(Factor):
+    """(I + S)⁻¹ ≈ I − Q Qᵀ + Q Bᵀ B Qᵀ, where B z are the standardised conditional residuals.
+
+    Parameters
+    ----------
+    neighbourhood
+        On which groups each is conditioned.
+    components
+        Independent skies, each with a factor (frequency, group or 1) on its rows.
+    ratio
+        As for ``Solver.factor``.
+    """
+
+    def __init__(
+        self,
+        neighbourhood: Neighbourhood,
+        components: list[tuple[LocalModes, Floats]],
+        ratio: Floats,
+    ) -> None:
+        n_freq, n_groups = len(ratio), len(neighbourhood.earlier)
+        n_time = components[0][0].batches[0].vectors.shape[1] // n_freq
+        self._shape = n_freq, n_time, n_groups
+        root = np.sqrt(
+            ratio[:, :, None] if ratio.shape[1] == 1 else ratio[:, ::2].reshape(self._shape)
+        )
+        scales = [self._by_group(root * scale[:, None, :]) for _, scale in components]
+        self._links = [modes.links for modes, _ in components]
+        self._batches = []
+        for batches in zip(*(modes.batches for modes, _ in components), strict=True):
+            columns = []
+            for batch, scale in zip(batches, scales, strict=True):
+                own = scale[batch.groups]
+                power = batch.power * (own**2).mean(axis=1, keepdims=True)
+                taper = _taper(power, neighbourhood.weakest / _SUMMED_MODES)
+                rank = np.flatnonzero(taper.any(axis=0)).max(initial=0) + 1
+                columns.append(batch.vectors[..., :rank] * (own[..., None] * taper[:, None, :rank]))
+            self._batches.append(_Directions.of(batches[0].groups, columns, neighbourhood.weakest))
+
+        # z holds a real and an imaginary entry for each direction, padding included.
+        power = [np.repeat(each.power, 2, axis=1) for each in self._batches]
+        self._edges = np.cumsum([0, *(each.size for each in power)])
+        self._ranks = np.concatenate([np.count_nonzero(each, axis=1) for each in power])
+        self._widths = np.concatenate([np.full(len(each), each.shape[1]) for each in power])
+        self._starts = np.cumsum(self._widths) - self._widths
+        self._alone = 1 / np.sqrt(1 + np.concatenate([each.ravel() for each in power]))
+        self._log_rms = -np.log(self._alone)
+        self._conditionals = self._condition(neighbourhood)
+        for each in self._conditionals.values():
+            self._alone[each.own] = 0
+            self._log_rms[each.own] = np.log(np.diagonal(each.lower)[-len(each.own) :])
+        self.log_det = 2 * float(self._log_rms.sum())
+
+    def _by_group(self, cells: Floats) -> Floats:
+        return np.broadcast_to(cells, self._shape).reshape(-1, self._shape[2]).T
+
+    def _condition(self, neighbourhood: Neighbourhood) -> dict[int, _Conditional]:
+        linked, ranks = self._links[0], self._ranks.tolist()
+        if not linked:
+            return {}
+        loadings = [
+            [real for batch in self._batches for real in as_real(batch.loadings[component])]
+            for component in range(len(self._links))
+        ]
+        blocks: dict[tuple[int, int], Floats] = {}
+
+        def block(g: int, h: int) -> Floats:
+            if (g, h) not in blocks:
+                total = np.eye(ranks[g]) if g == h else np.zeros((ranks[g], ranks[h]))
+                for links, loading in zip(self._links, loadings, strict=True):
+                    left, right = loading[g], loading[h]
+                    link = links[g, h][: left.shape[1], : right.shape[1]]
+                    left, right = left[: ranks[g], : len(link)], right[: ranks[h], : link.shape[1]]
+                    total += left @ link @ right.T
+                blocks[g, h] = total
+            return blocks[g, h]
+
+        conditionals = {}
+        for group, earlier in enumerate(neighbourhood.earlier):
+            if not ranks[group] or (group, group) not in linked:
+                continue
+            members = [*(h for h in earlier.tolist() if ranks[h]), group]
+            spans = [
+                slice(*ends) for ends in pairwise(np.cumsum([0] + [ranks[g] for g in members]))
+            ]
+            covariance = np.empty((spans[-1].stop,) * 2, order="F")
+            for row, g in enumerate(members):
+                for column, h in enumerate(members[: row + 1]):
+                    covariance[spans[row], spans[column]] = block(g, h)
+            lower, failed = lapack.dpotrf(covariance, lower=True, overwrite_a=True, clean=False)
+            if failed:
+                raise np.linalg.LinAlgError("the missing sky is so loud that the noise is lost")
+            last = np.eye(len(lower), ranks[group], ranks[group] - len(lower), order="F")
+            whitener = lapack.dtrtrs(lower, last, lower=True, trans=1, overwrite_b=True)[0].T
+            places = np.concatenate([self._starts[g] + np.arange(ranks[g]) for g in members])
+            conditionals[group] = _Conditional(members, places, lower, whitener)
+        return conditionals
+
+    def _reduce(self, columns: Floats) -> Floats:
+        """Return z = Qᵀ y, as (entry, column)."""
+        parts = columns.reshape(-1, self._shape[2], 2, columns.shape[-1])
+        cells = (parts[:, :, 0] + 1j * parts[:, :, 1]).swapaxes(0, 1)
+        reduced = (each.basis.conj().mT @ cells[each.groups] for each in self._batches)
+        return np.concatenate([split_rows(z).reshape(-1, columns.shape[-1]) for z in reduced])
+
+    def _restore(self, z: Floats) -> Floats:
+        """Return Q z, as (frequency, row, column)."""
+        cells = []
+        for each, ends in zip(self._batches, pairwise(self._edges), strict=True):
+            parts = z[slice(*ends)].reshape(*each.power.shape, 2, z.shape[-1])
+            cells.append(each.basis @ (parts[:, :, 0] + 1j * parts[:, :, 1]))
+        return split_rows(np.concatenate(cells).swapaxes(0, 1)).reshape(
+            self._shape[0], -1, z.shape[-1]
+        )
+
+    def _whiten(self, z: Floats) -> Floats:
+        residuals = self._alone[:, None] * z
+        for each in self._conditionals.values():
+            residuals[each.own] = each.whitener @ z[each.places]
+        return residuals
+
+    def _precision_times(self, z: Floats) -> Floats:
+        residuals = self._whiten(z)
+        pulls = self._alone[:, None] * residuals
+        for each in self._conditionals.values():
+            pulls[each.places] += each.whitener.T @ residuals[each.own]
+        return pulls
+
+    def chi2(self, x: Floats) -> float:
+        """Summed over its columns, if ``x`` has a third axis."""
+        z = self._reduce(x.reshape(*x.shape[:2], -1))
+        residuals = self._whiten(z)
+        return float((x**2).sum() - (z**2).sum() + (residuals**2).sum())
+
+    def solve(self, columns: Floats) -> Floats:
+        z = self._reduce(columns)
+        return columns + self._restore(self._precision_times(z) - z)
+
+    def gram(self, blocks: Floats) -> Floats:
+        columns = block_diag(*blocks)
+        return columns.T @ self.solve(columns.reshape(*blocks.shape[:2], -1)).reshape(columns.shape)
+
+    @cached_property
+    def _bases(self) -> list[Complexes]:
+        padded = (basis for each in self._batches for basis in each.basis)
+        return [basis[:, : rank // 2] for basis, rank in zip(padded, self._ranks, strict=True)]
+
+    def _diagonal(self, alone: Floats, blocks: dict[int, Floats]) -> Floats:
+        """Return the diagonal of Q (diag(alone) + blocks) Qᵀ, averaged within each cell."""
+        cells = []
+        for each, ends in zip(self._batches, pairwise(self._edges), strict=True):
+            weights = alone[slice(*ends)].reshape(*each.power.shape, 2).mean(axis=-1)
+            cells.append((np.abs(each.basis) ** 2 @ weights[..., None])[..., 0])
+        total = np.concatenate(cells)
+        for group, block in blocks.items():
+            basis = as_real(self._bases[group])
+            total[group] += ((basis @ block) * basis).reshape(len(total[group]), -1).sum(axis=1) / 2
+        return np.repeat(total.T.reshape(self._shape[0], -1), 2, axis=1)
+
+    def _members(self, conditional: _Conditional) -> Iterator[tuple[int, slice]]:
+        ends = np.cumsum([0, *self._ranks[conditional.members]])
+        return zip(conditional.members, map(slice, ends[:-1], ends[1:]), strict=True)
+
+    @cached_property
+    def _own_leverage(self) -> dict[int, Floats]:
+        """Each conditioned group's own block of I − BᵀB."""
+        blocks = {group: np.eye(self._ranks[group]) for group in self._conditionals}
+        for each in self._conditionals.values():
+            for group, span in self._members(each):
+                blocks[group] -= each.whitener[:, span].T @ each.whitener[:, span]
+        return blocks
+
+    @cached_property
+    def _lone_leverage(self) -> Floats:
+        return np.where(self._alone > 0, 1 - self._alone**2, 0)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """Only its sum over the two rows of each cell is needed."""
+        return self._diagonal(self._lone_leverage, self._own_leverage)
+
+    def squared_leverage(self) -> Floats:
+        """Return the diagonal of [I − (I + S)⁻¹]², from each group's own block."""
+        squares = {group: block @ block for group, block in self._own_leverage.items()}
+        return self._diagonal(self._lone_leverage**2, squares)
+
+    def extra_pull(self, x: Floats) -> Floats:
+        """Return what −∂χ²/∂(noise variance) of each row has beyond ``solve(x)`` squared.
+
+        That is zero for an exact form. Here the conditional means depend on the noise too: each
+        factor gives α αᵀ of the group with its neighbours, less that of the neighbours alone.
+        """
+        z = self._reduce(x[..., None])
+        total = self._precision_times(z)[:, 0]
+        own = {group: total[each.own] for group, each in self._conditionals.items()}
+        blocks = {group: -np.outer(pull, pull) for group, pull in own.items()}
+        for each in self._conditionals.values():
+            residuals = lapack.dtrtrs(each.lower, z[each.places], lower=True)[0].repeat(2, axis=1)
+            residuals[-len(each.own) :, 1] = 0
+            pulls = lapack.dtrtrs(each.lower, residuals, lower=True, trans=1)[0]
+            for group, span in self._members(each):
+                blocks[group] += (pulls[span] * [1, -1]) @ pulls[span].T
+        return self._diagonal(np.zeros(len(total)), blocks)
+
+    @property
+    def log_rms(self) -> Floats:
+        """(group, row of the group): ln rms of each conditional residual, in units of the noise."""
+        table = np.zeros((self._shape[2], 2 * self._shape[0] * self._shape[1]))
+        table[np.arange(table.shape[1]) < self._widths[:, None]] = self._log_rms
+        return table
+
+    def explained(
+        self, columns: Iterator[tuple[Ints, Complexes]], size: int
+    ) -> Iterator[tuple[float, Floats]]:
+        """Yield signs and rows X whose Σ sign XᵀX is Jᵀ [I − (I + S)⁻¹] J, for a sparse J.
+
+        ``columns`` gives, for each group in turn, which of J's ``size`` columns touch it, and
+        their values on its cells.
+        """
+        reduced = {}
+        for group, (touched, values) in enumerate(columns):
+            z = split_rows(self._bases[group].conj().T @ values)
+            rows = np.zeros((len(z), size))
+            if group not in self._conditionals:
+                alone = self._alone[self._starts[group] :][: len(z)]
+                rows[:, touched] = np.sqrt(1 - alone**2)[:, None] * z
+                yield 1.0, rows
+                continue
+            reduced[group], rows[:, touched] = (touched, z), z
+            yield 1.0, rows
+            conditional, rows = self._conditionals[group], np.zeros((size, len(z)))
+            for member, span in self._members(conditional):
+                rows[reduced[member][0]] += reduced[member][1].T @ conditional.whitener[:, span].T
+            yield -1.0, rows.T

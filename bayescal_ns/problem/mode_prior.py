@@ -1,0 +1,104 @@
+"""A gain prior in its own few modes, as whole arrays need it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.likelihood.gain_modes import GainModes
+from bayescal_ns.likelihood.gains import GainMap
+from bayescal_ns.problem.gain_prior import CurvePrior, Sources
+from bayescal_ns.problem.hypers import Hypers
+
+_PROBES = 12
+"""Draws of the hyperparameters whose bases, together, give the modes."""
+_ROUNDING = 1e-9
+"""A direction of those bases that is weaker than this, in proportion, is rounding error."""
+_SPANNED = 1e-6
+"""A basis that the modes miss by more than this was not among the probes."""
+
+
+@dataclass(frozen=True)
+class _Stack:
+    """Sources of one kind that have the same number of modes."""
+
+    kind: int
+    members: Ints
+    shapes: Floats  # (source, time term × frequency, mode), orthonormal
+
+
+class ModePrior:
+    """The modes that a gain prior can move at any h, and their covariance at each."""
+
+    def __init__(self, prior: CurvePrior, hypers: Hypers, gains: GainMap) -> None:
+        self._prior, self._hypers, self._gains = prior, hypers, gains
+        points = 1.5 * np.random.default_rng(0).normal(size=(_PROBES, len(hypers.centre)))
+        self._mean, central = prior.sources(hypers.centre, gains)
+        if gains.linear or any(each.uniform for each in central):
+            raise BayesCalError(
+                f"models.{hypers.name}.gain_prior: a uniform or linear prior does not scale to the "
+                'local covariance; use "antenna" or "smooth", or set sky.covariance = "dense"'
+            )
+        probes = [central, *(self._sources(h) for h in points)]
+        self._stacks = [
+            stack
+            for kind, each in enumerate(central)
+            for stack in _span(kind, [probe[kind].basis for probe in probes], len(each.curves))
+        ]
+        if not self._stacks:
+            raise BayesCalError(f"models.{hypers.name}.gain_prior: it fixes every gain; widen it")
+        ranks = [each.shapes.shape[-1] for each in self._stacks for _ in each.members]
+        self.modes = GainModes(
+            gains=gains,
+            mean=self._mean,
+            mixing=csr_array(
+                np.vstack([central[s.kind].curves[s.members] for s in self._stacks]).T
+            ),
+            shapes=np.hstack([shapes for each in self._stacks for shapes in each.shapes]),
+            source=np.repeat(np.arange(len(ranks)), ranks),
+        )
+
+    def _sources(self, h: Floats) -> list[Sources]:
+        mean, sources = self._prior.sources(h, self._gains)
+        if not np.array_equal(mean, self._mean):
+            raise BayesCalError(
+                f"models.{self._hypers.name}.gain_prior: a sampled mean does not scale to the "
+                'local covariance; sample only widths, or set sky.covariance = "dense"'
+            )
+        return sources
+
+    def covariances(self, h: Floats) -> list[Floats]:
+        sources, stacks = self._sources(h), []
+        for stack in self._stacks:
+            basis = sources[stack.kind].basis
+            basis = basis if len(basis) == 1 else basis[stack.members]
+            within = stack.shapes.mT @ basis
+            if np.abs(stack.shapes @ within - basis).max() > _SPANNED * np.abs(basis).max():
+                with self._hypers.at(h):
+                    raise BayesCalError(
+                        "the gain prior takes a shape that is rare in its prior; widen that"
+                    )
+            stacks.append(within @ within.mT)
+        return stacks
+
+    def nearest(self, theta: Floats) -> Floats:
+        """Return the u that moves each curve's own modes nearest to θ."""
+        modes = self.modes
+        by_curve = (theta - self._mean).reshape(modes.mixing.shape[0], -1)
+        is_own = modes.mixing.sum(axis=0) == 1
+        by_source = (modes.mixing.T @ by_curve) * is_own[:, None]
+        return np.einsum("mk,km->m", by_source[modes.source], modes.shapes)
+
+
+def _span(kind: int, bases: list[Floats], count: int) -> list[_Stack]:
+    joined = np.concatenate(np.broadcast_arrays(*bases), axis=-1)
+    norms = np.linalg.norm(joined, axis=1, keepdims=True)
+    vectors, strength, _ = np.linalg.svd(
+        joined / np.where(norms > 0, norms, 1), full_matrices=False
+    )
+    vectors = np.broadcast_to(vectors, (count, *vectors.shape[1:]))
+    ranks = np.broadcast_to(np.count_nonzero(strength > _ROUNDING, axis=1), count)
+    found = ((rank, np.flatnonzero(ranks == rank)) for rank in np.unique(ranks[ranks > 0]))
+    return [_Stack(kind, members, vectors[members, :, :rank]) for rank, members in found]

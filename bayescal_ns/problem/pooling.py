@@ -1,0 +1,65 @@
+"""Which rows of a whole array share their missing sky, and which pools are neighbours."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.constants import speed_of_light
+
+from bayescal_ns.arrays import Complexes, Floats, Ints
+from bayescal_ns.config.load import Config
+from bayescal_ns.likelihood.local_modes import Neighbourhood
+from bayescal_ns.observation.groups import redundant_groups
+from bayescal_ns.observation.types import Observation
+from bayescal_ns.sky.neighbours import choose_neighbours
+
+_SAME_SKY = 0.02
+"""In apertures. Baselines this far apart see skies that differ by about 0.2% in power."""
+_HEIGHT_WEIGHT = 0.25
+"""Within 30° of the zenith, a height moves the fringe this much as the same step sideways."""
+_NEIGHBOURS = ((100, 18), (400, 6), (3000, 3))
+"""Up to so many pools, so many neighbours; beyond, none. That bounds the time of a call."""
+_FEWEST_APPROXIMATED, _FINEST_EXACT_NSIDE = 20, 128
+"""With fewer pools than this on a grid no finer, every neighbour is cheap to keep."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """``groups`` are those of the observation, in an order that keeps each pool together."""
+
+    groups: Ints
+    edges: Ints  # (pool + 1,)
+    vectors: Floats  # (pool, 3)
+    lift: Complexes  # (frequency, 1, group)
+
+
+def pool_groups(
+    observation: Observation, groups: Ints, config: Config, aperture_m: float
+) -> tuple[Pooling, Ints]:
+    """Pool the redundant baselines of sky mode. Return with it those that point the other way."""
+    vectors, pool = observation.vectors[groups], np.arange(len(groups))
+    is_reversed, means = np.zeros(len(groups), bool), vectors
+    if config.calibration.mode == "sky":
+        tolerance = min(config.calibration.redundancy_tolerance_m, _SAME_SKY * aperture_m)
+        level = np.vstack([np.zeros(3), vectors * [1, 1, _HEIGHT_WEIGHT]])
+        pairs = np.column_stack([np.zeros(len(groups), int), 1 + np.arange(len(groups))])
+        _, is_reversed, pool, means = redundant_groups(level, pairs, tolerance)
+        means = means / [1, 1, _HEIGHT_WEIGHT]
+    order = np.argsort(pool, kind="stable")
+    height = (np.where(is_reversed, -1, 1) * vectors[:, 2] - means[pool, 2])[order]
+    lift = np.exp(
+        2j * np.pi * np.multiply.outer(observation.span.freqs_hz / speed_of_light, height)
+    )
+    edges = np.r_[0, np.cumsum(np.bincount(pool))]
+    return Pooling(groups[order], edges, means, lift[:, None, :]), groups[is_reversed]
+
+
+def neighbourhood_of(
+    vectors: Floats, freqs_hz: Floats, aperture_m: float, count: int | None, dense_nside: int
+) -> Neighbourhood:
+    """``count`` is ``sky.neighbours``. The default depends on the data alone."""
+    n_pools = len(vectors)
+    if count is None and n_pools < _FEWEST_APPROXIMATED and dense_nside <= _FINEST_EXACT_NSIDE:
+        count = n_pools
+    if count is None:
+        count = min(next((m for most, m in _NEIGHBOURS if n_pools <= most), 0), max(n_pools - 2, 0))
+    return choose_neighbours(vectors, freqs_hz, aperture_m, min(count, n_pools))
