@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.fft import idct
 
 from bayescal_ns.plugins import (
     BayesCalError,
@@ -13,6 +14,7 @@ from bayescal_ns.plugins import (
     GainPrior,
     LogUniform,
     NonNegative,
+    Normal,
     Positive,
     Series,
     read_table,
@@ -27,12 +29,15 @@ _SPARE_MODES = 3
 class Antenna(GainPrior):
     """A common bandpass, and each antenna's own scale, delay, smooth departure and reflections.
 
-    The bandpass is smooth, plus ripples from channel to channel. It and the departures have the
-    correlation exp(−Δν²/2 scale_mhz²), within the delays up to smooth_ns.
+    The departures, and the smooth part of the bandpass, have the correlation
+    exp(−Δν²/2 scale_mhz²), within the delays up to smooth_ns. The bandpass also has ripples, whose
+    rms falls beyond that delay as a power law. Its prior favours a steep one, since a flat one
+    would let noise into the gains at every delay on the strength of a chance excess.
     """
 
     bandpass_sigma: NonNegative = 0.3
     bandpass_ripple: NonNegative = sampled(LogUniform(1e-5, 0.3))
+    bandpass_slope: float = sampled(Normal(2.0, 0.7))
     amplitude_sigma: Positive = 0.3
     phase_sigma: Positive = 0.5
     amplitude_departure: NonNegative = _ANY_DEPARTURE
@@ -50,7 +55,7 @@ class Antenna(GainPrior):
         ones = np.ones((len(curves.freqs_hz), 1))
         smooth = _smooth_basis(curves.freqs_hz.tobytes(), self.smooth_ns, self.scale_mhz)
         basis = self._own(curves, self.amplitude_sigma * ones, self.amplitude_departure * smooth)
-        common = np.hstack([self.bandpass_sigma * smooth, self.bandpass_ripple * np.eye(len(ones))])
+        common = np.hstack([self.bandpass_sigma * smooth, self._ripples(*smooth.shape)])
         found = curves.reflections_log_prior if self.reflections == "found" else 0.0
         return Series(curves.reference, basis, common=common, log_prior=found)
 
@@ -60,6 +65,11 @@ class Antenna(GainPrior):
         smooth = _smooth_basis(curves.freqs_hz.tobytes(), self.smooth_ns, self.scale_mhz)
         basis = self._own(curves, self.phase_sigma * line, self.phase_departure * smooth)
         return Series(curves.reference, basis)
+
+    def _ripples(self, n_freq: int, n_smooth: int) -> NDArray:
+        beyond = np.maximum(np.arange(n_freq) / n_smooth, 1)
+        cosines = idct(np.eye(n_freq), axis=0, norm="ortho")
+        return self.bandpass_ripple * cosines * beyond**-self.bandpass_slope
 
     def _own(self, curves: Curves, broad: NDArray, departure: NDArray) -> NDArray:
         """To first order, a reflection 1 + ε exp(2πiτν) is a sinusoid in ln A and in the phase."""

@@ -18,6 +18,8 @@ from bayescal_ns.inference.targets import Visit
 _MOST_ROUNDS = 12
 _RESTING_NATS = 3.0
 """Hyperparameters this near their peak are as good as a draw from their posterior."""
+_NEAR_NATS = 300.0
+"""Within this of the peak, the curvature in h changes little from step to step."""
 _SETTLED_NATS = 0.05
 _PROBES = 8
 """Draws of u over which ln L is averaged. Each spans every parameter, so that few are enough."""
@@ -27,7 +29,9 @@ _REACH = 4.5
 """The search stays within this many standard deviations of the prior's middle."""
 _TRUST = {"initial_tr_radius": 0.3, "final_tr_radius": 3e-3, "maxfev": 150}
 """The widths of a prior on hundreds of curves are known to about 0.01 of their own prior."""
-_ROUGH_STEPS, _FINE_STEPS = 4, 25
+_LONGEST_STEP = 1.0
+"""In standard deviations of the prior: a factor of some hundreds in a power."""
+_ROUGH_STEPS, _FINE_STEPS = 8, 25
 """Steps in a round whose other variables are still far off, and in a later one."""
 
 
@@ -130,7 +134,7 @@ def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
         steps = _FINE_STEPS if turn else _ROUGH_STEPS
         prior = BlockPrior(problem.covariances(h))
         newton = climber.curved(u, h, prior, exact=turn > 1)
-        summit = climber.climb(newton, h, prior, steps if turn else 2 * steps)
+        summit = climber.climb(newton, h, prior, steps)
         u = prior(summit.x)
         at = climber.expand(u, h)
         quadratic = Quadratic(u, at.value, at.gradient, newton.quadratic.curvature)
@@ -169,7 +173,8 @@ def _tune(anchor: Anchor, steps: int) -> tuple[Floats, float, int]:
             values, others = zip(*map(anchor.signed, x + _NUDGE * np.eye(len(x))), strict=True)
             jacobian, calls = (np.array(others) - signature) / _NUDGE, calls + len(x)
             fisher = jacobian @ jacobian.T + np.eye(len(x))
-            return (np.array(values) - value) / _NUDGE - x, partial(np.linalg.solve, fisher)
+            gradient = (np.array(values) - value) / _NUDGE - x
+            return gradient, partial(np.linalg.solve, _damped(fisher, gradient))
 
         return value - 0.5 * float(x @ x), slope
 
@@ -178,6 +183,17 @@ def _tune(anchor: Anchor, steps: int) -> tuple[Floats, float, int]:
         best = minimize(misfit, start, method="COBYQA", bounds=bounds, options=_TRUST)
         h[of_prior], rise = best.x, misfit(start) - best.fun
     if not of_prior.all():
-        summit = ascend(function, h[~of_prior], _RESTING_NATS / 3, steps, longest=1.0)
+        summit = ascend(function, h[~of_prior], _RESTING_NATS / 3, steps, _LONGEST_STEP, _NEAR_NATS)
         h[~of_prior], rise = summit.x, rise + summit.rise
     return h, rise, calls
+
+
+def _damped(curvature: Floats, gradient: Floats) -> Floats:
+    """Stiffen the loose directions until the step is short (Levenberg 1944).
+
+    Shortening the whole step would hold the well-measured directions back with them.
+    """
+    damping, identity = 1.0, np.eye(len(gradient))
+    while np.abs(np.linalg.solve(curvature, gradient)).max() > _LONGEST_STEP / 2:
+        curvature, damping = curvature + damping * identity, 2 * damping
+    return curvature

@@ -28,10 +28,12 @@ def ascend(
     tolerance: float,
     most_steps: int,
     longest: float = np.inf,
+    remembered: float = np.inf,
 ) -> Summit:
     """Maximise by limited-memory BFGS (Nocedal 1980), on top of the rough curvature.
 
     It stops where less than ``tolerance`` is left to gain. No entry of a step exceeds ``longest``.
+    A step that promised more than ``remembered`` says little about the curvature at the top.
     """
     value, slope = function(x)
     start, last = value, None
@@ -51,10 +53,9 @@ def ascend(
             step, history = step / 3, history[-1:]
         else:
             break
-        # Where the curvature changed much along a step, older steps mislead.
-        if abs((reached - value) / (gradient @ step) - 0.5) > 0.45:
-            history = []
         x, value, last = x + step, reached, (step, gradient)
+        if gradient @ step > remembered:
+            history, last = [], None
     return Summit(x, value, value - start, False)
 
 
