@@ -1,0 +1,34 @@
+"""The observations of each case, and the names of their files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+OUTPUT = Path(__file__).resolve().parents[1] / "output" / "arrays"
+DATA = "obs.uvh5"
+MODEL = "model.uvh5"
+TRUE_GAINS = "true_gains.calh5"
+REFLECTIONS = "true_reflections.calh5"  # the factor of the true gains that the reflections make
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that differs from one observation to another."""
+
+    name: str
+    seed: int
+    n_antennas: int = 61
+    reflection_size: float = 0.003
+    reflection_delays_ns: tuple[float, float] = (700.0, 950.0)
+
+    @property
+    def folder(self) -> Path:
+        return OUTPUT / self.name
+
+
+CASES = {
+    "skies": [Setup(f"sky{seed}", seed) for seed in range(1, 6)],
+    "reflections": [
+        Setup("reflections", seed=6, reflection_size=0.02, reflection_delays_ns=(200.0, 950.0))
+    ],
+    "core": [Setup("core", seed=7, n_antennas=320)],
+}

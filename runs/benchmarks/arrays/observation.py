@@ -1,0 +1,40 @@
+"""Make the files of one observation: the data, the model and the truth."""
+
+import numpy as np
+from pyuvdata import UVData
+
+from arrays import signal_chain, sky
+from arrays.cases import DATA, MODEL, REFLECTIONS, TRUE_GAINS, Setup
+from arrays.gain_files import write_gains
+from arrays.instrument import central_antennas, empty_observation
+from arrays.visibilities import observe
+from bayescal_ns.arrays import Complexes
+
+
+def write_observation(setup: Setup) -> None:
+    """Write the true gains last, so that their file marks a finished observation."""
+    sky_rng, gain_rng, noise_rng = np.random.default_rng(setup.seed).spawn(3)
+    antennas = central_antennas(setup.n_antennas)
+    true_jy, model_jy = (
+        observe(sources, antennas) + observe(diffuse, antennas, sky.DIFFUSE_REACH_M)
+        for sources, diffuse in zip(sky.sources(sky_rng), sky.diffuse(sky_rng), strict=True)
+    )
+    reflections = signal_chain.reflections(setup, gain_rng)
+    gains = signal_chain.bandpasses(setup, gain_rng) * reflections
+
+    folder = setup.folder
+    folder.mkdir(parents=True, exist_ok=True)
+    observation = empty_observation(antennas)
+    fill(observation, signal_chain.correlate(true_jy, gains, noise_rng), "uncalib")
+    observation.write_uvh5(folder / DATA, clobber=True)
+    fill(observation, model_jy, "Jy")
+    observation.write_uvh5(folder / MODEL, clobber=True)
+    write_gains(folder / REFLECTIONS, reflections[..., None], folder / DATA)
+    write_gains(folder / TRUE_GAINS, gains[..., None], folder / DATA)
+
+
+def fill(observation: UVData, visibilities: Complexes, units: str) -> None:
+    """Put in visibilities by (time, baseline, channel), with exactly real autocorrelations."""
+    rows = visibilities.reshape(observation.Nblts, observation.Nfreqs, 1).astype(np.complex64)
+    rows.imag[observation.ant_1_array == observation.ant_2_array] = 0
+    observation.data_array, observation.vis_units = rows, units

@@ -1,0 +1,45 @@
+"""Each antenna's bandpass, delay and reflection, and the radiometer's noise, from hera_sim."""
+
+import numpy as np
+from hera_sim.sigchain import Bandpass, Reflections
+from hera_sim.utils import gen_white_noise
+
+from arrays.cases import Setup
+from arrays.instrument import CHANNEL_HZ, FREQS_HZ, INTEGRATION_S
+from bayescal_ns.arrays import Complexes, Floats
+
+GAIN_SPREAD = 0.1
+MAX_DELAY_NS = 200.0
+# hera_sim's departures are as wide as the band it is given, so it is given all of 100-200 MHz.
+CHANNELS_BELOW, CHANNELS_ABOVE = 91, 50
+RECEIVER_JY = 4170.0
+
+
+def bandpasses(setup: Setup, rng: np.random.Generator) -> Complexes:
+    """Return the smooth part of the gains by (antenna, channel), with delays and any phase."""
+    channels = np.arange(-CHANNELS_BELOW, len(FREQS_HZ) + CHANNELS_ABOVE)
+    freqs_ghz = (FREQS_HZ[0] + CHANNEL_HZ * channels) / 1e9
+    draw = Bandpass(gain_spread=GAIN_SPREAD, dly_rng=(-MAX_DELAY_NS, MAX_DELAY_NS), rng=rng)
+    gains = np.array(list(draw(freqs_ghz, range(setup.n_antennas)).values()))
+    phases = rng.uniform(-np.pi, np.pi, (setup.n_antennas, 1))
+    return gains[:, CHANNELS_BELOW:-CHANNELS_ABOVE] * np.exp(1j * phases)
+
+
+def reflections(setup: Setup, rng: np.random.Generator) -> Complexes:
+    """Return 1 + ε exp(2πi ν τ) by (antenna, channel), with each antenna's own τ and phase."""
+    draw = Reflections(
+        amp=np.full(setup.n_antennas, setup.reflection_size),
+        dly=rng.uniform(*setup.reflection_delays_ns, setup.n_antennas),
+        phs=rng.uniform(-np.pi, np.pi, setup.n_antennas),
+        rng=rng,
+    )
+    return np.array(list(draw(FREQS_HZ / 1e9, range(setup.n_antennas)).values()))
+
+
+def correlate(sky_jy: Complexes, gains: Complexes, rng: np.random.Generator) -> Complexes:
+    """Return raw visibilities by (time, baseline, channel). Autocorrelations have no noise."""
+    first, second = np.triu_indices(len(gains))
+    is_auto = (first == second)[:, None]
+    system_jy: Floats = sky_jy[:, :1].real + RECEIVER_JY  # all antennas see the same total power
+    noise = gen_white_noise(sky_jy.shape, rng=rng) * system_jy / np.sqrt(CHANNEL_HZ * INTEGRATION_S)
+    return np.where(is_auto, system_jy, sky_jy + noise) * gains[first] * gains[second].conj()
