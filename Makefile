@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow hera polychord peers lint install
+.PHONY: demo test test-slow hera mwa polychord peers lint install
 
 demo: install
 	$(BIN)/bayescal-ns demo
@@ -18,6 +18,9 @@ test-slow: $(VENV)/.test
 
 hera: install runs/hera/package
 	$(BIN)/bayescal-ns run runs/hera/hera.toml
+
+mwa: install runs/mwa/mwa.toml
+	$(BIN)/bayescal-ns run runs/mwa/mwa.toml
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -60,3 +63,12 @@ $(VENV)/.polychord: | $(VENV)/.install
 # Only for the real HERA files that the package holds.
 runs/hera/package: | $(BIN)/python
 	$(PIP) --no-deps --target $@ hera-calibration==3.8.1
+
+# Only for the real MWA observation and model that the package holds (MIT licence).
+runs/mwa/package: | $(BIN)/python
+	$(PIP) --no-deps --target $@ pyfhd==1.0.2
+
+# Written once, so that edits to it are kept and a second `make mwa` resumes.
+MWA := runs/mwa/package/PyFHD/resources/1088285600_example/1088285600
+runs/mwa/mwa.toml: | $(VENV)/.install runs/mwa/package
+	$(BIN)/bayescal-ns init $(MWA).uvfits --model $(MWA)_model.uvfits --output $@

@@ -28,3 +28,12 @@ def test_a_prior_that_excludes_the_truth(tmp_path):
 
 def test_a_noise_level_that_is_too_low(tmp_path):
     assert "χ²/dof is" in notes(tmp_path, PLAIN, noise={"sigma": 0.3})
+
+
+@pytest.mark.parametrize("given", [True, False])
+def test_gains_whose_error_is_the_noise_of_h(given, tmp_path):
+    models = {"model": {"gain_prior": small.KNOWN_RIPPLES}}
+    config = small.configure(small.simulation(), models, give_relative=given)
+    small.run(config, tmp_path, quick=True)
+    said = small.rows(tmp_path)["model"]["notes"]
+    assert ("the noise of H" in said and "bayescal-ns init" in said) != given

@@ -16,7 +16,7 @@ from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.inputs import Inputs, describe
 from bayescal_ns.pipeline.resume import Resumer
 from bayescal_ns.pipeline.sky_maps import has_map, write_missing_sky
-from bayescal_ns.pipeline.summarise import chain_table, result_record
+from bayescal_ns.pipeline.summarise import chain_table, noting_noise_of_h, result_record
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.progress import Progress, log
 from bayescal_ns.results.records import FitRecord, ResultRecord
@@ -80,7 +80,7 @@ class Job:
             "ranks": team.size,
             "chain": chain if engine else None,
         }
-        record = result_record(problem, evidence, run)
+        record = noting_noise_of_h(result_record(problem, evidence, run), fit)
         store.save_model(fit.key, record, chain_table(problem, evidence, fit))
         outcome = f"ln Z = {evidence.log_z:.2f} ± {evidence.error:.2f} in {run['seconds']:.0f} s"
         log.info("%s: %s%s", progress.title, outcome, "".join(f"; {d}" for d in evidence.doubts))

@@ -1,6 +1,7 @@
 """Turn a fit, and the evidence of a model on it, into the records that are stored."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ _CHI2_SLACK = 0.3
 """ln χ²/dof may be off by this, a sixth in the noise's rms, on top of 5σ of chance."""
 _NEGLIGIBLE = 1e-8
 """Draws lighter than this share of the heaviest change no stored figure."""
+_MOSTLY = 0.5
+"""Above this share of a typical gain's variance, H matters more than all that the model fits."""
 
 
 def fit_record(
@@ -152,6 +155,23 @@ def result_record(
         residual=state.unexplained * to_jansky,
         chi2=np.abs(state.unexplained) ** 2 + 2 * state.cells.scatter,
     )
+
+
+def noting_noise_of_h(record: ResultRecord, fit: FitRecord) -> ResultRecord:
+    """Add a note if the error of the gains is mostly the noise of a solved H."""
+    good = record.gains_good(fit)
+    if not fit.relative_variance[:, good].any():
+        return record
+    of_h = np.median(record.relative_variance(fit).sum(axis=0)[good])
+    total = np.median(record.gain_moments(fit)[1].sum(axis=0)[good])
+    if not of_h > _MOSTLY * total:
+        return record
+    note = (
+        f"{of_h / total:.0%} of a typical gain's variance is the noise of H, which no gain prior "
+        "reaches in redundant mode; for better gains use sky mode, which bayescal-ns init sets up"
+    )
+    notes = [*record.notes, note]
+    return replace(record, notes=notes, row=record.row | {"notes": ". ".join(notes)})
 
 
 def _sampling_columns(evidence: Evidence) -> dict[str, Any]:

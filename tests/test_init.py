@@ -1,0 +1,136 @@
+"""``init`` writes a configuration that suits the files, or says why there is none."""
+
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import small
+
+from bayescal_ns.cli import main
+from bayescal_ns.config.load import load_config
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.observation.axes import split
+from bayescal_ns.observation.selection import select_array
+from bayescal_ns.pipeline.init_beam import MWA, choose_beam
+from bayescal_ns.pipeline.init_spans import choose_spans
+from bayescal_ns.pipeline.init_text import Choice, as_toml
+from bayescal_ns.pipeline.inputs import Inputs
+from bayescal_ns.sky.beams import AiryBeam
+
+USUAL = ["init", "obs.uvh5", "--model", "model.uvh5"]
+
+
+@pytest.fixture
+def data(tmp_path, monkeypatch):
+    """Raw data with autocorrelations, to edit and write beside their model."""
+    monkeypatch.chdir(tmp_path)
+    small.simulation().model.write_uvh5("model.uvh5")
+    raw = small.simulation().data.copy()
+    assert (raw.ant_1_array == raw.ant_2_array).any()
+    return raw
+
+
+def test_odd_names_and_another_folder(data, capsys):
+    name = '~a "b"\n#é\\.uvh5'
+    data.write_uvh5("obs.uvh5")
+    Path("obs.uvh5").rename(name)
+    for output in ("run.toml", "deep/er/run.toml"):
+        assert main(["init", name, "--model", "model.uvh5", "--output", output]) == 0
+        config = load_config(output)
+        assert config.data.visibilities == (Path(name).resolve(),)
+        assert f"bayescal-ns check {output}" in capsys.readouterr().out
+    assert '"../../model.uvh5"' in Path(output).read_text()
+    assert (config.calibration.mode, config.sky.covariance) == ("sky", "local")
+    assert (config.noise.type, config.data.window_channels) == ("autos", None)
+    assert list(config.competitors) == ["standard", "fixed_beta", "free_beta", "double_power_law"]
+
+
+def test_no_text_leaves_a_comment():
+    assert "\nx" not in as_toml({"data": [Choice({}, "a\nx = 1\rx = 2" * 40)]})
+
+
+def test_only_overwrite_replaces_a_file(data):
+    data.write_uvh5("obs.uvh5")
+    Path("run.toml").write_text("mine")
+    assert main(USUAL) == 1
+    assert Path("run.toml").read_text() == "mine"
+    assert main([*USUAL, "--output", "obs.uvh5", "--overwrite"]) == 1
+    assert main([*USUAL, "--overwrite"]) == 0
+
+
+@pytest.mark.parametrize("cause", ["mwa", "zero autos"])
+def test_noise_from_differences(data, cause):
+    if cause == "mwa":
+        data.telescope.name = "MWA"
+    else:
+        data.data_array[data.ant_1_array == data.ant_2_array] = 0
+    data.write_uvh5("obs.uvh5")
+    assert main(USUAL) == 0
+    inputs = Inputs(load_config("run.toml"))
+    assert inputs.config.noise.type == "differences" and not inputs.config.noise.scales_with_gain
+    assert inputs.dataset.read(inputs.dataset.spans[0]).good.all()
+
+
+def test_a_catalogue_in_place_of_a_model(data, capsys):
+    data.write_uvh5("obs.uvh5")
+    small.write_catalogue("sources.csv")
+    assert main(["init", "obs.uvh5", "--known", "sources.csv"]) == 0
+    assert load_config("run.toml").sky.known == (Path("sources.csv").resolve(),)
+    assert "Mend" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "words", ["--known", "flagged in the file", "no noise estimate", "no channel", "--diameter-m"]
+)
+def test_refusals_take_one_line_and_leave_nothing(data, words, capsys):
+    options = {"--known": USUAL[:2], "--diameter-m": [*USUAL, "--diameter-m", "nan"]}
+    if words == "flagged in the file":
+        data.flag_array[:] = True
+    elif words == "no noise estimate":
+        data.select(ant_str="cross", freq_chans=[0], times=data.time_array[0])
+    elif words == "no channel":
+        data.freq_array = data.freq_array + 100e6
+    data.write_uvh5("obs.uvh5")
+    assert main(options.get(words, USUAL)) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line
+    assert not list(Path().glob("*.toml"))
+
+
+def test_beams():
+    def diameter(name, site, stated=None, given=None):
+        latitude, longitude = np.radians(site)
+        array = select_array(small.simulation().data, (), [])
+        array = replace(array, name=name, latitude=latitude, longitude=longitude, diameter_m=stated)
+        return choose_beam(array, given).values["diameter_m"]
+
+    hera = -30.7215, 21.4283
+    assert diameter("hera", (0, 0)) == diameter("Core", hera) == 14
+    assert diameter("Tiles", (-26.7033, 116.6708)) == MWA.diameter_m
+    assert diameter("Other", hera, stated=6) == diameter("HERA", hera, given=6) == 6
+    with pytest.raises(BayesCalError, match="--diameter-m"):
+        diameter("Other", (0, 0))
+    edge = np.array([[np.sin(np.radians(12.5)), 0, np.cos(np.radians(12.5))]])
+    assert AiryBeam(MWA.diameter_m).power(edge, [150e6]).item() == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("channels", "step_hz", "seconds", "expected"),
+    [
+        (1, 1e5, [0], (None, None)),
+        (64, 5e5, [0, 10], (None, None)),
+        (1024, 1e5, range(0, 600, 10), (128, 2)),
+        (64, 1.5625e6, range(0, 100, 10), (22, None)),
+        (8, 1e5, range(0, 600, 60), (None, 5)),
+        (8, 1e5, [0, 10, 20, 3600, 3610, 3620], (None, 3)),
+    ],
+)
+def test_sizes_of_fits(channels, step_hz, seconds, expected):
+    freqs, times = 1e8 + step_hz * np.arange(channels), 2459000 + np.array(seconds) / 86400
+    chosen = choose_spans(SimpleNamespace(freq_array=freqs, time_array=times))
+    sizes = {key: size for each in chosen for key, size in each.values.items()}
+    window, interval = sizes.get("window_channels"), sizes.get("interval_integrations")
+    assert (window, interval) == expected
+    assert max(map(len, split(freqs, window))) * max(map(len, split(times, interval))) <= 256
