@@ -17,7 +17,6 @@ from bayescal_ns.inference.evidence import compute_evidence
 from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.inputs import Inputs
-from bayescal_ns.problem.data import make_fit_data
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.progress import Progress
 from bayescal_ns.simulate import Diffuse, Layout, Noise, Observing, Scenario, Sky, simulate
@@ -71,7 +70,7 @@ def stages(config, edit=None):
     observation = inputs.dataset.read(inputs.dataset.spans[0])
     observation = edit(observation) if edit else observation
     observation, calibration = prepare(observation, inputs.config.calibration)
-    fit = make_fit_data(observation, calibration, inputs.config, inputs.known)
+    fit = inputs.reduce(observation, calibration)
     return observation, CalibrationProblem(fit, *next(iter(inputs.config.competitors.items())))
 
 

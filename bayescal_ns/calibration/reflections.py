@@ -15,7 +15,7 @@ from bayescal_ns.calibration.types import Reflections
 from bayescal_ns.observation.types import Observation
 
 FALSE_FINDS = 0.003
-"""The chance that Gaussian noise gives an antenna a find; it leaves the missing sky room in 1%."""
+"""The chance that Gaussian noise gives the array a find. One is enough to add false ripple."""
 _SLOTS = 3
 """The most reflections of one antenna: its cables have only so many joints."""
 _SHORTEST_NS, _FEWEST_CYCLES = 120.0, 3.5
@@ -151,7 +151,7 @@ class _Search:
         """
         power = self._power(self._residual)
         noise = self._noise(power)
-        threshold = np.log(_PEAKS_PER_DELAY * len(self._trials) / _OVERSAMPLING / FALSE_FINDS)
+        threshold = np.log(_PEAKS_PER_DELAY * power.size / _OVERSAMPLING / FALSE_FINDS)
         sizes = np.sqrt(divide(power, self._norms))
         eligible = (power > threshold * noise) & (sizes > _FAINTEST) & self._open()
         peak = np.where(eligible, power, 0).argmax(axis=1)

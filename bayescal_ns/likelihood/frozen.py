@@ -32,8 +32,8 @@ class FrozenGains:
         freedom = likelihood.samples.freedom
         columns = [state.pooled]
         total = np.vdot(state.residual, state.residual).real + 2 * cells.scatter.sum()
-        for step in steps / np.sqrt(len(steps)):
-            log_amplitude, angle = likelihood.gains.log_gains(step)
+        for step in steps:
+            log_amplitude, angle = likelihood.gains.log_gains(step / np.sqrt(len(steps)))
             change = predicted * (log_amplitude + 1j * angle)
             total += np.vdot(change, change).real
             if likelihood.noise.has_fixed_weights:

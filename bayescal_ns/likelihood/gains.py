@@ -47,12 +47,12 @@ class GainMap:
     def log_gains(self, theta: Floats) -> tuple[Floats, Floats]:
         """Return ln |D| and arg D, in shapes that broadcast to (frequency, time, row)."""
         amplitude, phase = self.curves(theta)
-        angle = phase @ self.phase.T
+        angle = _on_rows(phase, self.phase)
         if self.linear:
             if amplitude.min() < 0:
                 angle = angle + np.pi * (amplitude < 0) @ self._amplitude.T
             amplitude = np.log(np.maximum(np.abs(amplitude), np.finfo(float).tiny))
-        return amplitude @ self._amplitude.T, angle
+        return _on_rows(amplitude, self._amplitude), angle
 
     def bounded_log_gains(self, theta: Floats) -> tuple[Floats, Floats]:
         log_amplitude, angle = self.log_gains(theta)
@@ -88,3 +88,8 @@ class GainMap:
         blocks = np.einsum("ftc,tj,tk->fcjk", weight, self.time, self.time)
         spread = np.einsum("fcjk,cd->fcjdk", blocks, np.eye(n_curves))
         return spread.reshape(self.n_freq, n_curves * n_terms, -1)
+
+
+def _on_rows(curves: Floats, design: Floats) -> Floats:
+    """One matrix product for all channels, which reads a large design only once."""
+    return (curves.reshape(-1, curves.shape[-1]) @ design.T).reshape(*curves.shape[:-1], -1)

@@ -1,10 +1,15 @@
 """A covariance that is local in the uv plane: each group's own modes, and their correlations."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
+
+Pair = tuple[int, int, int]
+"""Groups g ≥ h, and a sense: 1 for their covariance alone, −1 for their pseudo-covariance alone,
+which is that of g with h's mirror image, and 0 for both."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,22 +25,27 @@ class Batch:
 class LocalModes:
     """Group g sees L_g a_g, in units of its nominal noise.
 
-    The real and imaginary parts of the amplitudes a are standard normal. ``links[g, h]`` is their
-    correlation between two groups with g ≥ h, real and imaginary parts alternating, so it holds
-    the pseudo-covariance too. It is known for each pair within a group and its neighbours.
+    The real and imaginary parts of the amplitudes a are standard normal. ``links`` holds their
+    correlation for each of ``Neighbourhood.pairs``, real and imaginary parts alternating.
     """
 
     batches: list[Batch]
-    links: dict[tuple[int, int], Floats]
+    links: dict[Pair, Floats]
     scale: Floats | float = 1.0  # (frequency, group): a factor on each row of L
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhood:
-    """For each group, the earlier groups on which it is conditioned."""
+    """For each group, the earlier groups on which it is conditioned.
+
+    Unless every neighbour is kept, each is taken either as it is or as its mirror image. That is
+    the average of the covariance over an overall phase, so it is still positive.
+    """
 
     earlier: list[Ints]
+    senses: list[Ints]  # of each of those: 1, or −1 for its mirror image; 0 for both
     count: int  # the most that any may have
+    tour: Ints  # all the groups, in an order that keeps near ones together
 
     @property
     def is_complete(self) -> bool:
@@ -50,14 +60,20 @@ class Neighbourhood:
         """
         return 1e-8 if self.is_complete else min(1e-4 * len(self.earlier), 0.03)
 
-    def pairs(self) -> set[tuple[int, int]]:
-        """Return every (g, h) with g ≥ h that some group's conditional needs."""
-        found: set[tuple[int, int]] = set()
+    def members(self, group: int) -> list[tuple[int, int]]:
+        """Return its neighbours and then the group itself, each with its sense."""
+        found = zip(self.earlier[group].tolist(), self.senses[group].tolist(), strict=True)
+        return [*found, (group, 0 if self.is_complete else 1)]
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        """Those that some group's conditional needs, in order."""
+        found: set[Pair] = set()
         for group, earlier in enumerate(self.earlier):
             if len(earlier) or self.is_complete:
-                members = [*earlier.tolist(), group]
-                found.update((g, h) for g in members for h in members if g >= h)
-        return found
+                members = self.members(group)
+                found.update((g, h, s * t) for g, s in members for h, t in members if g >= h)
+        return sorted(found)
 
 
 def as_real(matrices: Complexes) -> Floats:

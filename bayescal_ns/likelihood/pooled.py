@@ -4,23 +4,20 @@ Each row keeps its own gain, V_sim and weight w. The rows of a pool see one sky,
 weighted mean residual involves it, and their scatter about that mean is noise.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.likelihood.gain_modes import GainModes
 from bayescal_ns.likelihood.gains import GainMap
 from bayescal_ns.likelihood.noise import Cells, NoiseLaw
+from bayescal_ns.likelihood.products import subtract_products
 from bayescal_ns.likelihood.samples import Samples, per_row, to_rows
 from bayescal_ns.likelihood.solvers.local import LocalSolver, Vecchia
 from bayescal_ns.likelihood.solvers.solver import Covariance
-
-_ROWS_PER_PRODUCT = 1024
-"""Enough rows for BLAS to run at full speed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,30 +158,9 @@ class PooledLikelihood:
         if state.factor:
             pooled = [_by_cell(state.share.conj() * each) for each in (by_amplitude, by_phase)]
             columns = modes.summed_columns(pooled[0], pooled[1], self.pools.edges)
-            _subtract_products(matrix, state.factor.explained(columns, modes.size))
+            subtract_products(matrix, state.factor.explained(columns))
         return matrix
 
 
 def _by_cell(values: Floats) -> Floats:
     return values.reshape(-1, values.shape[-1])
-
-
-def _subtract_products(matrix: Floats, signed_rows: Iterable[tuple[float, Floats]]) -> None:
-    """Take Σ sign XᵀX from a symmetric matrix in Fortran order, in place."""
-    waiting: dict[float, list[Floats]] = {1.0: [], -1.0: []}
-
-    def flush(sign: float) -> None:
-        rows = np.concatenate(waiting[sign])
-        blas.dsyrk(-sign, rows.T, beta=1.0, c=matrix, lower=True, overwrite_c=True)
-        waiting[sign].clear()
-
-    for sign, rows in signed_rows:
-        if len(rows):
-            waiting[sign].append(rows)
-        if sum(map(len, waiting[sign])) >= _ROWS_PER_PRODUCT:
-            flush(sign)
-    for sign in waiting:
-        if waiting[sign]:
-            flush(sign)
-    for column in range(1, len(matrix)):
-        matrix[:column, column] = matrix[column, :column]

@@ -24,7 +24,7 @@ from bayescal_ns.sky.beam_choice import make_beam
 from bayescal_ns.sky.field import SkyField
 from bayescal_ns.sky.geometry import default_nside, nside_resolving, power_of_two
 from bayescal_ns.sky.known import KnownSkyModel
-from bayescal_ns.sky.neighbours import Separations
+from bayescal_ns.sky.neighbours import widest_separation
 
 
 @dataclass(eq=False)
@@ -100,8 +100,10 @@ def make_local_fit_data(
     count, needed = config.sky.neighbours, data.needed_nside
     neighbourhood = neighbourhood_of(pooling.vectors, freqs_hz, aperture_m, count, needed)
     if not neighbourhood.is_complete:
-        separations = Separations(pooling.vectors, freqs_hz, data.field.rotations, aperture_m)
-        needed = power_of_two(nside_resolving(separations.to_resolve(neighbourhood)))
+        reach = widest_separation(
+            pooling.vectors, freqs_hz, data.field.rotations, aperture_m, neighbourhood
+        )
+        needed = power_of_two(nside_resolving(reach))
     total = partial(np.add.reduceat, indices=pooling.edges[:-1], axis=-1)
     modelled = total(data.field.model_good.astype(int))
     field = replace(

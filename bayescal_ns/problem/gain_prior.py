@@ -23,7 +23,7 @@ _SPANNED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Sources:
+class GainSources:
     """Independent random parts of θ. Each is ``basis`` times its own z, added to its curves."""
 
     curves: Floats  # (source, curve): one where it is added
@@ -78,7 +78,7 @@ class CurvePrior:
             linear=linear,
         )
 
-    def sources(self, h: Floats, gains: GainMap) -> tuple[Floats, list[Sources]]:
+    def sources(self, h: Floats, gains: GainMap) -> tuple[Floats, list[GainSources]]:
         """Return the mean of θ, and the independent parts that are added to it."""
         with self._hypers.at(h) as competitor:
             weights, prior = self._time_basis(competitor), competitor.gain_prior
@@ -131,7 +131,7 @@ class CurvePrior:
 
 def _sources(
     series: Series, curves: Floats, time: Floats, n_freq: int, origin: str
-) -> list[Sources]:
+) -> list[GainSources]:
     """Lay one series out over the time terms."""
 
     def over_time(basis: Floats) -> Floats:
@@ -140,8 +140,10 @@ def _sources(
 
     shape = (len(curves), n_freq, -1) if np.ndim(series.basis) == 3 else (n_freq, -1)
     own = np.array(checked(series.basis, shape, f"the basis in {origin}"), ndmin=3)
-    sources = [Sources(curves, over_time(own), series.uniform)]
+    sources = [GainSources(curves, over_time(own), series.uniform)]
     if series.common is not None:
         common = checked(series.common, (n_freq, -1), f"the common basis in {origin}")
-        sources.append(Sources(curves.sum(axis=0)[None], over_time(common[None]), uniform=False))
+        sources.append(
+            GainSources(curves.sum(axis=0)[None], over_time(common[None]), uniform=False)
+        )
     return sources

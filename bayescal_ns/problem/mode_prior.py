@@ -9,7 +9,7 @@ from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.likelihood.gain_modes import GainModes
 from bayescal_ns.likelihood.gains import GainMap
-from bayescal_ns.problem.gain_prior import CurvePrior, Sources
+from bayescal_ns.problem.gain_prior import CurvePrior, GainSources
 from bayescal_ns.problem.hypers import Hypers
 
 _PROBES = 12
@@ -60,7 +60,7 @@ class ModePrior:
             source=np.repeat(np.arange(len(ranks)), ranks),
         )
 
-    def _sources(self, h: Floats) -> list[Sources]:
+    def _sources(self, h: Floats) -> list[GainSources]:
         mean, sources = self._prior.sources(h, self._gains)
         if not np.array_equal(mean, self._mean):
             raise BayesCalError(

@@ -15,11 +15,13 @@ from bayescal_ns.likelihood.local_modes import Batch, LocalModes, Neighbourhood,
 from bayescal_ns.progress import Progress
 from bayescal_ns.sky import geometry
 from bayescal_ns.sky.field import SkyField
-from bayescal_ns.sky.neighbours import Separations
+from bayescal_ns.sky.neighbours import widest_separation
 from bayescal_ns.sky.response import fringes, within_cut
 
 _BATCH_GROUPS = 64
 """Few enough that their lengths, and so their ranks, are alike."""
+_TAIL_MODES = 30
+"""The faintest pixels lie at every delay, so they may hold the power of many of the weakest modes."""
 _ROUNDING = 1e-14
 """An eigenvalue below this share of the trace is rounding error."""
 
@@ -88,13 +90,14 @@ def local_modes(
         (group,): the signal-to-noise power of the data. The missing sky is no louder than that,
         which bounds the modes and pixels that can matter.
     """
-    separations = Separations(field.vectors, field.freqs_hz, field.rotations, field.aperture_m)
-    reach = separations.to_resolve(neighbourhood)
+    reach = widest_separation(
+        field.vectors, field.freqs_hz, field.rotations, field.aperture_m, neighbourhood
+    )
     quadrature = _Quadrature(field, sigma, reach, neighbourhood.is_complete)
-    partners: dict[int, list[int]] = defaultdict(list)
+    partners: dict[int, list[tuple[int, int]]] = defaultdict(list)
     last_use = {}
-    for group, other in sorted(neighbourhood.pairs()):
-        partners[group].append(other)
+    for group, other, sense in neighbourhood.pairs:
+        partners[group].append((other, sense))
         last_use[other] = group
 
     progress = Progress("sky covariance")
@@ -102,7 +105,7 @@ def local_modes(
     for group, vector in enumerate(field.vectors):
         progress(f"{group} of {len(field.vectors)} groups")
         dropped = max(neighbourhood.weakest / loudness[group], _ROUNDING)
-        response = quadrature.response(vector, dropped)
+        response = quadrature.response(vector, _TAIL_MODES * dropped)
         # Real pixels put half of each mode's power into the real part of its amplitude.
         kernel = blas.zherk(0.5, response.T, trans=2, lower=True).conj()
         power, vectors = eigh(kernel, lower=True, check_finite=False)
@@ -111,25 +114,21 @@ def local_modes(
         own.append(root_weight[:, group, None] * vectors * root)
         if group in partners:
             loadings[group] = split_rows((vectors / root).conj().T @ response)
-            pairs = np.array([(group, other) for other in partners[group]])
-            for other, resolved in zip(
-                partners[group], separations.between(pairs) <= reach, strict=True
-            ):
-                links[group, other] = _correlation(loadings[group], loadings[other], *resolved)
+            for other, sense in partners[group]:
+                links[group, other, sense] = _correlation(loadings[group], loadings[other], sense)
             loadings = {other: each for other, each in loadings.items() if last_use[other] > group}
     return LocalModes(_in_batches(own), links)
 
 
-def _correlation(first: Floats, second: Floats, direct: bool, mirrored: bool) -> Floats:
-    """Correlate two groups' amplitudes. A part that the grid cannot resolve is truly near zero."""
+def _correlation(first: Floats, second: Floats, sense: int) -> Floats:
     shared = min(first.shape[1], second.shape[1])
     product = first[:, :shared] @ second[:, :shared].T
-    if direct and mirrored:
+    if sense == 0:
         return product
     # Multiplying both amplitudes by i keeps their covariance, and negates their pseudo-covariance.
     blocks = product.reshape(len(first) // 2, 2, -1, 2)
     turned = (blocks[:, ::-1, :, ::-1] * np.array([[[1, -1]], [[-1, 1]]])).reshape(product.shape)
-    return (product + turned) / 2 if direct else (product - turned) / 2
+    return (product + sense * turned) / 2
 
 
 def _in_batches(own: list[Complexes]) -> list[Batch]:

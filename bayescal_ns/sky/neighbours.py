@@ -4,7 +4,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 from scipy.spatial import KDTree
 
-from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.arrays import Floats
 from bayescal_ns.likelihood.local_modes import Neighbourhood
 
 _CANDIDATES = 8
@@ -22,12 +22,13 @@ def choose_neighbours(
 
     A group's mirror image, at −b, counts as the group.
     """
-    n_groups = len(vectors)
+    n_groups, tour = len(vectors), KDTree(vectors).indices
     if count == 0 or count >= n_groups - 1:
-        return Neighbourhood([np.arange(min(count, g)) for g in range(n_groups)], count)
+        earlier = [np.arange(min(count, group)) for group in range(n_groups)]
+        return Neighbourhood(earlier, [np.zeros_like(each) for each in earlier], count, tour)
     both, stretch = np.concatenate([vectors, -vectors]), freqs_hz[-1] / freqs_hz[0]
     nearest = KDTree(both).query(vectors, min(_CANDIDATES * (count + 1), len(both)))[1]
-    earlier = []
+    earlier, senses = [], []
     for group, found in enumerate(nearest):
         found = found[found % n_groups < group]
         own, others = vectors[group], both[found]
@@ -35,34 +36,35 @@ def choose_neighbours(
         ratio = np.clip(others @ own / (others**2).sum(axis=1), 1 / stretch, stretch)
         gap = np.linalg.norm(own - ratio[:, None] * others, axis=1)
         rank = np.argsort(gap + _TIE_BREAK * np.linalg.norm(own - others, axis=1), kind="stable")
-        ranked = found[rank][gap[rank] < _OVERLAP * aperture_m] % n_groups
-        earlier.append(np.sort(np.array(list(dict.fromkeys(ranked))[:count], dtype=int)))
-    return Neighbourhood(earlier, count)
+        ranked = found[rank][gap[rank] < _OVERLAP * aperture_m]
+        nearer_images = np.sort(np.unique(ranked % n_groups, return_index=True)[1])
+        chosen = ranked[nearer_images[:count]]
+        chosen = chosen[np.argsort(chosen % n_groups)]
+        earlier.append(chosen % n_groups)
+        senses.append(np.where(chosen < n_groups, 1, -1))
+    return Neighbourhood(earlier, senses, count, tour)
 
 
-class Separations:
-    """The largest |u₁ − u₂| and |u₁ + u₂| between two groups, over channels and integrations.
+def widest_separation(
+    vectors: Floats,
+    freqs_hz: Floats,
+    rotations: Floats,
+    aperture_m: float,
+    neighbourhood: Neighbourhood,
+) -> float:
+    """Return the finest fringe in any covariance that is needed, in wavelengths.
 
-    The covariance integrates a fringe of the first, and the pseudo-covariance one of the second,
-    so they, and not the lengths of the baselines, set the grid.
+    That is the largest |u₁ − u₂| over pairs, channels and integrations, or |u₁ + u₂| for a mirror
+    image, plus the width of the beams' product. The lengths themselves do not matter.
     """
-
-    def __init__(
-        self, vectors: Floats, freqs_hz: Floats, rotations: Floats, aperture_m: float
-    ) -> None:
-        fixed_to_sky = vectors @ rotations[[0, len(rotations) // 2, -1]]
-        ends = np.multiply.outer(freqs_hz[[0, -1]] / speed_of_light, fixed_to_sky)
-        self._corners = ends.reshape(-1, *vectors.shape).swapaxes(0, 1)
-        self._beam = _OVERLAP * aperture_m * freqs_hz[-1] / speed_of_light
-
-    def between(self, pairs: Ints) -> Floats:
-        """Return both as (pair, 2), in wavelengths, with the width of the beams' product added."""
-        first, second = self._corners[pairs[:, 0], :, None], self._corners[pairs[:, 1], None]
-        reach = [np.linalg.norm(first - s * second, axis=-1).max(axis=(1, 2)) for s in (1, -1)]
-        return np.column_stack(reach) + self._beam
-
-    def to_resolve(self, neighbourhood: Neighbourhood) -> float:
-        """Return the widest that matters: for each pair, that of the nearer image."""
-        own = {(group, group) for group in range(len(self._corners))}
-        reach = self.between(np.array(sorted(own | neighbourhood.pairs())))
-        return float(reach.max() if neighbourhood.is_complete else reach.min(axis=1).max())
+    fixed_to_sky = vectors @ rotations[[0, len(rotations) // 2, -1]]
+    ends = np.multiply.outer(freqs_hz[[0, -1]] / speed_of_light, fixed_to_sky)
+    corners = ends.reshape(-1, *vectors.shape).swapaxes(0, 1)
+    own = [(group, group, 1) for group in range(len(vectors))]
+    first, second, sense = np.array(own + neighbourhood.pairs).T
+    widest = 0.0
+    for sign in (1, -1):
+        taken = sense != -sign
+        apart = corners[first[taken], :, None] - sign * corners[second[taken], None]
+        widest = max(widest, np.linalg.norm(apart, axis=-1).max(initial=0))
+    return float(widest + _OVERLAP * aperture_m * freqs_hz[-1] / speed_of_light)

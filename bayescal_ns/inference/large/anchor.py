@@ -60,12 +60,8 @@ class Anchor:
     def by_prior(self, x: Floats) -> float:
         return self.cavities(self.problem.covariances(self._with(x, of_prior=True)))
 
-    def signed(self, x: Floats) -> tuple[float, Floats]:
-        value, signature = self.averaged(self._with(x, of_prior=False))
-        return value - self._level, signature
-
     def by_likelihood(self, x: Floats) -> float:
-        return self.signed(x)[0]
+        return self.averaged(self._with(x, of_prior=False))[0] - self._level
 
     @cached_property
     def _level(self) -> float:
@@ -103,15 +99,9 @@ class _Climber:
             self._last, self.calls = (key, self.problem.expand(u, h)), self.calls + 1
         return self._last[1]
 
-    def curved(self, u: Floats, h: Floats, prior: BlockPrior, exact: bool) -> Gaussian:
-        """Return the Newton step's Gaussian. Far from the mode only the positive form has one."""
+    def newton(self, u: Floats, h: Floats, prior: BlockPrior, curvature: Floats) -> Gaussian:
         at = self.expand(u, h)
-        try:
-            return prior.condition(Quadratic(u, at.value, at.gradient, at.curvature(exact)))
-        except np.linalg.LinAlgError:
-            if not exact:
-                raise
-        return replace(self.curved(u, h, prior, exact=False), converged=False)
+        return prior.condition(Quadratic(u, at.value, at.gradient, curvature))
 
     def climb(self, newton: Gaussian, h: Floats, prior: BlockPrior, steps: int) -> Summit:
         solve: Solve = partial(cho_solve, (newton.lower, True), check_finite=False)
@@ -125,67 +115,94 @@ class _Climber:
         start = newton.mode - solve(prior.pull(newton.quadratic.gradient))
         return ascend(function, start, _SETTLED_NATS, steps)
 
+    def tune(self, averaged: Averaged, h: Floats, steps: int) -> tuple[Floats, float]:
+        """Return h with better hyperparameters of the likelihood, by Fisher's scoring, and the gain."""
+        free, h = ~self.problem.prior_hypers, h.copy()
+
+        def evaluate(x: Floats) -> tuple[float, Floats]:
+            h[free], self.calls = x, self.calls + 1
+            return averaged(h)
+
+        def function(x: Floats) -> tuple[float, Slope]:
+            value, signature = evaluate(x)
+
+            def slope() -> tuple[Floats, Solve]:
+                values, others = zip(*map(evaluate, x + _NUDGE * np.eye(len(x))), strict=True)
+                jacobian = (np.array(others) - signature) / _NUDGE
+                gradient = (np.array(values) - value) / _NUDGE - x
+                fisher = _damped(jacobian @ jacobian.T + np.eye(len(x)), gradient)
+                return gradient, partial(np.linalg.solve, fisher)
+
+            return value - 0.5 * float(x @ x), slope
+
+        if not free.any():
+            return h, 0.0
+        summit = ascend(function, h[free], _RESTING_NATS / 3, steps, _LONGEST_STEP, _NEAR_NATS)
+        h[free] = summit.x
+        return h, summit.rise
+
 
 def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
-    """Take turns: a new curvature, the mode of u, and then the hyperparameters, until all rest."""
-    climber, h, u = _Climber(problem), np.zeros(problem.n_hyper), problem.start()
+    """Take turns between the mode of u and the hyperparameters, until both rest.
+
+    The curvature is built again only after the likelihood's hyperparameters or u have moved far.
+    """
+    climber, of_prior = _Climber(problem), problem.prior_hypers
+    h, u = np.zeros(problem.n_hyper), problem.start()
     normal = using.rng.normal(size=(_PROBES, len(u)))
+    h = climber.tune(climber.expand(u, h).averaged(np.empty((0, len(u)))), h, _ROUGH_STEPS)[0]
+    curvature, is_exact, drift = None, False, 0.0
     for turn in range(_MOST_ROUNDS):
-        steps = _FINE_STEPS if turn else _ROUGH_STEPS
+        anchor = posterior = newton = None  # each holds a matrix of the largest size
         prior = BlockPrior(problem.covariances(h))
-        newton = climber.curved(u, h, prior, exact=turn > 1)
-        summit = climber.climb(newton, h, prior, steps)
+        if curvature is None:
+            curvature, is_exact, drift = (
+                climber.expand(u, h).curvature(exact=turn > 0),
+                turn > 0,
+                0.0,
+            )
+        try:
+            newton = climber.newton(u, h, prior, curvature)
+        except np.linalg.LinAlgError:
+            # Far from the mode only the positive form has a maximum.
+            curvature, is_exact = climber.expand(u, h).curvature(exact=False), False
+            newton = climber.newton(u, h, prior, curvature)
+        summit = climber.climb(newton, h, prior, _FINE_STEPS if turn else _ROUGH_STEPS)
         u = prior(summit.x)
         at = climber.expand(u, h)
-        quadratic = Quadratic(u, at.value, at.gradient, newton.quadratic.curvature)
         log_evidence = summit.value - float(np.log(np.diagonal(newton.lower)).sum())
+        quadratic = Quadratic(u, at.value, at.gradient, curvature)
         posterior = Gaussian(summit.x, newton.lower, u, log_evidence, quadratic)
-        probes = np.array([prior(posterior.at(each)) - u for each in normal])
-        anchor = Anchor(problem, h, posterior, Cavities.of(prior, posterior), at.averaged(probes))
-        del at
-
-        h, rise, calls = _tune(anchor, steps)
-        climber.calls += calls
+        averaged = at.averaged(np.array([prior(posterior.at(each)) - u for each in normal]))
+        anchor = Anchor(problem, h, posterior, Cavities.of(prior, posterior), averaged)
+        del at, quadratic
         using.progress(f"pilot fit, round {turn + 1}, ln L {log_evidence:.1f}")
-        # The curvature is that of the mode if it was built no further off than a typical draw.
-        near = turn > 1 and summit.converged and summit.rise < len(u) / 2
-        if near and rise < _RESTING_NATS:
-            return replace(anchor, converged=newton.converged, calls=climber.calls)
-        if turn < _MOST_ROUNDS - 1:
-            del anchor, posterior, quadratic, newton  # each holds a matrix of the largest size
+
+        h, by_likelihood = climber.tune(averaged, h, _FINE_STEPS if turn else _ROUGH_STEPS)
+        h[of_prior], by_prior = _tune_prior(anchor)
+        drift += by_likelihood
+        # A curvature is that of the mode if it was built no further off than a typical draw.
+        if not (
+            is_exact and summit.converged and summit.rise < len(u) / 2 and drift < _RESTING_NATS
+        ):
+            curvature = None
+        elif by_prior < _RESTING_NATS:
+            return replace(anchor, converged=True, calls=climber.calls)
+    assert anchor is not None
     return replace(anchor, calls=climber.calls)
 
 
-def _tune(anchor: Anchor, steps: int) -> tuple[Floats, float, int]:
-    """Return better hyperparameters, the gain in their log posterior, and the calls made."""
-    of_prior, h, rise, calls = anchor.problem.prior_hypers, anchor.h.copy(), 0.0, 0
+def _tune_prior(anchor: Anchor) -> tuple[Floats, float]:
+    """Return better hyperparameters of the prior, and the gain in their log posterior."""
+    start = anchor.h[anchor.problem.prior_hypers]
+    if not len(start):
+        return start, 0.0
 
     def misfit(x: Floats) -> float:
         return 0.5 * float(x @ x) - anchor.by_prior(x)
 
-    def function(x: Floats) -> tuple[float, Slope]:
-        nonlocal calls
-        value, signature = anchor.signed(x)
-        calls += 1
-
-        def slope() -> tuple[Floats, Solve]:
-            nonlocal calls
-            values, others = zip(*map(anchor.signed, x + _NUDGE * np.eye(len(x))), strict=True)
-            jacobian, calls = (np.array(others) - signature) / _NUDGE, calls + len(x)
-            fisher = jacobian @ jacobian.T + np.eye(len(x))
-            gradient = (np.array(values) - value) / _NUDGE - x
-            return gradient, partial(np.linalg.solve, _damped(fisher, gradient))
-
-        return value - 0.5 * float(x @ x), slope
-
-    if of_prior.any():
-        start, bounds = h[of_prior], Bounds(-_REACH, _REACH)
-        best = minimize(misfit, start, method="COBYQA", bounds=bounds, options=_TRUST)
-        h[of_prior], rise = best.x, misfit(start) - best.fun
-    if not of_prior.all():
-        summit = ascend(function, h[~of_prior], _RESTING_NATS / 3, steps, _LONGEST_STEP, _NEAR_NATS)
-        h[~of_prior], rise = summit.x, rise + summit.rise
-    return h, rise, calls
+    best = minimize(misfit, start, method="COBYQA", bounds=Bounds(-_REACH, _REACH), options=_TRUST)
+    return best.x, misfit(start) - best.fun
 
 
 def _damped(curvature: Floats, gradient: Floats) -> Floats:

@@ -7,7 +7,7 @@ earlier group is a neighbour. Each group is first reduced to z_g = Q_gᴴ y_g, i
 which the sky stands above the noise.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
-from bayescal_ns.likelihood.local_modes import LocalModes, Neighbourhood, as_real, split_rows
+from bayescal_ns.likelihood.local_modes import LocalModes, Neighbourhood, Pair, as_real, split_rows
 from bayescal_ns.likelihood.solvers.solver import Covariance, Factor, Solver
 
 _ROUNDING = 1e-14
@@ -113,7 +113,7 @@ class Vecchia(Factor):
             ratio[:, :, None] if ratio.shape[1] == 1 else ratio[:, ::2].reshape(self._shape)
         )
         scales = [self._by_group(root * scale[:, None, :]) for _, scale in components]
-        self._links = [modes.links for modes, _ in components]
+        self._links, self._tour = [modes.links for modes, _ in components], neighbourhood.tour
         self._batches = []
         for batches in zip(*(modes.batches for modes, _ in components), strict=True):
             columns = []
@@ -150,31 +150,30 @@ class Vecchia(Factor):
             [real for batch in self._batches for real in as_real(batch.loadings[component])]
             for component in range(len(self._links))
         ]
-        blocks: dict[tuple[int, int], Floats] = {}
+        blocks: dict[Pair, Floats] = {}
 
-        def block(g: int, h: int) -> Floats:
-            if (g, h) not in blocks:
+        def block(g: int, h: int, sense: int) -> Floats:
+            if (g, h, sense) not in blocks:
                 total = np.eye(ranks[g]) if g == h else np.zeros((ranks[g], ranks[h]))
                 for links, loading in zip(self._links, loadings, strict=True):
                     left, right = loading[g], loading[h]
-                    link = links[g, h][: left.shape[1], : right.shape[1]]
+                    link = links[g, h, sense][: left.shape[1], : right.shape[1]]
                     left, right = left[: ranks[g], : len(link)], right[: ranks[h], : link.shape[1]]
                     total += left @ link @ right.T
-                blocks[g, h] = total
-            return blocks[g, h]
+                blocks[g, h, sense] = total
+            return blocks[g, h, sense]
 
         conditionals = {}
-        for group, earlier in enumerate(neighbourhood.earlier):
-            if not ranks[group] or (group, group) not in linked:
-                continue
-            members = [*(h for h in earlier.tolist() if ranks[h]), group]
+        for group in sorted({pair[0] for pair in linked if ranks[pair[0]]}):
+            senses = {g: sense for g, sense in neighbourhood.members(group) if ranks[g]}
+            members = list(senses)
             spans = [
                 slice(*ends) for ends in pairwise(np.cumsum([0] + [ranks[g] for g in members]))
             ]
             covariance = np.empty((spans[-1].stop,) * 2, order="F")
             for row, g in enumerate(members):
                 for column, h in enumerate(members[: row + 1]):
-                    covariance[spans[row], spans[column]] = block(g, h)
+                    covariance[spans[row], spans[column]] = block(g, h, senses[g] * senses[h])
             lower, failed = lapack.dpotrf(covariance, lower=True, overwrite_a=True, clean=False)
             if failed:
                 raise np.linalg.LinAlgError("the missing sky is so loud that the noise is lost")
@@ -298,25 +297,28 @@ class Vecchia(Factor):
         return table
 
     def explained(
-        self, columns: Iterator[tuple[Ints, Complexes]], size: int
-    ) -> Iterator[tuple[float, Floats]]:
-        """Yield signs and rows X whose Σ sign XᵀX is Jᵀ [I − (I + S)⁻¹] J, for a sparse J.
+        self, columns: Iterable[tuple[Ints, Complexes]]
+    ) -> Iterator[tuple[float, Ints, Floats]]:
+        """Yield signs, columns and rows X whose Σ sign XᵀX is Jᵀ [I − (I + S)⁻¹] J, for a sparse J.
 
-        ``columns`` gives, for each group in turn, which of J's ``size`` columns touch it, and
-        their values on its cells.
+        ``columns`` gives, for each group in turn, which of J's columns touch it, and their values
+        on its cells. Groups that lie together, and so touch much the same, are yielded together.
         """
-        reduced = {}
-        for group, (touched, values) in enumerate(columns):
-            z = split_rows(self._bases[group].conj().T @ values)
-            rows = np.zeros((len(z), size))
+        touched, reduced = [], []
+        for basis, (indices, values) in zip(self._bases, columns, strict=True):
+            touched.append(indices)
+            reduced.append(split_rows(basis.conj().T @ values))
+        for group in self._tour.tolist():
+            z = reduced[group]
             if group not in self._conditionals:
-                alone = self._alone[self._starts[group] :][: len(z)]
-                rows[:, touched] = np.sqrt(1 - alone**2)[:, None] * z
-                yield 1.0, rows
+                leverage = self._lone_leverage[self._starts[group] :][: len(z)]
+                yield 1.0, touched[group], np.sqrt(leverage)[:, None] * z
                 continue
-            reduced[group], rows[:, touched] = (touched, z), z
-            yield 1.0, rows
-            conditional, rows = self._conditionals[group], np.zeros((size, len(z)))
+            yield 1.0, touched[group], z
+            conditional = self._conditionals[group]
+            union = np.unique(np.concatenate([touched[each] for each in conditional.members]))
+            residuals = np.zeros((len(union), len(z)))
             for member, span in self._members(conditional):
-                rows[reduced[member][0]] += reduced[member][1].T @ conditional.whitener[:, span].T
-            yield -1.0, rows.T
+                whitened = conditional.whitener[:, span] @ reduced[member]
+                residuals[union.searchsorted(touched[member])] += whitened.T
+            yield -1.0, union, residuals.T
