@@ -21,7 +21,7 @@ from bayescal_ns.sky.response import fringes, within_cut
 _BATCH_GROUPS = 64
 """Few enough that their lengths, and so their ranks, are alike."""
 _TAIL_MODES = 30
-"""The faintest pixels lie at every delay, so they may hold the power of many of the weakest modes."""
+"""The faintest pixels lie at every delay, so they may hold the power of many weak modes."""
 _ROUNDING = 1e-14
 """An eigenvalue below this share of the trace is rounding error."""
 

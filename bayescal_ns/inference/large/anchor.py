@@ -116,7 +116,7 @@ class _Climber:
         return ascend(function, start, _SETTLED_NATS, steps)
 
     def tune(self, averaged: Averaged, h: Floats, steps: int) -> tuple[Floats, float]:
-        """Return h with better hyperparameters of the likelihood, by Fisher's scoring, and the gain."""
+        """Improve the likelihood's hyperparameters by Fisher's scoring. Return h, and the gain."""
         free, h = ~self.problem.prior_hypers, h.copy()
 
         def evaluate(x: Floats) -> tuple[float, Floats]:
