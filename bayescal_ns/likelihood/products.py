@@ -7,30 +7,38 @@ from scipy.linalg import blas
 
 from bayescal_ns.arrays import Floats, Ints
 
-_ROWS_PER_PRODUCT = 2048
-"""With fewer, scattering each product costs more than forming it. With more, little is sparse."""
+_SCATTER_ROWS = 60
+"""Putting a product in its place takes about as long as this many rows of it take to form."""
 
 SignedRows = tuple[float, Ints, Floats]
 """A sign, the ascending columns that are touched, and the rows X on those columns."""
 
 
 def subtract_products(matrix: Floats, parts: Iterable[SignedRows]) -> None:
-    """Take Σ sign XᵀX from a symmetric matrix in Fortran order, in place."""
-    waiting, n_rows = [], 0
+    """Take Σ sign XᵀX from a symmetric matrix in Fortran order, in place.
+
+    Consecutive parts share one product for as long as that is cheaper than two.
+    """
+    waiting: list[SignedRows] = []
+    union, n_rows = np.zeros(0, int), 0
     for part in parts:
+        _, touched, rows = part
+        wider = np.union1d(union, touched)
+        if _cost(wider, n_rows + len(rows)) > _cost(union, n_rows) + _cost(touched, len(rows)):
+            _subtract_lower(matrix, union, waiting)
+            waiting, wider, n_rows = [], touched, 0
         waiting.append(part)
-        n_rows += len(part[2])
-        if n_rows >= _ROWS_PER_PRODUCT:
-            _subtract_lower(matrix, waiting)
-            waiting, n_rows = [], 0
-    if n_rows:
-        _subtract_lower(matrix, waiting)
+        union, n_rows = wider, n_rows + len(rows)
+    _subtract_lower(matrix, union, waiting)
     for column in range(1, len(matrix)):
         matrix[:column, column] = matrix[column, :column]
 
 
-def _subtract_lower(matrix: Floats, parts: list[SignedRows]) -> None:
-    union = np.unique(np.concatenate([touched for _, touched, _ in parts]))
+def _cost(columns: Ints, n_rows: int) -> int:
+    return len(columns) ** 2 * (n_rows + _SCATTER_ROWS)
+
+
+def _subtract_lower(matrix: Floats, union: Ints, parts: list[SignedRows]) -> None:
     product = np.zeros((len(union),) * 2, order="F")
     for sign in (1.0, -1.0):
         chosen = [(touched, rows) for own, touched, rows in parts if own == sign]
@@ -40,5 +48,5 @@ def _subtract_lower(matrix: Floats, parts: list[SignedRows]) -> None:
             start += len(rows)
         if stacked.size:
             blas.dsyrk(sign, stacked.T, beta=1.0, c=product, lower=True, overwrite_c=True)
-    for place, column in enumerate(union):
-        matrix[:, column][union[place:]] -= product[place:, place]
+    for place, column in enumerate(union.tolist()):
+        np.subtract.at(matrix[:, column], union[place:], product[place:, place])

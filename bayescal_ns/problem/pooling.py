@@ -16,7 +16,7 @@ _SAME_SKY = 0.02
 """In apertures. Baselines this far apart see skies that differ by about 0.2% in power."""
 _HEIGHT_WEIGHT = 0.25
 """Within 30° of the zenith, a height moves the fringe this much as the same step sideways."""
-_NEIGHBOURS = ((100, 18), (400, 6), (3000, 3))
+_NEIGHBOURS = ((100, 18), (400, 6), (1000, 3))
 """Up to so many pools, so many neighbours; beyond, none. That bounds the time of a call."""
 _FEWEST_APPROXIMATED, _FINEST_EXACT_NSIDE = 20, 128
 """With fewer pools than this on a grid no finer, every neighbour is cheap to keep."""
