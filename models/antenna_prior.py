@@ -31,12 +31,12 @@ class Antenna(GainPrior):
 
     The departures, and the smooth part of the bandpass, have the correlation
     exp(−Δν²/2 scale_mhz²), within the delays up to smooth_ns. The bandpass also has ripples, whose
-    rms falls beyond that delay as a power law. Its prior favours a steep one, since a flat one
-    would let noise into the gains at every delay on the strength of a chance excess.
+    rms falls beyond that delay as a power law. Their prior favours steep ones, and gives most of
+    its mass to ones too faint to see. Otherwise a chance excess would let noise in at every delay.
     """
 
     bandpass_sigma: NonNegative = 0.3
-    bandpass_ripple: NonNegative = sampled(LogUniform(1e-5, 0.3))
+    bandpass_ripple: NonNegative = sampled(LogUniform(1e-9, 0.3))
     bandpass_slope: float = sampled(Normal(2.0, 0.7))
     amplitude_sigma: Positive = 0.3
     phase_sigma: Positive = 0.5

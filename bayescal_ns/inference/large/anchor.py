@@ -5,32 +5,20 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import cho_solve
-from scipy.optimize import Bounds, minimize
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.laplace import Gaussian, Quadratic
 from bayescal_ns.inference.large.ascent import Slope, Solve, Summit, ascend
 from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
 from bayescal_ns.inference.large.problem import Averaged, Expansion, LargeProblem
+from bayescal_ns.inference.large.tuning import RESTING_NATS, tune_likelihood, tune_prior
 from bayescal_ns.inference.repartition import Resources
 from bayescal_ns.inference.targets import Visit
 
 _MOST_ROUNDS = 12
-_RESTING_NATS = 3.0
-"""Hyperparameters this near their peak are as good as a draw from their posterior."""
-_NEAR_NATS = 300.0
-"""Within this of the peak, the curvature in h changes little from step to step."""
 _SETTLED_NATS = 0.05
 _PROBES = 8
 """Draws of u over which ln L is averaged. Each spans every parameter, so that few are enough."""
-_NUDGE = 1e-6
-"""For derivatives by h: far below the narrowest posterior, and far above rounding."""
-_REACH = 4.5
-"""The search stays within this many standard deviations of the prior's middle."""
-_TRUST = {"initial_tr_radius": 0.3, "final_tr_radius": 3e-3, "maxfev": 150}
-"""The widths of a prior on hundreds of curves are known to about 0.01 of their own prior."""
-_LONGEST_STEP = 1.0
-"""In standard deviations of the prior: a factor of some hundreds in a power."""
 _ROUGH_STEPS, _FINE_STEPS = 8, 25
 """Steps in a round whose other variables are still far off, and in a later one."""
 
@@ -116,30 +104,25 @@ class _Climber:
         return ascend(function, start, _SETTLED_NATS, steps)
 
     def tune(self, averaged: Averaged, h: Floats, steps: int) -> tuple[Floats, float]:
-        """Improve the likelihood's hyperparameters by Fisher's scoring. Return h, and the gain."""
+        """Return h with better hyperparameters of the likelihood, and the gain."""
         free, h = ~self.problem.prior_hypers, h.copy()
 
         def evaluate(x: Floats) -> tuple[float, Floats]:
             h[free], self.calls = x, self.calls + 1
             return averaged(h)
 
-        def function(x: Floats) -> tuple[float, Slope]:
-            value, signature = evaluate(x)
+        h[free], rise = tune_likelihood(evaluate, h[free], steps)
+        return h, rise
 
-            def slope() -> tuple[Floats, Solve]:
-                values, others = zip(*map(evaluate, x + _NUDGE * np.eye(len(x))), strict=True)
-                jacobian = (np.array(others) - signature) / _NUDGE
-                gradient = (np.array(values) - value) / _NUDGE - x
-                fisher = _damped(jacobian @ jacobian.T + np.eye(len(x)), gradient)
-                return gradient, partial(np.linalg.solve, fisher)
-
-            return value - 0.5 * float(x @ x), slope
-
-        if not free.any():
-            return h, 0.0
-        summit = ascend(function, h[free], _RESTING_NATS / 3, steps, _LONGEST_STEP, _NEAR_NATS)
-        h[free] = summit.x
-        return h, summit.rise
+    def anchor(
+        self, u: Floats, h: Floats, prior: BlockPrior, newton: Gaussian, normal: Floats
+    ) -> Anchor:
+        """Join the slope at u to the curvature of ``newton``. ``normal`` gives the draws of u."""
+        at = self.expand(u, h)
+        quadratic = Quadratic(u, at.value, at.gradient, newton.quadratic.curvature)
+        posterior = prior.posterior(quadratic, newton.lower)
+        steps = np.array([prior(posterior.at(each)) - posterior.theta for each in normal])
+        return Anchor(self.problem, h, posterior, Cavities.of(prior, posterior), at.averaged(steps))
 
 
 def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
@@ -153,64 +136,31 @@ def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
     h = climber.tune(climber.expand(u, h).averaged(np.empty((0, len(u)))), h, _ROUGH_STEPS)[0]
     curvature, is_exact, drift = None, False, 0.0
     for turn in range(_MOST_ROUNDS):
-        anchor = posterior = newton = None  # each holds a matrix of the largest size
+        anchor = newton = None  # each holds a matrix of the largest size
         prior = BlockPrior(problem.covariances(h))
+        steps = _FINE_STEPS if turn else _ROUGH_STEPS
         if curvature is None:
-            curvature, is_exact, drift = (
-                climber.expand(u, h).curvature(exact=turn > 0),
-                turn > 0,
-                0.0,
-            )
+            is_exact, drift = turn > 0, 0.0
+            curvature = climber.expand(u, h).curvature(is_exact)
         try:
             newton = climber.newton(u, h, prior, curvature)
         except np.linalg.LinAlgError:
             # Far from the mode only the positive form has a maximum.
             curvature, is_exact = climber.expand(u, h).curvature(exact=False), False
             newton = climber.newton(u, h, prior, curvature)
-        summit = climber.climb(newton, h, prior, _FINE_STEPS if turn else _ROUGH_STEPS)
+        summit = climber.climb(newton, h, prior, steps)
         u = prior(summit.x)
-        at = climber.expand(u, h)
-        log_evidence = summit.value - float(np.log(np.diagonal(newton.lower)).sum())
-        quadratic = Quadratic(u, at.value, at.gradient, curvature)
-        posterior = Gaussian(summit.x, newton.lower, u, log_evidence, quadratic)
-        averaged = at.averaged(np.array([prior(posterior.at(each)) - u for each in normal]))
-        anchor = Anchor(problem, h, posterior, Cavities.of(prior, posterior), averaged)
-        del at, quadratic
-        using.progress(f"pilot fit, round {turn + 1}, ln L {log_evidence:.1f}")
+        anchor = climber.anchor(u, h, prior, newton, normal)
+        using.progress(f"pilot fit, round {turn + 1}, ln L {anchor.posterior.log_evidence:.1f}")
 
-        h, by_likelihood = climber.tune(averaged, h, _FINE_STEPS if turn else _ROUGH_STEPS)
-        h[of_prior], by_prior = _tune_prior(anchor)
+        h, by_likelihood = climber.tune(anchor.averaged, h, steps)
+        h[of_prior], by_prior = tune_prior(anchor.by_prior, h[of_prior])
         drift += by_likelihood
         # A curvature is that of the mode if it was built no further off than a typical draw.
-        if not (
-            is_exact and summit.converged and summit.rise < len(u) / 2 and drift < _RESTING_NATS
-        ):
+        was_near = summit.converged and summit.rise < len(u) / 2 and drift < RESTING_NATS
+        if not (is_exact and was_near):
             curvature = None
-        elif by_prior < _RESTING_NATS:
+        elif by_prior < RESTING_NATS:
             return replace(anchor, converged=True, calls=climber.calls)
     assert anchor is not None
     return replace(anchor, calls=climber.calls)
-
-
-def _tune_prior(anchor: Anchor) -> tuple[Floats, float]:
-    """Return better hyperparameters of the prior, and the gain in their log posterior."""
-    start = anchor.h[anchor.problem.prior_hypers]
-    if not len(start):
-        return start, 0.0
-
-    def misfit(x: Floats) -> float:
-        return 0.5 * float(x @ x) - anchor.by_prior(x)
-
-    best = minimize(misfit, start, method="COBYQA", bounds=Bounds(-_REACH, _REACH), options=_TRUST)
-    return best.x, misfit(start) - best.fun
-
-
-def _damped(curvature: Floats, gradient: Floats) -> Floats:
-    """Stiffen the loose directions until the step is short (Levenberg 1944).
-
-    Shortening the whole step would hold the well-measured directions back with them.
-    """
-    damping, identity = 1.0, np.eye(len(gradient))
-    while np.abs(np.linalg.solve(curvature, gradient)).max() > _LONGEST_STEP / 2:
-        curvature, damping = curvature + damping * identity, 2 * damping
-    return curvature

@@ -49,6 +49,10 @@ class BlockPrior:
         lower, failed = lapack.dpotrf(precision, lower=True, overwrite_a=True)
         if failed:
             raise np.linalg.LinAlgError("the posterior has no maximum here")
+        return self.posterior(quadratic, lower)
+
+    def posterior(self, quadratic: Quadratic, lower: Floats) -> Gaussian:
+        """The same, given the Cholesky factor of that precision."""
         force = self.pull(quadratic.gradient + quadratic.curvature @ quadratic.centre)
         x = lapack.dpotrs(lower, force, lower=True)[0]
         u = self(x)
