@@ -26,9 +26,11 @@ def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("plugin-files")
     np.save(folder / "covariance.npy", 4 * np.eye(12 * 4**2))
     (folder / "delays.csv").write_text(DELAYS)
+    (folder / "cables.csv").write_text("antenna,delay_ns\n1,70\n1,90\n4,80\n")
     sky_map = small.write_map(folder / "map.fits", np.linspace(1, 3, 12 * 8**2), 150e6)
     return {
         "sigma_map": sky_map,
+        "antenna": folder / "cables.csv",
         "covariance": folder / "covariance.npy",
         "delay_table": folder / "delays.csv",
         "known": [{"path": sky_map, "beta": 2.5}, small.write_catalogue(folder / "sources.csv")[0]],
@@ -43,7 +45,11 @@ def configured(kind, name, files, **options):
     model = {"spectrum": "fixed_beta", kind: table}
     if not getattr(cls, "follows_spectrum", True):
         del model["spectrum"]
-    return small.configure(small.simulation(), {"m": model}, sky={"known": files["known"]})
+    config = small.configure(small.simulation(), {"m": model}, sky={"known": files["known"]})
+    if name == "antenna":
+        table |= {"reflections": files[name], "smooth_ns": options.get("smooth_ns", 20.0)}
+        config["calibration"] = {"mode": "sky"}
+    return config
 
 
 def value_at(problem, h):

@@ -48,7 +48,7 @@ def apply(
     notes: list[str] = []
     data = read_visibilities(sources, "visibilities", notes)
     _calibrate(data, cal, _stamp(run), sources[0])
-    data.history += f" The gains are those of {gains.describe(model, average)}."
+    data.history += f" The gains are those of {gains.describe(run.ledger, model, average)}."
     if data.flag_array.all():
         raise BayesCalError(f"{sources[0]}: nothing in it was fitted; give the data of this run")
     chosen = gains.choose(run.ledger, model, average)

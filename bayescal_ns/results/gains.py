@@ -76,10 +76,14 @@ class _Mixture:
         )
 
 
-def describe(model: str | None, average: bool) -> str:
+def describe(ledger: Ledger, model: str | None, average: bool) -> str:
+    """Say whose gains these are, for the history of a file."""
+    whose = "the best model of each fit" if model is None else f"the model {model!a}"
     if average:
-        return "the probability-weighted average of the models"
-    return "the best model of each fit" if model is None else f"the model {model!a}"
+        whose = "the probability-weighted average of the models"
+    chosen = choose(ledger, model, average)
+    engines = {row["engine"] for row in ledger.rows if row["model"] in chosen[row["fit"]]}
+    return f"{whose} (approximate, with no sampling)" if "laplace" in engines else whose
 
 
 def mean_gains(
@@ -88,7 +92,7 @@ def mean_gains(
     chosen = choose(ledger, model, average)
     parts = (_Mixture(store, key, shares).mean() for key, shares in chosen.items())
     errors = "quality_array is the rms fractional error of each complex gain"
-    return filled(template, parts, f"bayescal-ns, {describe(model, average)}; {errors}.")
+    return filled(template, parts, f"bayescal-ns, {describe(ledger, model, average)}; {errors}.")
 
 
 def gain_draws(
@@ -106,7 +110,9 @@ def gain_draws(
 
     def draw(index: int) -> "UVCal":
         rng = np.random.default_rng([seed, index])
-        what = f"posterior draw {index} with seed {seed} from {describe(model, average)}"
+        what = (
+            f"posterior draw {index} with seed {seed} from {describe(run.ledger, model, average)}"
+        )
         cal = filled(template, (each.draw(rng) for each in mixtures), f"bayescal-ns, {what}.")
         cal.quality_array = None
         return cal

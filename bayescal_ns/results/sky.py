@@ -36,7 +36,8 @@ def _locate(store: Store, key: str, file: str, cure: str) -> tuple[Path, str]:
 def sky_map(store: Store, key: str) -> SkyMap:
     import healpy
 
-    path, model = _locate(store, key, MISSING_SKY, "fit a model that has a spectrum")
+    cure = 'fit a model that has a spectrum, with the dense covariance and a prior other than "red"'
+    path, model = _locate(store, key, MISSING_SKY, cure)
     try:
         maps, header = healpy.read_map(path, field=(0, 1), h=True, dtype=float)
     except (OSError, ValueError, TypeError, IndexError):

@@ -31,13 +31,15 @@ def test_known_evidence(route, engine, tmp_path):
     found = evidence(problem, tmp_path, engine, **settings)
     assert found.error < 0.13
     assert found.log_z == pytest.approx(problem.log_z(), abs=3.5 * found.error)
-    assert found.check_log_z == pytest.approx(problem.log_z(), abs=4 * found.check_error + 0.01)
+    assert found.sampling.check_log_z == pytest.approx(
+        problem.log_z(), abs=4 * found.sampling.check_error + 0.01
+    )
     assert found.doubts == []
 
-    death, birth = found.chain_contours.T
+    death, birth = found.sampling.contours.T
     chain = NestedSamples(logL=death, logL_birth=birth)
     assert chain.logZ() == pytest.approx(found.log_z, abs=1e-9)
-    assert set(chain.nlive[: -found.live_points]) == {found.live_points}
+    assert set(chain.nlive[: -found.sampling.live_points]) == {found.sampling.live_points}
 
 
 def test_the_draws_follow_the_posterior(tmp_path):

@@ -11,7 +11,7 @@ from bayescal_ns.inference.annealing import Pool
 from bayescal_ns.inference.importance import pareto_k
 from bayescal_ns.inference.mixture import fit_mixture, normalised
 from bayescal_ns.inference.pilot import run_pilot
-from bayescal_ns.inference.repartition import _miss, for_parameters
+from bayescal_ns.inference.repartition import for_parameters, miss
 from bayescal_ns.inference.surrogate import Surrogate
 from bayescal_ns.progress import Progress
 
@@ -66,6 +66,6 @@ def test_q_covers_the_long_tail_near_a_uniform_priors_edge():
 
 
 def test_a_surrogate_is_judged_only_where_the_posterior_has_mass():
-    assert _miss(np.array([0.0, -3.0, -1e3]), np.array([0.0, -3.0, -3e5])) == 0
-    assert _miss(np.array([0.0, -3.0, -1e3]), np.array([0.0, -3.0, -2.0])) > 1
-    assert _miss(np.array([0.0, -3.0, -2.0]), np.array([0.0, -3.0, -3e5])) > 1
+    assert miss(np.array([0.0, -3.0, -1e3]), np.array([0.0, -3.0, -3e5])) == 0
+    assert miss(np.array([0.0, -3.0, -1e3]), np.array([0.0, -3.0, -2.0])) > 1
+    assert miss(np.array([0.0, -3.0, -2.0]), np.array([0.0, -3.0, -3e5])) > 1

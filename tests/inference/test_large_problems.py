@@ -1,0 +1,206 @@
+"""The route for thousands of parameters, against evidences that are known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import block_diag
+from scipy.optimize import rosen, rosen_der
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal, norm
+from small import evidence
+
+from bayescal_ns.inference.laplace import Quadratic
+from bayescal_ns.inference.large.ascent import ascend
+from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
+from bayescal_ns.inference.large.problem import LargeProblem
+from bayescal_ns.inference.large.tuning import tune_prior
+from bayescal_ns.inference.peak import fit_peak
+from bayescal_ns.inference.quick import quick_evidence
+from bayescal_ns.inference.repartition import Resources
+from bayescal_ns.likelihood.products import subtract_products
+from bayescal_ns.parallel.team import Team
+from bayescal_ns.progress import Progress
+
+BLOCKS, SIZE, ROWS = 30, 4, 500
+
+
+class Linear(LargeProblem):
+    """y = A u + noise. The first h sets the width of the prior, and the second the noise."""
+
+    def __init__(self, n_hyper=2, stiffening=1.0):
+        rng = np.random.default_rng(0)
+        self.n_hyper, self.stiffening = n_hyper, stiffening
+        self.prior_hypers = np.array([True, False])[:n_hyper]
+        self.design = rng.normal(size=(ROWS, BLOCKS * SIZE))
+        width, noise = self.sizes(np.array([-1.0, 0.7])[:n_hyper])
+        self.data = self.design @ rng.normal(0, width, BLOCKS * SIZE) + rng.normal(0, noise, ROWS)
+
+    def sizes(self, h):
+        return np.exp(np.r_[h, 0, 0][:2])
+
+    def covariances(self, h):
+        return [np.tile(self.sizes(h)[0] ** 2 * np.eye(SIZE), (BLOCKS, 1, 1))]
+
+    def expand(self, u, h):
+        return At(self, self.data - self.design @ u, self.sizes(h)[1])
+
+    def start(self):
+        return np.zeros(BLOCKS * SIZE)
+
+    def theta(self, u):
+        return u
+
+    def call_flops(self, h):
+        return 1e9
+
+    def show(self, h):
+        return f"h = {h}"
+
+    def log_z(self):
+        power, vectors = np.linalg.eigh(self.design @ self.design.T)
+        turned = vectors.T @ self.data
+
+        def given_h(h):
+            width, noise = self.sizes(h)
+            variance = width**2 * power + noise**2
+            return -0.5 * (turned**2 / variance + np.log(2 * np.pi * variance)).sum()
+
+        if not self.n_hyper:
+            return given_h([])
+        steps = np.linspace(-0.5, 0.5, 61)
+        grid = np.array([(a - 1, b + 0.7) for a in steps for b in steps])
+        values = np.array([given_h(h) for h in grid]) + norm.logpdf(grid).sum(axis=1)
+        return logsumexp(values) + 2 * np.log(steps[1] - steps[0])
+
+
+@dataclass
+class At:
+    problem: Linear
+    residual: np.ndarray
+    noise: float
+
+    @property
+    def value(self):
+        return norm.logpdf(self.residual, 0, self.noise).sum()
+
+    @property
+    def gradient(self):
+        return self.residual @ self.problem.design / self.noise**2
+
+    def curvature(self, exact):
+        design = self.problem.design
+        return self.problem.stiffening * design.T @ design / self.noise**2
+
+    def averaged(self, steps):
+        spread = ((steps @ self.problem.design.T) ** 2).sum() / max(len(steps), 1)
+        squares = self.residual @ self.residual + spread
+
+        def of(h):
+            log_noise = np.log(self.problem.sizes(h)[1])
+            value = -ROWS * log_noise - 0.5 * squares * np.exp(-2 * log_noise)
+            return value, np.array([np.sqrt(2 * ROWS) * log_noise])
+
+        return of
+
+
+@pytest.mark.parametrize("n_hyper", [0, 2])
+def test_known_evidence(n_hyper, engine, tmp_path):
+    problem = Linear(n_hyper)
+    found = evidence(problem, tmp_path, engine)
+    assert found.error < 0.13 and found.doubts == []
+    assert found.log_z == pytest.approx(problem.log_z(), abs=3.5 * found.error)
+    assert found.sampling.check_log_z == pytest.approx(problem.log_z(), abs=0.2)
+
+
+def test_a_stored_plan_gives_the_same_evidence_without_the_curvature(tmp_path, monkeypatch):
+    first = evidence(Linear(), tmp_path)
+    monkeypatch.delattr(At, "curvature")
+    assert evidence(Linear(), tmp_path).log_z == pytest.approx(first.log_z, abs=1e-9)
+
+
+def test_a_wrong_curvature_is_caught_by_the_weights(tmp_path):
+    assert any("uneven" in doubt for doubt in evidence(Linear(0, stiffening=2), tmp_path).doubts)
+
+
+@pytest.mark.parametrize(("n_hyper", "tolerance"), [(0, 1e-6), (2, 1.0)])
+def test_the_quick_evidence_and_errors(n_hyper, tolerance):
+    problem = Linear(n_hyper)
+    found = quick_evidence(problem, Resources(Team(), np.random.default_rng(0), Progress("test")))
+    assert found.log_z == pytest.approx(problem.log_z(), abs=tolerance)
+    assert found.doubts[0].startswith("approximate") and len(found.doubts) == 1
+
+    width, noise = problem.sizes(found.best_h)
+    design = problem.design / noise
+    covariance = np.linalg.inv(design.T @ design + np.eye(BLOCKS * SIZE) / width**2)
+    errors, mean = np.sqrt(np.diag(covariance)), covariance @ (problem.data / noise @ design)
+    assert np.abs((found.draws.theta.mean(axis=0) - mean) / errors).max() < 0.2
+    assert np.median(found.draws.theta.std(axis=0) / errors) == pytest.approx(1, abs=0.08)
+
+
+def random_covariances(rng, shapes=((3, 2), (1, 4))):
+    roots = [rng.normal(size=(count, size, size + 1)) for count, size in shapes]
+    return [each @ each.mT for each in roots]
+
+
+def whole(covariances):
+    return block_diag(*(block for stack in covariances for block in stack))
+
+
+@given(seed=st.integers(0, 2**32))
+def test_blocks_and_cavities_against_the_dense_gaussian(seed):
+    rng = np.random.default_rng(seed)
+    design, data, centre = rng.normal(size=(14, 10)), rng.normal(size=14), rng.normal(size=10)
+    residual = data - design @ centre
+    quadratic = Quadratic(centre, norm.logpdf(residual).sum(), residual @ design, design.T @ design)
+
+    def log_z(covariances):
+        total = design @ whole(covariances) @ design.T + np.eye(14)
+        return multivariate_normal.logpdf(data, cov=total)
+
+    covariances = random_covariances(rng)
+    prior = BlockPrior(covariances)
+    posterior = prior.condition(quadratic)
+    assert posterior.log_evidence == pytest.approx(log_z(covariances))
+    # The cavities are exact so long as one block changes.
+    changed = [covariances[0], random_covariances(rng)[1]]
+    rise = log_z(changed) - log_z(covariances)
+    assert Cavities.of(prior, posterior)(changed) == pytest.approx(rise, abs=1e-6)
+
+
+@given(seed=st.integers(0, 2**32))
+def test_sparse_products_against_dense_ones(seed):
+    rng = np.random.default_rng(seed)
+    parts, expected = [], np.eye(30)
+    for _ in range(12):
+        touched = np.sort(rng.choice(30, rng.integers(0, 20), replace=False))
+        sign, rows = rng.choice([1.0, -1.0]), rng.normal(size=(rng.integers(0, 5), len(touched)))
+        parts.append((sign, touched, rows))
+        expected[np.ix_(touched, touched)] -= sign * rows.T @ rows
+    matrix = np.eye(30, order="F")
+    subtract_products(matrix, parts)
+    assert matrix == pytest.approx(expected)
+
+
+def test_the_ascent_follows_a_curved_ridge():
+    def function(x):
+        return -rosen(x), lambda: (-rosen_der(x), lambda gradient: gradient / 200)
+
+    summit = ascend(function, np.array([-0.5, 1.0]), 1e-10, 200)
+    assert summit.converged and summit.x == pytest.approx([1, 1], abs=1e-3)
+    assert not ascend(function, np.array([-0.5, 1.0]), 1e-10, 3).converged
+
+
+def test_the_peak_of_a_gaussian_is_exact():
+    centre, covariance = np.array([0.5, -1.0]), np.array([[1e-4, 1e-3], [1e-3, 0.04]])
+    peak = fit_peak(lambda h: multivariate_normal.logpdf(h, centre, covariance), centre + 0.02)
+    evidence = multivariate_normal.logpdf(centre, cov=covariance + np.eye(2))
+    assert peak.log_z == pytest.approx(evidence)
+
+
+@pytest.mark.parametrize(("height", "expected"), [(1.5, 0.0), (30.0, 2.0)])
+def test_a_peak_beyond_a_plateau_is_taken_only_if_it_holds_the_mass(height, expected):
+    found, _ = tune_prior(lambda x: height * np.exp(-0.5 * ((x[0] - 2) / 0.2) ** 2), np.zeros(1))
+    assert found[0] == pytest.approx(expected, abs=0.3)

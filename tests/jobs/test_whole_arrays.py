@@ -1,0 +1,167 @@
+"""Whole jobs with the local covariance, the antenna prior and the quick engine."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import small
+
+import bayescal_ns
+from bayescal_ns import BayesCalError
+from bayescal_ns.results.apply import apply
+from bayescal_ns.simulate import Diffuse, Gains, Layout, Noise, Observing, Sky, simulate
+
+SMOOTH = Gains(amplitude_sigma=(0.1, 0.0), phase_limit=(0.01, 0.0), delay_scatter_ns=100.0)
+BAND = Observing(start_mhz=150.0, channel_mhz=0.6, channels=40, integrations=1)
+RED = {"spectrum": "fixed_beta", "sky_prior": "red", "gain_prior": "antenna"}
+MODELS = {"standard": {"gain_prior": "antenna"}, "red": RED}
+DELAYS_NS = np.linspace(250, 700, 19)
+
+
+def configure(simulated, models, **sky):
+    config = small.configure(simulated, models, sky={"covariance": "local", "neighbours": 2, **sky})
+    del config["sky"]["nside"]
+    return {**config, "calibration": {"mode": "sky"}}
+
+
+@cache
+def hexagon(reflection=0.0, bandpass_ripple=0.0):
+    """Nineteen dishes that lack a third of their sky. Each may have its own cable."""
+    sky = Sky(known=(Diffuse(rms_k=60.0, nside=32),), missing=(Diffuse(rms_k=20.0, nside=32),))
+    plain = small.simulation(
+        array=Layout(rings=2), observing=BAND, gains=SMOOTH, sky=sky, noise=Noise(sigma=1.0)
+    )
+    rng = np.random.default_rng(0)
+    turns = 1e-9 * np.outer(plain.instrument.freqs_hz, DELAYS_NS) + rng.random(19)
+    factor = 1 + reflection * np.exp(2j * np.pi * turns)
+    factor *= 1 + bandpass_ripple * rng.normal(size=(BAND.channels, 1))
+    return simulate(plain.scenario, sky=plain.sky, gains=plain.gains.full * factor), np.log(factor)
+
+
+def log_errors(gains, simulated):
+    """(frequency, antenna): the error of ln g, less the phase that is common to all."""
+    ratio = (gains.gain_array / simulated.true_gains.gain_array)[:, :, 0, 0].T
+    logs = np.log(ratio * np.exp(-1j * np.angle(ratio.sum(axis=1, keepdims=True))))
+    return logs - 1j * logs.imag.mean(axis=1, keepdims=True)
+
+
+def share_kept(gains, simulated, ripple):
+    rough = np.diff(ripple, 2, axis=0)
+    errors = np.diff(log_errors(gains, simulated), 2, axis=0)
+    return 1 + np.vdot(rough, errors).real / np.vdot(rough, rough).real
+
+
+@pytest.fixture(scope="module")
+def quick(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("quick")
+    return small.run(configure(hexagon()[0], MODELS), folder, quick=True)
+
+
+def test_the_missing_sky_improves_the_gains_and_their_errors_cover(quick):
+    ours, standard = (log_errors(quick.gains(name), hexagon()[0]) for name in ("red", "standard"))
+    assert quick.verdict.best == "red" and quick.verdict.margin > 100
+    assert np.linalg.norm(ours) < np.linalg.norm(standard) / 2
+    stated = quick.gains().quality_array[:, :, 0, 0]
+    assert 0.4 < np.linalg.norm(ours) / np.linalg.norm(stated) < 2
+    assert np.abs(np.diff(ours, 3, axis=0)).mean() < 1e-4
+
+
+def test_every_output_of_a_quick_run_says_so(quick, tmp_path):
+    assert set(quick.table.engine) == {"laplace"} and set(quick.table.check) == {"warn"}
+    assert set(quick.table.covariance) == {"local"} and set(quick.table.neighbours) == {2}
+    quick.write_report()
+    hexagon()[0].write(tmp_path)
+    apply(quick._finished, sorted(tmp_path.glob("obs*.uvh5")), tmp_path / "calibrated.uvh5")
+    outputs = [quick.folder / f"evidence.{kind}" for kind in ("json", "csv", "tex")]
+    outputs += [quick.folder / "report.html", quick.folder / "gains.calh5"]
+    for path in (*outputs, tmp_path / "calibrated.uvh5"):
+        assert b"approximate" in path.read_bytes(), path.name
+    assert "approximate" in str(quick) and "approximate" in next(quick.gain_draws(1)).history
+    assert len(quick.posterior()) == 200
+    with pytest.raises(BayesCalError, match="quick"):
+        quick.samples()
+    with pytest.raises(BayesCalError, match="dense covariance"):
+        quick.sky_map()
+
+
+def test_one_model_alone_gives_the_same_and_compare_checks_the_neighbours(quick, tmp_path):
+    def alone(name, **sky):
+        config = configure(hexagon()[0], MODELS, **sky)
+        return small.run(config, tmp_path / name, quick=True, models="standard")
+
+    same = alone("same")
+    assert same.models == ["standard"]
+    assert same.table.log_z[0] == quick.table.set_index("model").log_z["standard"]
+    joined = bayescal_ns.compare(quick, same, output=tmp_path / "joined", report=False)
+    assert joined.models == quick.models and "approximate" in joined.gains().history
+    with pytest.raises(BayesCalError, match="neighbours"):
+        bayescal_ns.compare(quick, alone("other", neighbours=0))
+    with pytest.raises(BayesCalError, match="no model is named 'rde'.*red"):
+        small.run(configure(hexagon()[0], MODELS), tmp_path / "none", models=["rde"])
+
+
+def test_reflections_are_kept_and_preferred_whether_found_or_listed(tmp_path):
+    simulated, ripple = hexagon(reflection=0.03)
+    rows = (f"{n},{d}" for n, d in zip(simulated.instrument.array.numbers, DELAYS_NS, strict=True))
+    (tmp_path / "cables.csv").write_text("\n".join(["antenna,delay_ns", *rows]))
+    choices = {"listed": tmp_path / "cables.csv", "found": "found", "none": "none"}
+    models = {
+        name: {**RED, "gain_prior": {"type": "antenna", "reflections": choice}}
+        for name, choice in choices.items()
+    }
+    run = small.run(configure(simulated, models, neighbours=0), tmp_path / "out", quick=True)
+    # Delays that were found in the data pay for the search, so the true list wins.
+    assert run.models == ["listed", "found", "none"] and run.verdict.margin > 10
+    kept = {name: share_kept(run.gains(name), simulated, ripple) for name in models}
+    assert kept == pytest.approx({"listed": 1, "found": 1, "none": 0}, abs=0.1)
+
+
+def test_a_rough_common_bandpass_is_kept(tmp_path):
+    simulated, ripple = hexagon(bandpass_ripple=0.02)
+    run = small.run(configure(simulated, {"red": RED}, neighbours=0), tmp_path, quick=True)
+    assert share_kept(run.gains(), simulated, ripple) == pytest.approx(1, abs=0.05)
+
+
+def test_the_form_is_local_only_where_the_dense_one_does_not_fit():
+    config = configure(hexagon()[0], {"red": RED}, covariance="auto")
+    assert small.stages(config)[1].whole_array is None
+    config["sampler"]["max_memory_gb"] = 0.6
+    assert small.stages(config)[1].whole_array is not None
+    config["sky"]["covariance"] = "dense"
+    with pytest.raises(BayesCalError, match='needs about .* GB.*covariance = "local"'):
+        small.stages(config)
+
+
+@pytest.mark.slow
+def test_both_routes_give_one_evidence(engine, tmp_path):
+    """With every neighbour the problem is the same, but the two routes share few steps."""
+    simulated = small.simulation(gains=replace(SMOOTH, delay_scatter_ns=10.0))
+    prior = {"type": "antenna", "bandpass_slope": 2.0, "scale_mhz": 20.0, "reflection_size": 0.0}
+    models = {"m": {"spectrum": "free_beta", "gain_prior": prior}}
+    found = {}
+    for form, quickly in (("dense", False), ("local", False), ("dense", True), ("local", True)):
+        config = configure(simulated, models, covariance=form, neighbours=100, nside=small.NSIDE)
+        config["sampler"] = {"engine": engine}
+        run = small.run(config, tmp_path / f"{form}{quickly}", quick=quickly)
+        found[form, quickly] = run.table.iloc[0]
+    dense, local = found["dense", False], found["local", False]
+    assert (dense.check, local.check) == ("pass", "pass")
+    error = np.hypot(dense.log_z_err, local.log_z_err)
+    assert local.log_z == pytest.approx(dense.log_z, abs=3.5 * error) and error < 0.2
+    for form in ("dense", "local"):
+        assert found[form, True].log_z == pytest.approx(dense.log_z, abs=2)
+
+
+@pytest.mark.slow
+def test_ranks_share_a_whole_array(mpirun, tmp_path):
+    models = '[models.m]\nspectrum = "fixed_beta"\nsky_prior = "red"'
+    config = small.write_project(tmp_path / "in", models, 'engine = "dynesty"')
+    config.write_text(config.read_text().replace("[sky]", '[sky]\ncovariance = "local"'))
+    command = small.command("run", config, "--output", tmp_path / "two", "--no-report")
+    job = small.call([*mpirun(2), *command])
+    assert job.returncode == 0, job.stderr
+    small.run(config, tmp_path / "one")
+    alone, shared = (small.rows(tmp_path / name)["m"] for name in ("one", "two"))
+    assert (shared["covariance"], shared["ranks"], shared["check"]) == ("local", 2, "pass")
+    assert shared["log_z"] == pytest.approx(alone["log_z"], abs=1e-6)
