@@ -49,7 +49,8 @@ class Antenna(GainPrior):
 
     def __post_init__(self) -> None:
         if isinstance(self.reflections, Path):
-            self._table = read_table(self.reflections, ("antenna", "delay_ns"), ())
+            table = read_table(self.reflections, ("antenna", "delay_ns"))
+            self._antennas, self._listed_ns = map(np.array, (table["antenna"], table["delay_ns"]))
 
     def amplitude(self, curves: Curves) -> Series:
         ones = np.ones((len(curves.freqs_hz), 1))
@@ -86,7 +87,7 @@ class Antenna(GainPrior):
             raise BayesCalError('this prior is on each antenna; set calibration.mode = "sky"')
         if not isinstance(self.reflections, Path):
             return curves.reflections_ns[:, : None if self.reflections == "found" else 0]
-        owned = [self._table["delay_ns"][self._table["antenna"] == n] for n in curves.antennas]
+        owned = [self._listed_ns[self._antennas == n] for n in curves.antennas]
         most = max(map(len, owned))
         if not most:
             raise BayesCalError(f"{self.reflections} names no antenna of the data; give numbers")

@@ -47,7 +47,7 @@ def configured(kind, name, files, **options):
         del model["spectrum"]
     config = small.configure(small.simulation(), {"m": model}, sky={"known": files["known"]})
     if name == "antenna":
-        table |= {"reflections": files[name], "smooth_ns": options.get("smooth_ns", 20.0)}
+        table |= {"reflections": files[name], "smooth_ns": options.get("smooth_ns", 23.0)}
         config["calibration"] = {"mode": "sky"}
     return config
 

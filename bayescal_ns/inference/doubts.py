@@ -68,7 +68,8 @@ def about_check(check: Importance) -> Iterator[str]:
     if not is_reliable(check):
         yield (
             f"the importance weights are uneven (ESS {check.ess:.0f} of {len(check.visits)}, "
-            f"Pareto k {check.pareto_k:.2f}); set sampler.surrogate = false, or narrow the priors"
+            f"Pareto k {check.pareto_k:.2f}); narrow the priors, or with the dense covariance set "
+            "sampler.surrogate = false"
         )
     stuck = normalised(check.log_weights) @ [not visit.converged for visit in check.visits]
     if stuck > 0.05 and len(check.visits[0].h):

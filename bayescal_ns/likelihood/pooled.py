@@ -57,10 +57,12 @@ class PooledState:
 
     @cached_property
     def chi2(self) -> float:
-        chi2 = float(np.vdot(self.residual, self.residual).real + 2 * self.cells.scatter.sum())
+        chi2 = float(np.vdot(self.residual, self.residual).real)
         if self.factor:
-            chi2 += self.factor.chi2(self.pooled) - float(np.vdot(self.pooled, self.pooled))
-        return chi2
+            # On a wild trial step, rounding could make the part outside the pools negative.
+            outside = max(chi2 - float(np.vdot(self.pooled, self.pooled)), 0)
+            chi2 = outside + self.factor.chi2(self.pooled)
+        return chi2 + 2 * float(self.cells.scatter.sum())
 
     @property
     def log_likelihood(self) -> float:

@@ -107,12 +107,11 @@ def gain_draws(
     stored = min(row["ess"] for row in run.ledger.rows if row["model"] in chosen[row["fit"]])
     if count > stored:
         log.warning("the run holds about %.0f independent draws, so %d will repeat", stored, count)
+    whose = describe(run.ledger, model, average)
 
     def draw(index: int) -> "UVCal":
         rng = np.random.default_rng([seed, index])
-        what = (
-            f"posterior draw {index} with seed {seed} from {describe(run.ledger, model, average)}"
-        )
+        what = f"posterior draw {index} with seed {seed} from {whose}"
         cal = filled(template, (each.draw(rng) for each in mixtures), f"bayescal-ns, {what}.")
         cal.quality_array = None
         return cal

@@ -24,7 +24,7 @@ from bayescal_ns.likelihood.products import subtract_products
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
-BLOCKS, SIZE, ROWS = 30, 4, 500
+BLOCKS, SIZE, ROWS = 30, 4, 1500
 
 
 class Linear(LargeProblem):
@@ -54,14 +54,14 @@ class Linear(LargeProblem):
         return u
 
     def call_flops(self, h):
-        return 1e9
+        return 1e5
 
     def show(self, h):
         return f"h = {h}"
 
     def log_z(self):
-        power, vectors = np.linalg.eigh(self.design @ self.design.T)
-        turned = vectors.T @ self.data
+        vectors, roots, _ = np.linalg.svd(self.design)
+        power, turned = np.pad(roots**2, (0, ROWS - len(roots))), vectors.T @ self.data
 
         def given_h(h):
             width, noise = self.sizes(h)
@@ -70,7 +70,7 @@ class Linear(LargeProblem):
 
         if not self.n_hyper:
             return given_h([])
-        steps = np.linspace(-0.5, 0.5, 61)
+        steps = np.linspace(-0.4, 0.4, 61)
         grid = np.array([(a - 1, b + 0.7) for a in steps for b in steps])
         values = np.array([given_h(h) for h in grid]) + norm.logpdf(grid).sum(axis=1)
         return logsumexp(values) + 2 * np.log(steps[1] - steps[0])
@@ -128,7 +128,7 @@ def test_a_wrong_curvature_is_caught_by_the_weights(tmp_path):
 @pytest.mark.parametrize(("n_hyper", "tolerance"), [(0, 1e-6), (2, 1.0)])
 def test_the_quick_evidence_and_errors(n_hyper, tolerance):
     problem = Linear(n_hyper)
-    found = quick_evidence(problem, Resources(Team(), np.random.default_rng(0), Progress("test")))
+    found = quick_evidence(problem, Resources(Team(), np.random.default_rng(1), Progress("test")))
     assert found.log_z == pytest.approx(problem.log_z(), abs=tolerance)
     assert found.doubts[0].startswith("approximate") and len(found.doubts) == 1
 

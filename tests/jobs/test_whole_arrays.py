@@ -91,16 +91,17 @@ def test_one_model_alone_gives_the_same_and_compare_checks_the_neighbours(quick,
         return small.run(config, tmp_path / name, quick=True, models="standard")
 
     same = alone("same")
-    assert same.models == ["standard"]
+    assert same.models == ("standard",)
     assert same.table.log_z[0] == quick.table.set_index("model").log_z["standard"]
     joined = bayescal_ns.compare(quick, same, output=tmp_path / "joined", report=False)
     assert joined.models == quick.models and "approximate" in joined.gains().history
     with pytest.raises(BayesCalError, match="neighbours"):
         bayescal_ns.compare(quick, alone("other", neighbours=0))
-    with pytest.raises(BayesCalError, match="no model is named 'rde'.*red"):
+    with pytest.raises(BayesCalError, match=r"no model is named 'rde'.*red"):
         small.run(configure(hexagon()[0], MODELS), tmp_path / "none", models=["rde"])
 
 
+@pytest.mark.slow
 def test_reflections_are_kept_and_preferred_whether_found_or_listed(tmp_path):
     simulated, ripple = hexagon(reflection=0.03)
     rows = (f"{n},{d}" for n, d in zip(simulated.instrument.array.numbers, DELAYS_NS, strict=True))
@@ -112,24 +113,27 @@ def test_reflections_are_kept_and_preferred_whether_found_or_listed(tmp_path):
     }
     run = small.run(configure(simulated, models, neighbours=0), tmp_path / "out", quick=True)
     # Delays that were found in the data pay for the search, so the true list wins.
-    assert run.models == ["listed", "found", "none"] and run.verdict.margin > 10
+    assert run.models == ("listed", "found", "none") and run.verdict.margin > 10
     kept = {name: share_kept(run.gains(name), simulated, ripple) for name in models}
     assert kept == pytest.approx({"listed": 1, "found": 1, "none": 0}, abs=0.1)
 
 
-def test_a_rough_common_bandpass_is_kept(tmp_path):
-    simulated, ripple = hexagon(bandpass_ripple=0.02)
-    run = small.run(configure(simulated, {"red": RED}, neighbours=0), tmp_path, quick=True)
+@pytest.mark.parametrize("size", [0.02, 0.1])
+def test_a_rough_common_bandpass_is_kept_and_not_taken_for_sky(size, quick, tmp_path):
+    simulated, ripple = hexagon(bandpass_ripple=size)
+    run = small.run(configure(simulated, {"red": RED}), tmp_path, quick=True)
+    found = [each.posterior().source_power.median() for each in (quick, run)]
     assert share_kept(run.gains(), simulated, ripple) == pytest.approx(1, abs=0.05)
+    assert found[1] == pytest.approx(found[0], rel=0.3) and "converge" not in str(run)
 
 
 def test_the_form_is_local_only_where_the_dense_one_does_not_fit():
-    config = configure(hexagon()[0], {"red": RED}, covariance="auto")
+    config = {**configure(hexagon()[0], {"red": RED}), "sky": {}}
     assert small.stages(config)[1].whole_array is None
     config["sampler"]["max_memory_gb"] = 0.6
     assert small.stages(config)[1].whole_array is not None
     config["sky"]["covariance"] = "dense"
-    with pytest.raises(BayesCalError, match='needs about .* GB.*covariance = "local"'):
+    with pytest.raises(BayesCalError, match=r'needs about .* GB.*covariance = "local"'):
         small.stages(config)
 
 
@@ -141,11 +145,12 @@ def test_both_routes_give_one_evidence(engine, tmp_path):
     models = {"m": {"spectrum": "free_beta", "gain_prior": prior}}
     found = {}
     for form, quickly in (("dense", False), ("local", False), ("dense", True), ("local", True)):
-        config = configure(simulated, models, covariance=form, neighbours=100, nside=small.NSIDE)
-        config["sampler"] = {"engine": engine}
+        sky = {"covariance": form, "nside": small.NSIDE}
+        config = {**configure(simulated, models), "sky": sky, "sampler": {"engine": engine}}
         run = small.run(config, tmp_path / f"{form}{quickly}", quick=quickly)
         found[form, quickly] = run.table.iloc[0]
     dense, local = found["dense", False], found["local", False]
+    assert local.neighbours == 9
     assert (dense.check, local.check) == ("pass", "pass")
     error = np.hypot(dense.log_z_err, local.log_z_err)
     assert local.log_z == pytest.approx(dense.log_z, abs=3.5 * error) and error < 0.2

@@ -7,20 +7,23 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.laplace import Gaussian, Quadratic
 from bayescal_ns.inference.large.ascent import Slope, Solve, Summit, ascend
 from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
 from bayescal_ns.inference.large.problem import Averaged, Expansion, LargeProblem
-from bayescal_ns.inference.large.tuning import RESTING_NATS, tune_likelihood, tune_prior
+from bayescal_ns.inference.large.tuning import NEAR_NATS, RESTING_NATS, tune_likelihood, tune_prior
 from bayescal_ns.inference.repartition import Resources
 from bayescal_ns.inference.targets import Visit
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _PATIENT_ROUNDS = 16, 8
+"""In the first of them the likelihood's hyperparameters wait until the rest are near their peak.
+Otherwise they would be tuned to explain what u has yet to take up."""
 _SETTLED_NATS = 0.05
 _PROBES = 8
 """Draws of u over which ln L is averaged. Each spans every parameter, so that few are enough."""
-_ROUGH_STEPS, _FINE_STEPS = 8, 25
-"""Steps in a round whose other variables are still far off, and in a later one."""
+_MOST_STEPS = 25
+"""In one round. A climb that needs more is better served by a new curvature."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,56 +76,95 @@ class Anchor:
         )
 
 
-class _Climber:
-    """The last expansion is kept, since the next round starts from it."""
+class _Search:
+    """The present u, h and curvature, and the steps that improve each."""
 
-    def __init__(self, problem: LargeProblem) -> None:
+    def __init__(self, problem: LargeProblem, rng: np.random.Generator) -> None:
         self.problem, self.calls = problem, 0
+        self.h, self.u = np.zeros(problem.n_hyper), problem.start()
+        self.prior = BlockPrior(problem.covariances(self.h))
+        self.curvature: Floats | None = None
+        self.is_exact = False
+        self.drift = 0.0  # the nats that the likelihood's h has gained since the curvature
+        self._normal = rng.normal(size=(_PROBES, len(self.u)))
         self._last: tuple[bytes, Expansion] | None = None
 
-    def expand(self, u: Floats, h: Floats) -> Expansion:
-        key = u.tobytes() + h.tobytes()
+    def _expand(self, u: Floats) -> Expansion:
+        """The last one is kept, since the next step starts from it."""
+        key = u.tobytes() + self.h[~self.problem.prior_hypers].tobytes()
         if self._last is None or self._last[0] != key:
             self._last = None
-            self._last, self.calls = (key, self.problem.expand(u, h)), self.calls + 1
+            self._last, self.calls = (key, self.problem.expand(u, self.h)), self.calls + 1
         return self._last[1]
 
-    def newton(self, u: Floats, h: Floats, prior: BlockPrior, curvature: Floats) -> Gaussian:
-        at = self.expand(u, h)
-        return prior.condition(Quadratic(u, at.value, at.gradient, curvature))
+    def _quadratic(self) -> Quadratic:
+        at = self._expand(self.u)
+        assert self.curvature is not None
+        return Quadratic(self.u, at.value, at.gradient, self.curvature)
 
-    def climb(self, newton: Gaussian, h: Floats, prior: BlockPrior, steps: int) -> Summit:
+    def newton(self, exact: bool) -> Gaussian:
+        """Return the posterior under the quadratic at u, with a new curvature if there is none."""
+        if self.curvature is None:
+            self.curvature = self._expand(self.u).curvature(exact)
+            self.is_exact, self.drift = exact, 0.0
+        try:
+            return self.prior.condition(self._quadratic())
+        except np.linalg.LinAlgError:
+            if not self.is_exact:
+                raise BayesCalError(
+                    f"no gains fit the data at {self.problem.show(self.h)}; check that the model "
+                    "visibilities belong to them, and leave out bad channels and antennas"
+                ) from None
+        # Far from the mode only the positive form has a maximum.
+        self.curvature = None
+        return self.newton(exact=False)
+
+    def climb(self, newton: Gaussian) -> Summit:
         solve: Solve = partial(cho_solve, (newton.lower, True), check_finite=False)
 
         def function(x: Floats) -> tuple[float, Slope]:
-            u = prior(x)
-            value = self.expand(u, h).value - 0.5 * float(x @ x)
-            return value, lambda: (prior.pull(self.expand(u, h).gradient) - x, solve)
+            u = self.prior(x)
+            value = self._expand(u).value - 0.5 * float(x @ x)
+            return value, lambda: (self.prior.pull(self._expand(u).gradient) - x, solve)
 
         # The start need not be a point that this prior allows; take the nearest that is.
-        start = newton.mode - solve(prior.pull(newton.quadratic.gradient))
-        return ascend(function, start, _SETTLED_NATS, steps)
+        start = newton.mode - solve(self.prior.pull(newton.quadratic.gradient))
+        summit = ascend(function, start, _SETTLED_NATS, _MOST_STEPS)
+        self.u = self.prior(summit.x)
+        return summit
 
-    def tune(self, averaged: Averaged, h: Floats, steps: int) -> tuple[Floats, float]:
-        """Return h with better hyperparameters of the likelihood, and the gain."""
-        free, h = ~self.problem.prior_hypers, h.copy()
+    def anchor(self, newton: Gaussian, summit: Summit) -> Anchor:
+        """Join the slope at the summit to the curvature of ``newton``."""
+        posterior = self.prior.posterior(self._quadratic(), newton.lower)
+        if not summit.converged:
+            log_evidence = summit.value - float(np.log(np.diagonal(newton.lower)).sum())
+            posterior = replace(posterior, mode=summit.x, theta=self.u, log_evidence=log_evidence)
+        steps = [self.prior(posterior.at(each)) - posterior.theta for each in self._normal]
+        averaged = self._expand(self.u).averaged(np.array(steps))
+        cavities = Cavities.of(self.prior, posterior)
+        return Anchor(self.problem, self.h.copy(), posterior, cavities, averaged)
+
+    def tune_prior(self, cavities: Cavities) -> float:
+        """Improve the prior's hyperparameters, and return the gain."""
+        own = self.problem.prior_hypers
+
+        def evaluate(x: Floats) -> float:
+            self.h[own] = x
+            return cavities(self.problem.covariances(self.h))
+
+        self.h[own], rise = tune_prior(evaluate, self.h[own])
+        self.prior = BlockPrior(self.problem.covariances(self.h))
+        return rise
+
+    def tune_likelihood(self, averaged: Averaged) -> None:
+        own = ~self.problem.prior_hypers
 
         def evaluate(x: Floats) -> tuple[float, Floats]:
-            h[free], self.calls = x, self.calls + 1
-            return averaged(h)
+            self.h[own], self.calls = x, self.calls + 1
+            return averaged(self.h)
 
-        h[free], rise = tune_likelihood(evaluate, h[free], steps)
-        return h, rise
-
-    def anchor(
-        self, u: Floats, h: Floats, prior: BlockPrior, newton: Gaussian, normal: Floats
-    ) -> Anchor:
-        """Join the slope at u to the curvature of ``newton``. ``normal`` gives the draws of u."""
-        at = self.expand(u, h)
-        quadratic = Quadratic(u, at.value, at.gradient, newton.quadratic.curvature)
-        posterior = prior.posterior(quadratic, newton.lower)
-        steps = np.array([prior(posterior.at(each)) - posterior.theta for each in normal])
-        return Anchor(self.problem, h, posterior, Cavities.of(prior, posterior), at.averaged(steps))
+        self.h[own], rise = tune_likelihood(evaluate, self.h[own], _MOST_STEPS)
+        self.drift += rise
 
 
 def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
@@ -130,37 +172,29 @@ def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
 
     The curvature is built again only after the likelihood's hyperparameters or u have moved far.
     """
-    climber, of_prior = _Climber(problem), problem.prior_hypers
-    h, u = np.zeros(problem.n_hyper), problem.start()
-    normal = using.rng.normal(size=(_PROBES, len(u)))
-    h = climber.tune(climber.expand(u, h).averaged(np.empty((0, len(u)))), h, _ROUGH_STEPS)[0]
-    curvature, is_exact, drift = None, False, 0.0
+    search = _Search(problem, using.rng)
+    # A prior that is too narrow would drive u from a good start, so it is widened first.
+    for _ in range(_PATIENT_ROUNDS):
+        if search.tune_prior(Cavities.of(search.prior, search.newton(exact=False))) < NEAR_NATS:
+            break
     for turn in range(_MOST_ROUNDS):
         anchor = newton = None  # each holds a matrix of the largest size
-        prior = BlockPrior(problem.covariances(h))
-        steps = _FINE_STEPS if turn else _ROUGH_STEPS
-        if curvature is None:
-            is_exact, drift = turn > 0, 0.0
-            curvature = climber.expand(u, h).curvature(is_exact)
-        try:
-            newton = climber.newton(u, h, prior, curvature)
-        except np.linalg.LinAlgError:
-            # Far from the mode only the positive form has a maximum.
-            curvature, is_exact = climber.expand(u, h).curvature(exact=False), False
-            newton = climber.newton(u, h, prior, curvature)
-        summit = climber.climb(newton, h, prior, steps)
-        u = prior(summit.x)
-        anchor = climber.anchor(u, h, prior, newton, normal)
-        using.progress(f"pilot fit, round {turn + 1}, ln L {anchor.posterior.log_evidence:.1f}")
-
-        h, by_likelihood = climber.tune(anchor.averaged, h, steps)
-        h[of_prior], by_prior = tune_prior(anchor.by_prior, h[of_prior])
-        drift += by_likelihood
+        newton = search.newton(exact=True)
+        summit = search.climb(newton)
+        using.progress(f"pilot fit, round {turn + 1}, ln L {summit.value:.1f}")
+        if not summit.converged and turn < _PATIENT_ROUNDS:
+            search.curvature = None
+            continue
+        anchor = search.anchor(newton, summit)
+        by_prior = search.tune_prior(anchor.cavities)
+        if by_prior > NEAR_NATS and turn < _PATIENT_ROUNDS:
+            continue
+        search.tune_likelihood(anchor.averaged)
         # A curvature is that of the mode if it was built no further off than a typical draw.
-        was_near = summit.converged and summit.rise < len(u) / 2 and drift < RESTING_NATS
-        if not (is_exact and was_near):
-            curvature = None
+        is_near = summit.rise < len(search.u) / 2 and search.drift < RESTING_NATS
+        if not (search.is_exact and summit.converged and is_near):
+            search.curvature = None
         elif by_prior < RESTING_NATS:
-            return replace(anchor, converged=True, calls=climber.calls)
+            return replace(anchor, converged=True, calls=search.calls)
     assert anchor is not None
-    return replace(anchor, calls=climber.calls)
+    return replace(anchor, calls=search.calls)

@@ -12,7 +12,7 @@ from bayescal_ns.inference.mixture import effective_size, normalised
 
 RESTING_NATS = 3.0
 """Hyperparameters this near their peak are as good as a draw from their posterior."""
-_NEAR_NATS = 300.0
+NEAR_NATS = 300.0
 """Within this of the peak, the curvature in h changes little from step to step."""
 _NUDGE = 1e-6
 """For derivatives by h: far below the narrowest posterior, and far above rounding."""
@@ -46,7 +46,7 @@ def tune_likelihood(
 
     if not len(start):
         return start, 0.0
-    summit = ascend(function, start, RESTING_NATS / 3, steps, _LONGEST_STEP, _NEAR_NATS)
+    summit = ascend(function, start, RESTING_NATS / 3, steps, _LONGEST_STEP, NEAR_NATS)
     return summit.x, summit.rise
 
 

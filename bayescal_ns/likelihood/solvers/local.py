@@ -216,8 +216,8 @@ class Vecchia(Factor):
     def chi2(self, x: Floats) -> float:
         """Summed over its columns, if ``x`` has a third axis."""
         z = self._reduce(x.reshape(*x.shape[:2], -1))
-        residuals = self._whiten(z)
-        return float((x**2).sum() - (z**2).sum() + (residuals**2).sum())
+        outside = max((x**2).sum() - (z**2).sum(), 0)  # negative only by rounding
+        return float(outside + (self._whiten(z) ** 2).sum())
 
     def solve(self, columns: Floats) -> Floats:
         z = self._reduce(columns)
