@@ -7,8 +7,8 @@ from scipy.linalg import blas
 
 from bayescal_ns.arrays import Floats, Ints
 
-_SCATTER_ROWS = 60
-"""Putting a product in its place takes about as long as this many rows of it take to form."""
+_SCATTER_ROWS = 150
+"""Clearing a product and putting it in its place costs about as much as this many of its rows."""
 
 SignedRows = tuple[float, Ints, Floats]
 """A sign, the ascending columns that are touched, and the rows X on those columns."""

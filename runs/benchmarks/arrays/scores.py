@@ -61,14 +61,15 @@ def log_errors(ratio: Complexes) -> Complexes:
 
 
 def coverage(logs: Complexes, stated: Floats) -> dict[str, float]:
-    """Compare the errors of ln g with their stated rms.
+    """Compare the errors of ln g with their stated rms, after one flux scale, which is given too.
 
     Honest Gaussian errors give a ratio of 1, with 63% and 98% within one and two stated errors
     if amplitude and phase are equally uncertain, and 68% and 95% if one of them dominates.
     """
-    solved = np.isfinite(logs)
-    actual, stated = np.abs(logs[solved]), np.broadcast_to(stated, logs.shape)[solved]
+    solved, flux_scale = np.isfinite(logs), float(np.nanmean(logs.real))
+    actual, stated = np.abs(logs[solved] - flux_scale), np.broadcast_to(stated, logs.shape)[solved]
     return {
+        "flux_scale": flux_scale,
         "actual_over_stated": rms(actual) / rms(stated),
         "within_1": float(np.mean(actual <= stated)),
         "within_2": float(np.mean(actual <= 2 * stated)),

@@ -12,6 +12,7 @@ COLUMNS = {  # key: (heading, format)
     "peak_gb": ("GB", ".2f"),
     **{f"rms/{peer}": (f"rms/{peer}", ".2f") for peer in PEERS},
     **{f"cpu_s/{peer}": (f"CPU/{peer}", ".1f") for peer in PEERS},
+    "flux_scale": ("flux scale", "+.4f"),
     "actual_over_stated": ("actual/stated", ".2f"),
     "within_1": ("within 1", ".0%"),
     "within_2": ("within 2", ".0%"),
