@@ -20,6 +20,9 @@ NAMES = (
     "ranks",
     "sky_mode",
     "kills",
+    "groups",
+    "neighbours",
+    "mwa",
 )
 
 
