@@ -25,7 +25,10 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    "route",
+    [pytest.param(name, marks=[pytest.mark.slow] if "more" in name else []) for name in ROUTES],
+)
 def test_known_evidence(route, engine, tmp_path):
     problem, settings = ROUTES[route]
     found = evidence(problem, tmp_path, engine, **settings)

@@ -59,6 +59,7 @@ def clean(tmp_path_factory):
 
 
 @pytest.mark.parametrize("change", [reversed_and_shuffled, renumbered, phased, averaged_model])
+@pytest.mark.slow
 def test_the_same_observation_saved_another_way(change, clean, tmp_path):
     simulated, expected = clean
     data, model = simulated.data.copy(), simulated.model.copy()

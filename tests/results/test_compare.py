@@ -23,6 +23,7 @@ def runs(tmp_path_factory):
     return shared_runs(tmp_path_factory.getbasetemp())
 
 
+@pytest.mark.slow
 def test_one_name_in_two_runs_keeps_both_results(runs, tmp_path, capsys):
     pair, rival = runs["pair"], with_warning(runs["rival"], tmp_path / "rival", "sky")
     output = tmp_path / "joined"
