@@ -24,8 +24,8 @@ _CHEAP_CALL_FLOPS = 2e7
 """With no hyperparameters, the sampler gets the exact ln L if one call costs less than this."""
 # Points of the check also give the gains' errors, so this much is spent even if ln Z needs less.
 _CHECK_FLOPS = 5e10
-_FEWEST_LARGE_VISITS = 100
-"""Each is a pair of draws. Fewer would give neither the error of ln Z nor those of the gains."""
+_LARGE_VISITS = 100, 300
+"""The range of the least number. Under 100 pairs give neither ln Z's error nor the gains'."""
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,12 @@ def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using:
 def _make_large_plan(problem: LargeProblem, settings: SamplerSettings, using: Resources) -> Plan:
     anchor = find_anchor(problem, using)
     visit_flops = 2 * problem.call_flops(anchor.h) + len(anchor.posterior.mode) ** 3 / 3
-    limits = (
-        _FEWEST_LARGE_VISITS,
-        int(np.clip(_CHECK_FLOPS / visit_flops, _FEWEST_LARGE_VISITS, 800)),
-    )
+    fewest = int(np.clip(_CHECK_FLOPS / visit_flops, *_LARGE_VISITS))
+    # Visits are costly, so they may leave as much of the error as the sampler does.
+    wanted, limits = 0.7 * settings.target_error, (fewest, 3 * fewest)
     with using.team.sharing(anchor):
         chosen = emulate(anchor, using)
-        check = importance.check(chosen, 0.4 * settings.target_error, limits, False, using)
+        check = importance.check(chosen, wanted, limits, False, using)
     assert isinstance(chosen.target, Anchored)
     # The sampler has no use for the curvature, which may take gigabytes.
     chosen = replace(chosen, target=replace(chosen.target, anchor=None))

@@ -17,6 +17,8 @@ from bayescal_ns.inference.surrogate import Surrogate
 from bayescal_ns.inference.targets import Visit
 
 _MOST_ROUNDS = 8
+_CHEAP_EFFORT = 4
+"""The prior's half costs little, and gets this many times the points, to learn its plateaus."""
 _COMPONENTS = 3
 """In the q of each half. The whole has their product, and each call of the sampler sums them."""
 
@@ -76,7 +78,8 @@ def emulate(anchor: Anchor, using: Resources) -> Repartition:
         return Repartition(Anchored(level, [], 0, anchor), Mixture.centred(1, [1.0], [1.2]))
     trained, proposals, calls = [], [], 0
     for own, part, peak in halves(anchor):
-        half, proposal, count = _train(part, peak, using)
+        is_cheap = anchor.problem.prior_hypers[own].all()
+        half, proposal, count = _train(part, peak, _CHEAP_EFFORT if is_cheap else 1, using)
         trained.append((own, half))
         proposals.append(proposal)
         calls += count
@@ -86,7 +89,7 @@ def emulate(anchor: Anchor, using: Resources) -> Repartition:
 
 
 def _train(
-    part: Callable[[Floats], float], peak: Peak, using: Resources
+    part: Callable[[Floats], float], peak: Peak, effort: int, using: Resources
 ) -> tuple[_Half, Mixture, int]:
     """Add points from the surrogate's posterior, a hotter and a hopeful one, until it is right."""
     ndim, rng = len(peak.h), using.rng
@@ -94,7 +97,7 @@ def _train(
     pool = Pool(ndim, np.copy, rng)
     gaussian = Mixture(np.ones(1), peak.h[None], peak.root[None])
     pool.add(gaussian.defended())
-    fresh = peak.h + 1.5 * rng.normal(size=(2 * ndim, ndim)) @ peak.root.T
+    fresh = peak.h + 1.5 * rng.normal(size=(2 * effort * ndim, ndim)) @ peak.root.T
     points, values, predicted = peak.points, peak.values, None
     for _ in range(_MOST_ROUNDS):
         found = np.array(using.team.map(part, list(fresh)))
@@ -107,7 +110,7 @@ def _train(
         if predicted is not None and repartition.miss(predicted, found) < repartition.TOLERANCE:
             break
         hopeful = surrogate.upper_limit(*half.describe(pool.points))
-        chosen = repartition.choose(pool, [guess, 0.35 * guess, hopeful], ndim + 1, rng)
+        chosen = repartition.choose(pool, [guess, 0.35 * guess, hopeful], effort * (ndim + 1), rng)
         fresh, predicted = pool.points[chosen], guess[chosen]
     weights = pool.log_weights(pool.adapt(half, wanted=15 * (ndim + 2) ** 2, rounds=12))
     return half, fit_mixture(pool.points, weights, rng, most=_COMPONENTS), len(points)
