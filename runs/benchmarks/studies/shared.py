@@ -76,8 +76,9 @@ def fit_models(
             # Seeded by the data, so that no two simulations share their Monte Carlo error.
             seed = zlib.crc32(fit.samples.values.astype(np.complex64).tobytes(), index)
             with tempfile.TemporaryDirectory() as scratch:
+                posed = problem.whole_array or problem
                 evidence = compute_evidence(
-                    problem, settings, engine, Team(), seed, Path(scratch), progress
+                    posed, settings, engine, Team(), seed, Path(scratch), progress
                 )
             row = {"seconds": time.process_time() - start}
             records[problem.name] = result_record(problem, evidence, row)

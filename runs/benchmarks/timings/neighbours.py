@@ -43,4 +43,5 @@ def measure() -> dict[str, Any]:
             config = simulate(scenario).config()
             forms = {form: over_fixed_beta(config, form) for form in ("dense", "local")}
             figures[f"{name}, seed {seed}"] = forms
+            print(name, seed, forms, flush=True)
     return figures
