@@ -31,9 +31,8 @@ class SurrogateFeatures:
         x = np.log(data.field.freqs_hz)
         x = (x - x.mean()) / (np.ptp(x) or 1)
         self._cubic_fit = np.linalg.pinv(legvander(2 * x, min(3, len(x) - 1)))
-        # The signal-to-noise power of each kernel's strongest mode.
         ratio = data.typical_ratio
-        self._loudness = [ratio * t.kernel(hypers.centre).modes.power[0] for t in terms]
+        self._loudness = [ratio * t.kernel(hypers.centre).strongest for t in terms]
 
     def __call__(self, h: Floats) -> Floats:
         with self._hypers.at(h) as competitor:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.likelihood.frozen import FrozenGains
@@ -17,6 +17,7 @@ from bayescal_ns.likelihood.pooled import PooledLikelihood, PooledState
 from bayescal_ns.likelihood.solvers.local import LocalSolver
 from bayescal_ns.likelihood.solvers.solver import Covariance
 from bayescal_ns.problem.data import FitData
+from bayescal_ns.problem.features import SurrogateFeatures
 from bayescal_ns.problem.gain_prior import CurvePrior
 from bayescal_ns.problem.hypers import Hypers
 from bayescal_ns.problem.mode_prior import ModePrior
@@ -32,6 +33,11 @@ class Parts(Protocol):
     hypers: Hypers
     gains: GainMap
     gain_prior: CurvePrior
+    n_maps: int
+    kernel_hypers: Bools
+
+    @property
+    def features(self) -> SurrogateFeatures: ...
 
     def noise(self, h: Floats) -> NoiseLaw: ...
 
@@ -50,6 +56,11 @@ class WholeArray(LargeProblem):
         self.parts, self.n_hyper = parts, len(parts.hypers.centre)
         self.prior_hypers = parts.hypers.of_parts("gain", "time")
         self.prior = ModePrior(parts.gain_prior, parts.hypers, parts.gains)
+        # Maps with one kernel can swap labels or trade power.
+        self.is_folded = parts.n_maps > 1 and not parts.kernel_hypers.any()
+
+    def features(self, h: Floats) -> Floats:
+        return self.parts.features(h)
 
     def likelihood(self, h: Floats) -> PooledLikelihood:
         parts, data = self.parts, self.parts.data

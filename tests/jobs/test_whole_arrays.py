@@ -159,8 +159,22 @@ def test_both_routes_give_one_evidence(engine, tmp_path):
 
 
 @pytest.mark.slow
+def test_two_power_laws_count_both_labellings_and_a_vanished_map(tmp_path):
+    """The sky has one index, so the second map's posterior is a sheet, and no peak."""
+    simulated = small.simulation(array=Layout(rings=2), observing=replace(BAND, channels=12))
+    model = {"spectrum": "double_power_law", "gain_prior": small.KNOWN_RIPPLES}
+    found = []
+    for form in ("dense", "local"):
+        config = small.configure(simulated, {"m": model}, sky={"covariance": form})
+        problem = small.stages(config)[1]
+        found.append(small.evidence(problem.whole_array or problem, tmp_path / form))
+    error = np.hypot(found[0].error, found[1].error)
+    assert found[1].log_z == pytest.approx(found[0].log_z, abs=3.5 * error) and error < 0.16
+
+
+@pytest.mark.slow
 def test_ranks_share_a_whole_array(mpirun, tmp_path):
-    models = '[models.m]\nspectrum = "fixed_beta"\nsky_prior = "red"'
+    models = '[models.m]\nspectrum = "fixed_beta"\ngain_prior = "independent"'
     config = small.write_project(tmp_path / "in", models, 'engine = "dynesty"')
     config.write_text(config.read_text().replace("[sky]", '[sky]\ncovariance = "local"'))
     command = small.command("run", config, "--output", tmp_path / "two", "--no-report")

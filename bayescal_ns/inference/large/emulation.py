@@ -1,7 +1,7 @@
 """What the sampler sees of a large problem: a surrogate for each half of the anchor's ln Z(h)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,6 +10,7 @@ from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.inference import repartition
 from bayescal_ns.inference.annealing import Pool
 from bayescal_ns.inference.large.anchor import Anchor
+from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.inference.mixture import Mixture, fit_mixture
 from bayescal_ns.inference.peak import Peak, fit_peak
 from bayescal_ns.inference.repartition import Repartition, Resources
@@ -19,25 +20,50 @@ from bayescal_ns.inference.targets import Visit
 _MOST_ROUNDS = 8
 _CHEAP_EFFORT = 4
 """The prior's half costs little, and gets this many times the points, to learn its plateaus."""
+_FOLDED_EFFORT = 2
+"""Features have no quadratic to start from."""
 _COMPONENTS = 3
-"""In the q of each half. The whole has their product, and each call of the sampler sums them."""
+"""In the q about a peak. The whole has the product of two, and each call of the sampler sums it."""
+
+
+@dataclass(frozen=True)
+class _AboutPeak:
+    """Gives each point a row: the peak's quadratic, and the variables that whiten that."""
+
+    centre: Floats
+    whitener: Floats
+
+    def __call__(self, points: Floats) -> Floats:
+        whitened = (points - self.centre) @ self.whitener
+        baseline = 0.5 * ((points**2).sum(axis=1) - (whitened**2).sum(axis=1))
+        return np.column_stack([baseline, whitened])
+
+
+@dataclass(frozen=True)
+class _Folded:
+    """Gives each point a row: no baseline, and the problem's features."""
+
+    problem: LargeProblem
+    h: Floats
+
+    def __call__(self, points: Floats) -> Floats:
+        whole = np.tile(self.h, (len(points), 1))
+        whole[:, ~self.problem.prior_hypers] = points
+        return np.array([np.r_[0, self.problem.features(h)] for h in whole])
 
 
 @dataclass(frozen=True)
 class _Half:
-    """A Gaussian process on top of the peak's quadratic, in the variables that whiten that."""
+    """A Gaussian process on the rows that describe the points."""
 
-    centre: Floats
-    whitener: Floats
-    surrogate: Surrogate | None = None
+    describe: _AboutPeak | _Folded
+    surrogate: Surrogate
 
-    def describe(self, points: Floats) -> tuple[Floats, Floats]:
-        whitened = (points - self.centre) @ self.whitener
-        return whitened, 0.5 * ((points**2).sum(axis=1) - (whitened**2).sum(axis=1))
+    def of_rows(self, rows: Floats) -> Floats:
+        return self.surrogate(rows[:, 1:], rows[:, 0])
 
     def __call__(self, points: Floats) -> Floats:
-        assert self.surrogate is not None
-        return self.surrogate(*self.describe(points))
+        return self.of_rows(self.describe(points))
 
 
 @dataclass(frozen=True)
@@ -78,8 +104,11 @@ def emulate(anchor: Anchor, using: Resources) -> Repartition:
         return Repartition(Anchored(level, [], 0, anchor), Mixture.centred(1, [1.0], [1.2]))
     trained, proposals, calls = [], [], 0
     for own, part, peak in halves(anchor):
-        is_cheap = anchor.problem.prior_hypers[own].all()
-        half, proposal, count = _train(part, peak, _CHEAP_EFFORT if is_cheap else 1, using)
+        describe: _AboutPeak | _Folded = _AboutPeak(peak.h, np.linalg.cholesky(peak.precision))
+        effort = _CHEAP_EFFORT if anchor.problem.prior_hypers[own].all() else 1
+        if effort == 1 and anchor.problem.is_folded:
+            describe, effort = _Folded(anchor.problem, anchor.h), _FOLDED_EFFORT
+        half, proposal, count = _train(part, peak, describe, effort, using)
         trained.append((own, half))
         proposals.append(proposal)
         calls += count
@@ -89,31 +118,37 @@ def emulate(anchor: Anchor, using: Resources) -> Repartition:
 
 
 def _train(
-    part: Callable[[Floats], float], peak: Peak, effort: int, using: Resources
+    part: Callable[[Floats], float],
+    peak: Peak,
+    describe: _AboutPeak | _Folded,
+    effort: int,
+    using: Resources,
 ) -> tuple[_Half, Mixture, int]:
-    """Add points from the surrogate's posterior, a hotter and a hopeful one, until it is right."""
-    ndim, rng = len(peak.h), using.rng
-    half = _Half(peak.h, np.linalg.cholesky(peak.precision))
-    pool = Pool(ndim, np.copy, rng)
-    gaussian = Mixture(np.ones(1), peak.h[None], peak.root[None])
-    pool.add(gaussian.defended())
+    """Add points from the surrogate's posterior, a hotter and a hopeful one, until it is right.
+
+    With features, that posterior is found by cooling from the whole prior, and may have any shape.
+    """
+    ndim, rng, is_local = len(peak.h), using.rng, isinstance(describe, _AboutPeak)
+    pool = Pool(ndim, describe, rng)
+    if is_local:
+        pool.add(Mixture(np.ones(1), peak.h[None], peak.root[None]).defended())
     fresh = peak.h + 1.5 * rng.normal(size=(2 * effort * ndim, ndim)) @ peak.root.T
     points, values, predicted = peak.points, peak.values, None
     for _ in range(_MOST_ROUNDS):
         found = np.array(using.team.map(part, list(fresh)))
         points, values = np.vstack([points, fresh]), np.r_[values, found]
-        whitened, baseline = half.describe(points)
-        surrogate = Surrogate(whitened, values, baseline)
-        half = replace(half, surrogate=surrogate)
-        guess = pool.adapt(half, wanted=15 * (ndim + 2), rounds=8)
+        rows = describe(points)
+        half = _Half(describe, Surrogate(rows[:, 1:], values, rows[:, 0]))
+        guess = pool.adapt(half.of_rows, wanted=15 * (ndim + 2), rounds=8)
         using.progress(f"surrogate from {len(points)} points")
         if predicted is not None and repartition.miss(predicted, found) < repartition.TOLERANCE:
             break
-        hopeful = surrogate.upper_limit(*half.describe(pool.points))
+        hopeful = half.surrogate.upper_limit(pool.rows[:, 1:], pool.rows[:, 0])
         chosen = repartition.choose(pool, [guess, 0.35 * guess, hopeful], effort * (ndim + 1), rng)
         fresh, predicted = pool.points[chosen], guess[chosen]
-    weights = pool.log_weights(pool.adapt(half, wanted=15 * (ndim + 2) ** 2, rounds=12))
-    return half, fit_mixture(pool.points, weights, rng, most=_COMPONENTS), len(points)
+    weights = pool.log_weights(pool.adapt(half.of_rows, wanted=15 * (ndim + 2) ** 2, rounds=12))
+    proposal = fit_mixture(pool.points, weights, rng, most=_COMPONENTS if is_local else None)
+    return half, proposal, len(points)
 
 
 def _product(factors: list[Mixture], order: Floats) -> Mixture:

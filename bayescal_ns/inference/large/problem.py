@@ -35,6 +35,12 @@ class LargeProblem(ABC):
     n_hyper: int
     prior_hypers: Bools
     """Which hyperparameters change the prior on u."""
+    is_folded: bool = False
+    """Whether distant values of h can give one likelihood, which ``features`` then shows."""
+
+    def features(self, h: Floats) -> Floats:
+        """Return a few numbers that fix the likelihood, and in which it is smooth."""
+        return h
 
     @abstractmethod
     def covariances(self, h: Floats) -> list[Floats]:

@@ -24,6 +24,10 @@ class Kernel(Protocol):
     @property
     def local(self) -> LocalModes: ...
 
+    @property
+    def strongest(self) -> float:
+        """About the signal-to-noise power of its strongest mode."""
+
 
 class Covariance(NamedTuple):
     """One term of S: K ∘ M, whose entry for two rows is K times M of their channels."""

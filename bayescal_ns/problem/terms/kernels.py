@@ -50,18 +50,20 @@ class SkyKernel:
     modes: Modes
     cross: Cross
     local: LocalModes
+    strongest: float
 
     def __init__(self, kernels: SkyKernels, pattern: Pattern) -> None:
         field, weight = kernels.field, kernels.root_weight
         if kernels.neighbourhood is None:
             projected = kernels.projector.project(pattern)
             self.modes = Modes(projected.factor * per_row(weight)[..., None])
-            self.cross = projected.cross
+            self.cross, self.strongest = projected.cross, self.modes.power[0]
         else:
             assert isinstance(pattern, PixelErrors) and kernels.loudness is not None
             by_cell = weight.reshape(-1, weight.shape[-1])
             sigma = kernels.projector.pixel_sigma(pattern)
             self.local = local_modes(field, sigma, kernels.neighbourhood, by_cell, kernels.loudness)
+            self.strongest = max(batch.power.max() for batch in self.local.batches)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,3 +82,7 @@ class RescaledKernel:
     @property
     def local(self) -> LocalModes:
         return replace(self.kernel.local, scale=self.scale)
+
+    @property
+    def strongest(self) -> float:
+        return self.kernel.strongest * float(self.scale.max()) ** 2

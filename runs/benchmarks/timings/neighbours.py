@@ -41,6 +41,7 @@ def measure() -> dict[str, Any]:
                 seed=seed, array=Layout(rings=2), observing=BAND, sky=sky, noise=Noise(sigma=0.5)
             )
             config = simulate(scenario).config()
+            del config["data"]["baseline_m"]  # all 30 groups
             forms = {form: over_fixed_beta(config, form) for form in ("dense", "local")}
             figures[f"{name}, seed {seed}"] = forms
             print(name, seed, forms, flush=True)
