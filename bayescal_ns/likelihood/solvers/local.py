@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
+from bayescal_ns.errors import BayesCalError
 from bayescal_ns.likelihood.local_modes import LocalModes, Neighbourhood, Pair, as_real, split_rows
 from bayescal_ns.likelihood.solvers.solver import Covariance, Factor, Solver
 
@@ -176,7 +177,10 @@ class Vecchia(Factor):
                     covariance[spans[row], spans[column]] = block(g, h, senses[g] * senses[h])
             lower, failed = lapack.dpotrf(covariance, lower=True, overwrite_a=True, clean=False)
             if failed:
-                raise np.linalg.LinAlgError("the missing sky is so loud that the noise is lost")
+                raise BayesCalError(
+                    "the missing sky is so loud that the noise is lost in rounding; check the "
+                    "noise level, or narrow the prior on the sky's power"
+                )
             last = np.eye(len(lower), ranks[group], ranks[group] - len(lower), order="F")
             whitener = lapack.dtrtrs(lower, last, lower=True, trans=1, overwrite_b=True)[0].T
             places = np.concatenate([self._starts[g] + np.arange(ranks[g]) for g in members])
