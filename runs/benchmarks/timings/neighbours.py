@@ -1,5 +1,6 @@
 """Bayes factors between spectra, with the dense covariance and with the default neighbours."""
 
+from itertools import product
 from typing import Any
 
 from studies.shared import fit_models
@@ -13,6 +14,7 @@ SKIES = {
     "two": tuple(Diffuse(rms_k=17.0, nside=NSIDE, beta=beta) for beta in (2.95, 2.15)),
 }
 SEEDS = (1, 2)
+NOISE_JY = (10.0, 0.5)
 PRIOR = {"type": "smooth", "amplitude_ripple": 0.002, "phase_ripple": 0.01}
 MODELS = {
     name: {"spectrum": name, "gain_prior": PRIOR}
@@ -32,17 +34,21 @@ def over_fixed_beta(config: dict[str, Any], covariance: str) -> dict[str, Any]:
     }
 
 
+def one_case(sky: str, seed: int, noise_jy: float) -> dict[str, Any]:
+    scenario = Scenario(
+        seed=seed,
+        array=Layout(rings=2),
+        observing=BAND,
+        sky=Sky(known=(Diffuse(rms_k=80.0, nside=NSIDE),), missing=SKIES[sky]),
+        noise=Noise(sigma=noise_jy),
+    )
+    simulation = simulate(scenario)
+    config = simulation.config()
+    del config["data"]["baseline_m"]  # all 30 groups
+    forms = {form: over_fixed_beta(config, form) for form in ("dense", "local")}
+    return {"signal_to_noise": simulation.sky.missing.std() / noise_jy, **forms}
+
+
 def measure() -> dict[str, Any]:
-    figures = {}
-    for name, missing in SKIES.items():
-        for seed in SEEDS:
-            sky = Sky(known=(Diffuse(rms_k=80.0, nside=NSIDE),), missing=missing)
-            scenario = Scenario(
-                seed=seed, array=Layout(rings=2), observing=BAND, sky=sky, noise=Noise(sigma=0.5)
-            )
-            config = simulate(scenario).config()
-            del config["data"]["baseline_m"]  # all 30 groups
-            forms = {form: over_fixed_beta(config, form) for form in ("dense", "local")}
-            figures[f"{name}, seed {seed}"] = forms
-            print(name, seed, forms, flush=True)
-    return figures
+    cases = product(SKIES, SEEDS, NOISE_JY)
+    return {"{}, seed {}, {} Jy".format(*case): one_case(*case) for case in cases}
