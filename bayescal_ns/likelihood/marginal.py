@@ -11,9 +11,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from bayescal_ns.arrays import Complexes, Floats
+from bayescal_ns.arrays import Complexes, Floats, block_diagonal
 from bayescal_ns.likelihood.gains import GainMap
 from bayescal_ns.likelihood.inverse_gains import InverseGainForm
 from bayescal_ns.likelihood.noise import Cells, NoiseLaw
@@ -141,7 +140,7 @@ class MarginalLikelihood:
         # From (frequency, parameter) to θ's order, (parameter, frequency).
         order = np.arange(gradient.size).reshape(gradient.shape).T.ravel()
         square = np.ix_(order, order)
-        return state.log_likelihood, gradient.T.ravel(), gram[square], block_diag(*rest)[square]
+        return state.log_likelihood, gradient.T.ravel(), gram[square], block_diagonal(rest)[square]
 
     def _leverage(self, factor: Factor) -> Floats | float:
         rows = factor.leverage

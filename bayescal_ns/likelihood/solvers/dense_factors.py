@@ -6,9 +6,9 @@ from functools import cached_property
 from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
-from scipy.linalg import blas, block_diag, lapack
+from scipy.linalg import blas, lapack
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Floats, block_diagonal
 from bayescal_ns.likelihood.solvers.solver import Factor, Identity
 
 Components = list[tuple[Floats, Floats]]
@@ -78,6 +78,10 @@ class Woodbury(_Cholesky):
     def _flat(self) -> Floats:
         return self._modes.reshape(-1, self._size)
 
+    def _on_modes(self, columns: Floats) -> Floats:
+        """Return Λᵀ times each channel's part of the columns, as (frequency, column, mode)."""
+        return columns.mT @ self._modes
+
     def _inner(self) -> Floats:
         return blas.dsyrk(1.0, self._flat.T, lower=True)
 
@@ -93,8 +97,7 @@ class Woodbury(_Cholesky):
         return (flat - explained).reshape(columns.shape)
 
     def gram(self, blocks: Floats) -> Floats:
-        projected = (blocks.mT @ self._modes).reshape(-1, len(self._lower))
-        explained = self._forward(projected.T)
+        explained = self._forward(self._on_modes(blocks).reshape(-1, self._size).T)
         return _WHITE.gram(blocks) - explained.T @ explained
 
     @cached_property
@@ -112,6 +115,7 @@ class ChannelWoodbury(Woodbury):
 
     def __init__(self, components: Components, grams: Floats) -> None:
         self._grams = grams
+        self._widest = max((modes for _, modes in components), key=lambda modes: modes.shape[-1])
         super().__init__(components, 1.0)
 
     def _panels(self) -> Iterator[tuple[tuple[slice, slice], Floats, Floats]]:
@@ -129,11 +133,20 @@ class ChannelWoodbury(Woodbury):
             np.matmul(weights, grams, out=upper[place])
         return upper.T
 
+    def _on_modes(self, columns: Floats) -> Floats:
+        shared = columns.mT @ self._widest
+        parts = [s[:, None, None] * shared[..., : modes.shape[-1]] for s, modes in self._components]
+        return np.concatenate(parts, axis=-1)
+
+    def solve(self, columns: Floats) -> Floats:
+        amplitudes = self._inverse_times(self._on_modes(columns).sum(axis=0).T)
+        shared = np.zeros((len(columns), self._widest.shape[-1], columns.shape[-1]))
+        for (shape, _), (start, end) in zip(self._components, self._spans, strict=True):
+            shared[:, : end - start] += shape[:, None, None] * amplitudes[start:end]
+        return columns - self._widest @ shared
+
     def chi2(self, x: Floats) -> float:
-        widest = max((modes for _, modes in self._components), key=lambda modes: modes.shape[-1])
-        by_channel = (x[:, None, :] @ widest)[:, 0]
-        parts = [shape @ by_channel[:, : modes.shape[-1]] for shape, modes in self._components]
-        explained = self._forward(np.concatenate(parts))
+        explained = self._forward(self._on_modes(x[..., None]).sum(axis=(0, 1)))
         total = float(np.vdot(x, x))
         remainder = total - float(explained @ explained)
         return remainder if remainder > _RESOLVED_DIFFERENCE * total else super().chi2(x)
@@ -216,7 +229,7 @@ class ChannelBasis(_Cholesky):
 
     def gram(self, blocks: Floats) -> Floats:
         inside = self._basis.mT @ blocks
-        kept = self._forward(block_diag(*inside))
+        kept = self._forward(block_diagonal(inside))
         return _WHITE.gram(blocks - self._basis @ inside) + kept.T @ kept
 
     @cached_property

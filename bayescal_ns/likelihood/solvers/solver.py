@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Floats, block_diagonal
 from bayescal_ns.likelihood.local_modes import LocalModes
 from bayescal_ns.likelihood.modes import Modes
 
@@ -72,7 +71,7 @@ class Identity(Factor):
         return columns
 
     def gram(self, blocks: Floats) -> Floats:
-        return block_diag(*(blocks.mT @ blocks))
+        return block_diagonal(blocks.mT @ blocks)
 
 
 class Solver(ABC):
