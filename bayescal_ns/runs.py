@@ -9,6 +9,7 @@ import numpy as np
 
 from bayescal_ns.atomic import require_unused
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.results import gains, sky, text
 from bayescal_ns.results.comparison import Verdict
 from bayescal_ns.results.finished import Finished, Ledger
@@ -83,6 +84,9 @@ class Run(Evidences):
 
     def samples(self, model: str | None = None, fit: str | None = None) -> "NestedSamples":
         """Return the nested-sampling run, in physical parameters.
+
+        Its ``logZ()`` is the model's. Its weights and ``logL_model`` are those of what the sampler
+        saw, which is usually a surrogate; `posterior` gives the exact ones.
 
         Parameters
         ----------
@@ -209,7 +213,7 @@ class Run(Evidences):
         """
         from bayescal_ns.report.write import write_report
 
-        return write_report(self._finished, [fits] if isinstance(fits, str) else list(fits))
+        return write_report(self._finished, [fits] if isinstance(fits, str) else list(fits), Team())
 
 
 def compare(

@@ -6,10 +6,12 @@ is imported for ``--help``, so whatever is slow to import belongs inside ``actio
 """
 
 import argparse
+import gc
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -20,6 +22,7 @@ _COMMANDS = ("demo", "init", "run", "check", "simulate", "report", "compare", "a
 _MPI_COMMANDS = ("demo", "run")
 """Every rank of these meets a fault in the configuration. The others leave it to rank 0 to fail,
 since a launcher may end the job at the first failure, before the message is out."""
+_OBJECTS_PER_COLLECTION = 30_000
 
 
 class _Version(argparse.Action):
@@ -45,6 +48,17 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextmanager
+def _fewer_collections() -> Iterator[None]:
+    """At its usual rate, the garbage collector takes a fifth of the time of imports and plots."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in ``argv``, by default the process's own, and return its exit status."""
     options = vars(_parser().parse_args(argv))
@@ -56,7 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        action(**options)
+        with _fewer_collections():
+            action(**options)
     except (BayesCalError, OSError) as error:
         if launched()[0] != 0 and command in _MPI_COMMANDS and not isinstance(error, LaunchError):
             return 0

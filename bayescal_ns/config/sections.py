@@ -164,7 +164,9 @@ class SamplerSettings:
     surrogate: bool | Literal["auto"] = "auto"
     target_error: Positive = 0.1
     live_points: Count | None = None
-    parallel: Literal["auto", "fits", "shared"] = "auto"
+    draws: Count | None = None
+    parallel: Literal["auto", "fits", "models", "shared"] = "auto"
+    processes: Count | None = None
     max_memory_gb: Positive | None = None
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Find a posterior by adaptive importance sampling, cooling from the whole prior."""
+"""Find a posterior by adaptive importance sampling, cooling from the prior and known peaks."""
 
 from collections.abc import Callable
 
@@ -22,14 +22,15 @@ class Pool:
     point, however often ``log_likelihood``, a function of those rows, is replaced.
     """
 
-    def __init__(self, ndim: int, describe: OfRows, rng: np.random.Generator) -> None:
-        self._describe, self._rng = describe, rng
+    def __init__(self, describe: OfRows, seeds: Mixture, rng: np.random.Generator) -> None:
+        self._describe, self._rng, ndim = describe, rng, seeds.ndim
         self._batch = 150 + 75 * ndim
         self._proposals: list[Mixture] = []
         self.points = np.empty((0, ndim))
         self._rows: list[Floats] = []
         self._log_blend = np.empty(0)
         self.add(Mixture.centred(ndim, [1.0], [1.0]))
+        self.add(seeds.defended())
 
     @property
     def rows(self) -> Floats:
@@ -53,15 +54,20 @@ class Pool:
         for _ in range(rounds):
             if effective_size(self.log_weights(values)) >= wanted:
                 break
-            self.add(self.proposal(values))
+            self.add(self._fit(values).defended())
             values = np.r_[values, log_likelihood(self._rows[-1])]
         return values
 
-    def proposal(self, values: Floats) -> Mixture:
+    def settle(self, log_likelihood: OfRows, components: int | None) -> Mixture:
+        """Return a fit to the posterior that rests on enough points for each of its numbers."""
+        wanted = 15 * (self.points.shape[1] + 2) ** 2
+        return self._fit(self.adapt(log_likelihood, wanted), components)
+
+    def _fit(self, values: Floats, components: int | None = None) -> Mixture:
         """Fit the posterior, heated just enough to rest on a fair number of points."""
         enough = 8 * (self.points.shape[1] + 2)
         values = values - values.max()
         cooling = 1.0
         while cooling > 1e-30 and effective_size(self.log_weights(cooling * values)) < enough:
             cooling /= 1.5
-        return fit_mixture(self.points, self.log_weights(cooling * values), self._rng).defended()
+        return fit_mixture(self.points, self.log_weights(cooling * values), self._rng, components)

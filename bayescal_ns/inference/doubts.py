@@ -9,7 +9,7 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.chains import ChainSummary
 from bayescal_ns.inference.importance import Importance
 from bayescal_ns.inference.large.anchor import Anchor
-from bayescal_ns.inference.mixture import normalised
+from bayescal_ns.inference.mixture import Mixture, normalised
 from bayescal_ns.inference.pilot import Pilot
 
 _FEWEST_EFFECTIVE, _LEAST_EFFICIENCY = 30, 0.1
@@ -18,6 +18,8 @@ _HEAVY_TAIL, _EVEN_WEIGHTS = 0.7, 0.6
 """The limit on Pareto k, and the efficiency above which a long tail does no harm."""
 _FALSE_ALARMS = 1e-4
 """The chance that one test warns of a sound fit, so that a job of many fits stays quiet."""
+_UNCOVERED_NATS, _SLIGHT_NATS = 5.0, 3.0
+"""A peak is missed if the posterior there is 150 times q, and it holds a twentieth of the mass."""
 _NOT_CONVERGED = "the pilot fit did not converge; check the gain prior and the model visibilities"
 
 
@@ -41,12 +43,27 @@ def _pulls(pilot: Pilot) -> Floats:
 def about_pilot(pilot: Pilot) -> Iterator[str]:
     if not pilot.anchor.converged:
         yield _NOT_CONVERGED
+    yield from _about_pulls(_pulls(pilot))
+
+
+def about_peaks(pilot: Pilot, proposal: Mixture, log_z: float) -> Iterator[str]:
+    """Hold q against every peak that a climb from the prior reached."""
+    for top in pilot.tops:
+        weight = top.laplace - proposal.log_over_prior(top.h[None])[0] - log_z
+        if weight > _UNCOVERED_NATS and top.log_mass > log_z - _SLIGHT_NATS:
+            yield (
+                f"the sampler does not reach a peak at {pilot.problem.show(top.h)}; "
+                "split the priors into two models, or set sampler.surrogate = false"
+            )
+            return
+
+
+def about_modes(pilot: Pilot) -> Iterator[str]:
     if pilot.rival_nats is not None:
         yield (
             f"the gains have a second mode, {pilot.rival_nats:.1f} nats below the one that was "
             "sampled; narrow the gain prior, or set sampler.repartition = false"
         )
-    yield from _about_pulls(_pulls(pilot))
 
 
 def about_anchor(anchor: Anchor) -> Iterator[str]:
@@ -72,7 +89,7 @@ def about_check(check: Importance) -> Iterator[str]:
             "sampler.surrogate = false"
         )
     stuck = normalised(check.log_weights) @ [not visit.converged for visit in check.visits]
-    if stuck > 0.05 and len(check.visits[0].h):
+    if stuck > 0.05:
         yield f"the gain fit did not converge over {stuck:.0%} of the posterior; narrow the priors"
 
 

@@ -11,27 +11,20 @@ from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference import doubts, importance
 from bayescal_ns.inference.chains import in_order, summarise
-from bayescal_ns.inference.large.emulation import Anchored
 from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.inference.mixture import Mixture, normalised
 from bayescal_ns.inference.plan import load_plan, make_plan, save_plan
 from bayescal_ns.inference.problem import Problem
-from bayescal_ns.inference.repartition import Resources
+from bayescal_ns.inference.resources import Resources
 from bayescal_ns.inference.samplers.engine import Engine, Task
-from bayescal_ns.inference.targets import Emulated, Plain, Target, Whitened
+from bayescal_ns.inference.targets import Plain, Points, Target
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
 _PLAIN_LIVE_POINTS = 200
-
-
-@dataclass(frozen=True)
-class Points:
-    """Hyperparameters (as standard normal variables) and θ, a row for each point."""
-
-    h: Floats
-    theta: Floats | None
-    log_likelihood: Floats  # against the prior; marginal over θ where there is no θ
+_SPARE_NATS = 2.0
+"""After repartition the run compresses q by the posterior's information and this much more.
+Its last live points then hold the rest of the mass, and count in full."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +34,9 @@ class Sampling:
     check_log_z: float
     check_error: float
     check: importance.Importance
+    correction: float  # as it was added to the sampler's ln Z
     insertion_p: float
+    stand_in: str | None  # what the sampler saw in the place of the exact likelihood
     used_surrogate: bool
     live_points: int
     chain: Points  # the dead points
@@ -84,7 +79,7 @@ class _OnCube:
         if not isinstance(self.target, Plain):
             value -= float(self.proposal.log_over_prior(y[None])[0])
         if math.isnan(value) or value == math.inf:
-            values = self.problem.show(self.target.split(y)[0])
+            values = self.problem.show(y[: self.problem.n_hyper])
             raise BayesCalError(f"ln L is {value} at {values or 'some gains'}; narrow the priors")
         # PolyChord redraws a point at or below −1e30, which would renormalise Z.
         return value if value > -1e25 else -1e25 * (1 + min(math.log(value / -1e25), 800))
@@ -114,32 +109,33 @@ def compute_evidence(
     scratch = folder / engine.source.replace(" ", "-")
     scratch.mkdir(exist_ok=True)
     function = _OnCube(target, proposal, problem)
-    task = Task(function, proposal.cube_ndim, live_points, not plain, seed, scratch, progress)
+    most_dead = None if plain else int(live_points * (check.information + _SPARE_NATS))
+    task = Task(function, proposal.cube_ndim, live_points, most_dead, seed, scratch, progress)
     dead = in_order(engine.sample(task, team))
     summary = summarise(dead, live_points, seed)
 
     y = np.array([proposal.from_cube(cube) for cube in dead.cube])
-    chain = _chain_points(target, y, dead.log_likelihood + proposal.log_over_prior(y))
-    check_log_z = check.survey_log_z + check.correction
+    values = dead.log_likelihood + proposal.log_over_prior(y)
+    chain = target.points(y, values, np.random.default_rng(seed))
     check_error = math.hypot(check.survey_error, check.correction_error)
     if plain:
         correction, error, gap_error = 0.0, summary.error, math.hypot(summary.error, check_error)
-        draws, weights = chain, normalised(summary.log_weights)
-        found = []
+        draws, weights, found = chain, normalised(summary.log_weights), [*plan.about_fit]
     else:
         correction, error = check.correction, math.hypot(summary.error, check.correction_error)
         gap_error = math.hypot(summary.error, check.survey_error)
         draws, weights = _joint_draws(check)
-        found = [*plan.pilot_doubts, *doubts.about_check(check)]
+        found = [*plan.about_fit, *plan.about_proposal]
     log_z = summary.log_z + correction
-    found += doubts.about_sampling(summary, log_z - check_log_z, gap_error)
-    quadratic = isinstance(target, Whitened) and not target.exact
+    found += doubts.about_sampling(summary, log_z - check.log_z, gap_error)
     sampling = Sampling(
-        check_log_z=check_log_z,
+        check_log_z=check.log_z,
         check_error=check_error,
         check=check,
+        correction=correction,
         insertion_p=summary.insertion_p,
-        used_surrogate=isinstance(target, Emulated | Anchored) or quadratic,
+        stand_in=target.stand_in,
+        used_surrogate=settings.surrogate is not False and target.stand_in is not None,
         live_points=live_points,
         chain=chain,
         contours=np.column_stack([dead.log_likelihood, dead.birth]) + correction,
@@ -166,22 +162,11 @@ def _live_points(check: importance.Importance, settings: SamplerSettings) -> int
     return int(np.clip(wanted, 100, 5000 if doubts.is_reliable(check) else 300))
 
 
-def _chain_points(target: Target, y: Floats, values: Floats) -> Points:
-    h, thetas = zip(*map(target.split, y), strict=True)
-    if isinstance(target, Whitened):
-        values = values - [target.log_prior_ratio(point) for point in y]
-    return Points(np.array(h), None if thetas[0] is None else np.array(thetas), values)
-
-
 def _joint_draws(check: importance.Importance) -> tuple[Points, Floats]:
     visits = check.visits
-    shares = [
-        total + visit.log_weights - np.logaddexp.reduce(visit.log_weights)
-        for visit, total in zip(visits, check.log_weights, strict=True)
-    ]
     points = Points(
         np.array([visit.h for visit in visits for _ in visit.thetas]),
         np.concatenate([visit.thetas for visit in visits]),
         np.concatenate([visit.log_likelihoods for visit in visits]),
     )
-    return points, normalised(np.concatenate(shares))
+    return points, normalised(importance.draw_weights(visits, check.log_weights))

@@ -1,6 +1,7 @@
-"""Importance sampling: the exact correction to what the sampler saw, and a second ln Z."""
+"""Importance sampling: the exact posterior, the correction to the sampler, and a second ln Z."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -8,13 +9,34 @@ from scipy.stats import genpareto
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.mixture import effective_size, normalised
-from bayescal_ns.inference.repartition import Repartition, Resources
-from bayescal_ns.inference.targets import Emulated, Visit
+from bayescal_ns.inference.resources import Resources
+from bayescal_ns.inference.targets import Repartition
+from bayescal_ns.inference.visits import Visit, Visitor
+from bayescal_ns.progress import Stage
 
-_SURVEY_POINTS = 2000
-_BATCH = 100
-# A surrogate that needs this many more than the fewest points is better retrained than corrected.
-_PATIENCE = 200
+_WIDE_SHARE, _WIDENING = 0.15, 2.0
+"""The check draws this share from a wider copy of q, to find what the sampler cannot reach."""
+_FIRST_SURVEY, _SURVEY = 1500, 500
+_BATCH = 50
+_SURE_QUANTILE = 0.6
+"""A surveyed point is certain to be visited if its weight tops this share of the posterior's."""
+_LEAST_CHANCE = 0.02
+"""Of a visit, however little the target thinks of a point: the target may be wrong."""
+_TRIAL_VISITS = 150
+"""An attempt that falls short after so many is better replaced than continued."""
+
+
+class Attempt(NamedTuple):
+    repartition: Repartition
+    visitor: Visitor
+    least_efficiency: float | None  # None for the last resort, which is never given up
+
+
+class Goal(NamedTuple):
+    error: float  # of the correction
+    draws: int  # effective
+    fewest: int  # visits
+    most: int
 
 
 @dataclass(frozen=True)
@@ -27,11 +49,17 @@ class Importance:
     correction: float  # ln Z of the exact problem less that of the target
     correction_error: float
     blames_surrogate: bool  # for much of that error; the rest is from the draws of θ
-    ess: float
+    shift: float  # the furthest that the target puts a mean of the sampled variables, in σ
+    ess: float  # of the visits, which are independent
     pareto_k: float
     visits: list[Visit]
     log_weights: Floats  # of each visit
     calls: int
+    gave_up: bool
+
+    @property
+    def log_z(self) -> float:
+        return self.survey_log_z + self.correction
 
     @property
     def efficiency(self) -> float:
@@ -54,55 +82,90 @@ def pareto_k(log_weights: Floats) -> float:
     return float((len(excess) * shape + 5) / (len(excess) + 10))
 
 
-def check(
-    tried: Repartition, wanted: float, limits: tuple[int, int], may_retrain: bool, using: Resources
-) -> Importance:
-    """Survey q with the target, then evaluate exactly between ``limits`` of those points.
+class _Survey:
+    """Independent draws of the wider proposal, thinned by the target to those worth a visit.
 
-    The exact points are drawn from the target's posterior, from a hotter one and from q itself,
-    so that mass which the target misses can still be found. It stops at an error below ``wanted``.
+    That is rejection control (Liu, Chen & Wong 1998): a point is kept with a chance that follows
+    its weight, and the weight is divided by that chance. No point is taken twice.
     """
-    target, proposal, rng = tried.target, tried.proposal, using.rng
-    points = proposal.sample(_SURVEY_POINTS, rng)
-    values = np.array(using.team.map(target, list(points)))
-    log_q = proposal.log_over_prior(points)
-    surveyed = values - log_q
-    posterior = normalised(surveyed)
-    odds = 0.7 * posterior + 0.25 * normalised(0.6 * values - log_q) + 0.05 / len(points)
 
+    def __init__(self, tried: Repartition, using: Resources) -> None:
+        self._target, self._using = tried.target, using
+        self._proposal = tried.proposal.blended(tried.proposal.widened(_WIDENING), _WIDE_SHARE)
+        self.points = np.empty((0, tried.target.ndim))
+        self.values, self.log_weights, self._dice = np.empty((3, 0))
+        self._extend(_FIRST_SURVEY)
+        odds = normalised(self.log_weights)
+        self._sure = np.quantile(
+            self.log_weights, _SURE_QUANTILE, weights=odds, method="inverted_cdf"
+        )
+
+    def _extend(self, count: int) -> None:
+        points = self._proposal.sample(count, self._using.rng)
+        values = np.array(self._using.team.map(self._target, list(points)))
+        self.points, self.values = np.vstack([self.points, points]), np.r_[self.values, values]
+        self.log_weights = np.r_[self.log_weights, values - self._proposal.log_over_prior(points)]
+        self._dice = np.r_[self._dice, np.log(self._using.rng.random(count))]
+
+    @property
+    def log_chances(self) -> Floats:
+        return (self.log_weights - self._sure).clip(np.log(_LEAST_CHANCE), 0)
+
+    def kept(self, count: int) -> Floats:
+        """Return the first ``count`` points that are kept."""
+        while len(kept := np.flatnonzero(self._dice < self.log_chances)) < count:
+            self._extend(_SURVEY)
+        return kept[:count]
+
+
+def check(attempt: Attempt, goal: Goal, using: Resources) -> Importance:
+    """Visit points until the goal is met, or until the attempt proves a poor way to meet it."""
+    tried, visitor, least_efficiency = attempt
+    survey = _Survey(tried, using)
     visits: list[Visit] = []
-    chosen = np.empty(0, int)
     while True:
-        batch = _systematic(odds, min(_BATCH, limits[1] - len(visits)), rng)
-        seeds = rng.integers(2**62, size=len(batch)).tolist()
-        visits += using.team.map(target.visit, list(zip(points[batch], seeds, strict=True)))
-        chosen = np.r_[chosen, batch]
-        selection = log_q[chosen] + np.log(odds[chosen])
-        exact = np.array([visit.value for visit in visits]) - selection
-        approximate = values[chosen] - selection
-        laplace = np.array([visit.laplace for visit in visits]) - selection
-        error = _distance(exact, approximate)
-        blamed = isinstance(target, Emulated) and _distance(laplace, approximate) > 0.5 * error
-        using.progress(f"importance check, {len(visits)} points, error {error:.3f}")
-        if blamed and may_retrain and len(visits) >= limits[0] + _PATIENCE:
-            break
-        if len(visits) >= limits[1] or (len(visits) >= limits[0] and error < wanted):
+        kept = survey.kept(min(len(visits) + _BATCH, goal.most))
+        fresh = survey.points[kept[len(visits) :]]
+        seeds = using.rng.integers(2**62, size=len(fresh)).tolist()
+        visits += using.team.map(visitor, list(zip(fresh, seeds, strict=True)))
+        approximate = (survey.log_weights - survey.log_chances)[kept]
+        selection = approximate - survey.values[kept]
+        exact = selection + [visit.value for visit in visits]
+        error, drawn = _distance(exact, approximate), effective_size(draw_weights(visits, exact))
+        precision = (goal.error / (error + 1e-9)) ** 2
+        done = min(drawn / goal.draws, precision, len(visits) / goal.fewest)
+        using.progress(Stage.CHECK, f"{drawn:.0f} effective draws, error {error:.3f}", done)
+        is_poor = effective_size(exact) < (least_efficiency or 0) * len(visits)
+        gave_up = is_poor and done < 1 and len(visits) >= _TRIAL_VISITS
+        if done >= 1 or gave_up or len(visits) >= goal.most:
             break
 
-    survey_log_z = float(logsumexp(surveyed) - np.log(len(points)))
+    laplace = [visit.laplace for visit in visits if visit.laplace is not None]
+    blamed = len(laplace) == len(visits) and _distance(selection + laplace, approximate) > error / 2
+    posterior = normalised(survey.log_weights)
+    survey_log_z = float(logsumexp(survey.log_weights) - np.log(len(posterior)))
+    against_q = survey.values - tried.proposal.log_over_prior(survey.points)
     return Importance(
         survey_log_z=survey_log_z,
-        survey_error=float(np.sqrt(max(posterior @ posterior - 1 / len(points), 0))),
-        information=float(posterior @ surveyed - survey_log_z),
+        survey_error=float(np.sqrt(max(posterior @ posterior - 1 / len(posterior), 0))),
+        information=float(posterior @ against_q - survey_log_z),
         correction=float(logsumexp(exact) - logsumexp(approximate)),
         correction_error=error,
         blames_surrogate=blamed,
+        shift=_shift(survey.points[kept], normalised(exact), normalised(approximate)),
         ess=effective_size(exact),
         pareto_k=pareto_k(exact),
         visits=visits,
         log_weights=exact,
-        calls=len(points) + sum(visit.calls for visit in visits),
+        calls=len(posterior) + sum(visit.calls for visit in visits),
+        gave_up=gave_up,
     )
+
+
+def draw_weights(visits: list[Visit], log_weights: Floats) -> Floats:
+    """Share each visit's log weight among its draws."""
+    shares = [each.log_weights - each.value - np.log(len(each.thetas)) for each in visits]
+    return np.concatenate(shares) + np.repeat(log_weights, [len(each) for each in shares])
 
 
 def _distance(log_weights: Floats, others: Floats) -> float:
@@ -110,8 +173,6 @@ def _distance(log_weights: Floats, others: Floats) -> float:
     return float(np.linalg.norm(normalised(log_weights) - normalised(others)))
 
 
-def _systematic(odds: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Draw indices with these odds and as few repeats as they allow."""
-    order = rng.permutation(len(odds))
-    edges = np.cumsum(odds[order])
-    return order[np.searchsorted(edges, edges[-1] * (rng.random() + np.arange(count)) / count)]
+def _shift(points: Floats, exact: Floats, approximate: Floats) -> float:
+    spread = np.sqrt(exact @ (points - exact @ points) ** 2) + 1e-300
+    return float(np.abs((exact - approximate) @ points / spread).max())

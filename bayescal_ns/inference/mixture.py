@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, ndtri
+from scipy.linalg import block_diag
+from scipy.special import ndtri
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Floats, Ints
 
 _TINY = 1e-15
 """Keeps the faces of the cube at a finite distance, about 8σ."""
+_WIDE_SHARE, _PRIOR_SHARE = 0.15, 0.05
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Mixture:
 
     def log_over_prior(self, points: Floats) -> Floats:
         """Return ln(q/π) at (point, dimension)."""
-        log_q = np.logaddexp.reduce(self._log_parts(points), axis=0)
+        log_q = _log_total(self._log_parts(points))
         return log_q + 0.5 * np.einsum("ni,ni->n", points, points)
 
     def from_cube(self, cube: Floats) -> Floats:
@@ -63,20 +65,45 @@ class Mixture:
         return self.means[component] + self.roots[component] @ normal
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
-        return np.array([self.from_cube(cube) for cube in rng.random((count, self.cube_ndim))])
+        chosen = self._edges.searchsorted(rng.random(count))
+        normal = rng.normal(size=(count, self.ndim, 1))
+        return self.means[chosen] + (self.roots[chosen] @ normal)[..., 0]
+
+    def widened(self, factor: float) -> "Mixture":
+        return Mixture(self.weights, self.means, factor * self.roots)
+
+    def blended(self, other: "Mixture", share: float) -> "Mixture":
+        """Return the mixture that takes this share of its draws from the other."""
+        weights = np.r_[(1 - share) * self.weights, share * other.weights]
+        return Mixture(weights, np.r_[self.means, other.means], np.r_[self.roots, other.roots])
 
     def defended(self) -> "Mixture":
         """Add wide copies and the prior, so that no region is out of reach (Hesterberg 1995)."""
-        weights = np.r_[0.8 * self.weights, 0.15 * self.weights, 0.05]
-        means = np.vstack([self.means, self.means, np.zeros(self.ndim)])
-        widening = 1 + 1.5 / np.sqrt(self.ndim)
-        roots = np.vstack([self.roots, widening * self.roots, np.eye(self.ndim)[None]])
-        return Mixture(weights, means, roots)
+        wide = self.blended(self.widened(1 + 1.5 / np.sqrt(self.ndim)), _WIDE_SHARE)
+        return wide.blended(Mixture.centred(self.ndim, [1.0], [1.0]), _PRIOR_SHARE)
+
+
+def product(factors: list[Mixture], order: Ints) -> Mixture:
+    """Return the joint density of independent variables, which are then put in ``order``."""
+    weights, means, roots = [], [], []
+    for picks in np.ndindex(*(len(each.weights) for each in factors)):
+        chosen = list(zip(factors, picks, strict=True))
+        weights.append(np.prod([each.weights[k] for each, k in chosen]))
+        means.append(np.concatenate([each.means[k] for each, k in chosen])[order])
+        root = block_diag(*(each.roots[k] for each, k in chosen))[order]
+        roots.append(np.linalg.cholesky(root @ root.T))
+    return Mixture(np.array(weights), np.array(means), np.array(roots))
+
+
+def _log_total(logs: Floats) -> Floats:
+    """Sum over the first axis. scipy's logsumexp takes ten times as long on a few numbers."""
+    top = logs.max(axis=0)
+    return top + np.log(np.exp(logs - top).sum(axis=0))
 
 
 def normalised(log_weights: Floats) -> Floats:
     """Return weights that sum to one."""
-    return np.exp(log_weights - logsumexp(log_weights))
+    return np.exp(log_weights - _log_total(log_weights))
 
 
 def effective_size(log_weights: Floats) -> float:
@@ -112,5 +139,5 @@ def fit_mixture(
         covariance *= 1 + (ndim + 2) / (support + 1)
         mixture = Mixture(mass / mass.sum(), means, np.linalg.cholesky(covariance))
         parts = mixture._log_parts(points)
-        shares = weights * np.exp(parts - np.logaddexp.reduce(parts, axis=0))
+        shares = weights * np.exp(parts - _log_total(parts))
     return Mixture(mixture.weights, mixture.means, 1.1 * mixture.roots)

@@ -1,38 +1,51 @@
-"""Find the posterior's peak before any sampling: several starts, then the hyperparameters."""
+"""Find the posterior's peaks before any sampling, from the prior's middle and from draws of it."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
+from scipy.special import ndtri
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.inference.laplace import Gaussian, find_mode, under_prior
+from bayescal_ns.inference.laplace import Gaussian, find_mode
+from bayescal_ns.inference.marginal import Counted, Marginal
 from bayescal_ns.inference.problem import Problem
-from bayescal_ns.inference.targets import Counted, Marginal, Visit
-from bayescal_ns.progress import Progress
+from bayescal_ns.inference.resources import Resources
+from bayescal_ns.inference.summits import REACH, Top, climb
+from bayescal_ns.progress import Stage
 
 _RIVAL_NATS = 4.6
 """A second mode within this many nats of the best would shift ln Z by more than 0.01."""
-_REACH = 4.0
-"""The search stays within this many standard deviations of the prior's middle."""
-_RANDOM_START_FLOPS = 1e10
-"""Starts drawn from the prior are worth this much arithmetic."""
-_MOST_RANDOM_STARTS = 8
+_HOPELESS_NATS = 100.0
+"""A climb that will end this far below the best mode is given up."""
+_START_FLOPS = 1e10
+"""Starts drawn from the prior are worth this much arithmetic, for θ and again for h."""
+_CALLS_PER_START = 100
+_LEAST_CALL_FLOPS = 1e7
+"""What Python's own overhead in a call comes to."""
+_STARTS_OF_THETA, _STARTS_OF_H = (0, 8), (4, 10)
+"""The fewest and the most."""
 _TUNING_FLOPS = 4e9
-_MOST_TURNS = 6
+_TUNING_POINTS = 40
+"""For each hyperparameter of the prior, at most."""
+_MOST_TURNS, _MOST_RESTARTS = 6, 3
 _RESTING_NATS = 10.0
 """A turn that gains less is the last: training the surrogate climbs the rest."""
+_NEW_MODE_NATS = 3.0
+_SLIGHT_NATS = 12.0
+"""A peak with so much less mass than the best is of no account, even if it is a slanting ridge."""
 
 
 @dataclass
 class Pilot:
-    """The best point so far, and every evaluation that led to it."""
+    """The best point so far, and the other peaks that were seen."""
 
     problem: Problem
     h: Floats
     anchor: Gaussian
     calls: int = 0
-    visits: list[Visit] = field(default_factory=list)
+    tops: list[Top] = field(default_factory=list)  # of the hyperparameters
     other_modes: list[Floats] = field(default_factory=list)  # of θ, worth climbing from again
     rival_nats: float | None = None  # how far below the best lies another mode of θ, if near
 
@@ -40,24 +53,76 @@ class Pilot:
     def marginal(self) -> Marginal:
         return Marginal(self.problem, self.anchor)
 
+    @property
+    def height(self) -> float:
+        return self.anchor.log_evidence - 0.5 * float(self.h @ self.h)
+
+    @property
+    def weighty_tops(self) -> list[Top]:
+        most = max((top.log_mass for top in self.tops), default=0.0)
+        return [top for top in self.tops if top.log_mass > most - _SLIGHT_NATS]
+
     def try_point(self, h: Floats) -> float:
-        """Evaluate hyperparameters, and move there if they are the best yet."""
+        """Evaluate hyperparameters, and move there if they are the most probable yet."""
         likelihood, _, gaussian = self.marginal.climb(h)
-        self.record([Visit(h.copy(), gaussian.log_evidence, likelihood.calls)])
-        if gaussian.log_evidence > self.anchor.log_evidence:
+        self.calls += likelihood.calls
+        if gaussian.log_evidence - 0.5 * h @ h > self.height or np.array_equal(h, self.h):
             self.h, self.anchor = h.copy(), gaussian
         return gaussian.log_evidence
 
-    def record(self, visits: list[Visit]) -> None:
-        self.visits += visits
-        self.calls += sum(visit.calls for visit in visits)
+    def settle(self, using: Resources) -> None:
+        """Take turns between the prior's hyperparameters and the likelihood's, until both rest.
+
+        Moving them all at once lets one stand in for another, far from the true peak.
+        """
+        self._tune_prior(using.rng)
+        for _ in range(_MOST_TURNS):
+            top = climb(self.marginal, self.h, ~self.problem.prior_hypers)
+            self.calls += top.calls
+            self.try_point(top.h)
+            using.progress(Stage.PILOT, f"ln L {self.anchor.log_evidence:.1f}")
+            before = self.height
+            self._tune_prior(using.rng)
+            if self.height < before + _RESTING_NATS:
+                break
+        self.add_tops([climb(self.marginal, self.h, np.ones(len(self.h), bool))])
+
+    def add_tops(self, tops: list[Top]) -> None:
+        self.tops += tops
+        self.calls += sum(top.calls for top in tops)
+        self.try_point(max(self.tops, key=lambda top: top.laplace - 0.5 * top.h @ top.h).h)
+
+    def _tune_prior(self, rng: np.random.Generator) -> None:
+        """Search the hyperparameters of θ's prior whole, on the anchor's quadratic."""
+        free, marginal, h = self.problem.prior_hypers, self.marginal, self.h.copy()
+        if not free.any():
+            return
+
+        def objective(x: Floats) -> float:
+            h[free] = x
+            return 0.5 * float(x @ x) - marginal.by_prior(h)
+
+        affordable = _TUNING_FLOPS / len(self.anchor.theta) ** 3
+        count = int(np.clip(affordable, 10, _TUNING_POINTS * free.sum()))
+        start = min([self.h[free], *_spread_draws(count, free.sum(), rng)], key=objective)
+        bounds, options = Bounds(-REACH, REACH), {"maxfev": count, "fatol": 0.1, "xatol": 1.0}
+        start = start.clip(-REACH, REACH)
+        h[free] = minimize(objective, start, method="Nelder-Mead", bounds=bounds, options=options).x
+        self.calls += 2 * count
+        self.try_point(h)
+
+
+def _spread_draws(count: int, ndim: int, rng: np.random.Generator) -> Floats:
+    """Draw from the prior, with one point in each of ``count`` strata of every axis."""
+    strata = rng.permuted(np.tile(np.arange(count), (ndim, 1)), axis=1).T
+    return ndtri((strata + rng.random((count, ndim))) / count)
 
 
 def _best_mode(problem: Problem, h: Floats, starts: list[Floats]) -> Pilot:
     likelihood, prior = Counted(problem.likelihood(h)), problem.prior(h)
     modes: list[Gaussian] = []
     for start in starts:
-        hopeless = max((mode.log_evidence for mode in modes), default=-np.inf) - 100
+        hopeless = max((mode.log_evidence for mode in modes), default=-np.inf) - _HOPELESS_NATS
         modes.append(find_mode(likelihood, prior, start, hopeless=hopeless))
     best = max(modes, key=lambda mode: mode.log_evidence - (0 if mode.converged else 1))
     others = [
@@ -72,77 +137,38 @@ def _best_mode(problem: Problem, h: Floats, starts: list[Floats]) -> Pilot:
     return Pilot(problem, h, best, likelihood.calls, other_modes=thetas, rival_nats=rival)
 
 
-def _tune_prior(pilot: Pilot, rng: np.random.Generator) -> None:
-    """Search the hyperparameters of θ's prior whole, on the anchor's quadratic, which is cheap."""
-    problem, free = pilot.problem, pilot.problem.prior_hypers
-    if not free.any():
-        return
-    quadratic, h = pilot.anchor.quadratic.concave(), pilot.h.copy()
-
-    def objective(x: Floats) -> float:
-        h[free] = x
-        return -under_prior(quadratic, problem.prior(h), pilot.anchor)
-
-    count = int(np.clip(_TUNING_FLOPS / len(quadratic.centre) ** 3, 10, 100 * free.sum()))
-    start = min([pilot.h[free], *rng.normal(size=(count, free.sum()))], key=objective)
-    bounds, options = Bounds(-_REACH, _REACH), {"maxfev": count}
-    start = start.clip(-_REACH, _REACH)
-    h[free] = minimize(objective, start, method="Nelder-Mead", bounds=bounds, options=options).x
-    pilot.calls += 2 * count
-    pilot.try_point(h)
+def _affordable_starts(pilot: Pilot, limits: tuple[int, int]) -> int:
+    call = pilot.problem.call_flops(pilot.h) + len(pilot.anchor.mode) ** 3
+    return int(np.clip(_START_FLOPS / (_CALLS_PER_START * max(call, _LEAST_CALL_FLOPS)), *limits))
 
 
-def _optimise(pilot: Pilot, rng: np.random.Generator, progress: Progress) -> None:
-    """Take turns between the prior's hyperparameters and the likelihood's, until both rest.
-
-    Moving them all at once lets one stand in for another, far from the true peak.
-    """
-    free = ~pilot.problem.prior_hypers
-
-    def objective(x: Floats) -> float:
-        h = pilot.h.copy()
-        h[free] = x
-        value = pilot.try_point(h)
-        progress(f"pilot fit, {len(pilot.visits)} points, ln L {pilot.anchor.log_evidence:.1f}")
-        return -value
-
-    ndim, bounds = int(free.sum()), Bounds(-_REACH, _REACH)
-    pilot.try_point(pilot.h)
-    _tune_prior(pilot, rng)
-    for x in rng.normal(size=(2 * ndim, ndim)):
-        objective(x)
-    stopping = {"final_tr_radius": 0.01, "maxfev": 12 * ndim + 8}
-    for turn in range(_MOST_TURNS):
-        before = pilot.anchor.log_evidence
-        if ndim:
-            options = {"initial_tr_radius": 0.1 if turn else 0.5, **stopping}
-            minimize(objective, pilot.h[free], method="COBYQA", bounds=bounds, options=options)
-        _tune_prior(pilot, rng)
-        if pilot.anchor.log_evidence < before + _RESTING_NATS:
-            break
-    # The surrogate needs to see every hyperparameter move.
-    for step in 0.3 * rng.normal(size=(2 * len(free), len(free))):
-        pilot.try_point(pilot.h + step * ~free + 0.05 * step)
+def _scout(pilot: Pilot, using: Resources) -> None:
+    """Climb from draws of the prior, which know nothing of where the pilot's own climb went."""
+    ndim, before = len(pilot.h), pilot.height
+    starts = _spread_draws(_affordable_starts(pilot, _STARTS_OF_H), ndim, using.rng)
+    from_start = partial(climb, pilot.marginal, free=np.ones(ndim, bool))
+    pilot.add_tops(using.team.map(from_start, list(starts)))
+    if pilot.height > before + _RESTING_NATS:
+        pilot.settle(using)
 
 
-def run_pilot(problem: Problem, rng: np.random.Generator, progress: Progress) -> Pilot:
+def run_pilot(problem: Problem, using: Resources) -> Pilot:
     """Return the highest mode that several starts lead to."""
     centre = np.zeros(problem.n_hyper)
     distinct = {x.tobytes(): x for x in [*problem.starts(), problem.prior(centre).mean]}
     pilot = _best_mode(problem, centre, list(distinct.values()))
-    for _ in range(3):
+    for _ in range(_MOST_RESTARTS):
         if problem.n_hyper:
-            _optimise(pilot, rng, progress)
-        prior = problem.prior(pilot.h)
-        climb_flops = 50 * (problem.call_flops(pilot.h) + 2 * prior.size**3)
-        count = int(min(_RANDOM_START_FLOPS / climb_flops, _MOST_RANDOM_STARTS))
-        drawn = [prior(x) for x in rng.normal(size=(count, prior.size))]
+            pilot.settle(using)
+            _scout(pilot, using)
+        prior, count = problem.prior(pilot.h), _affordable_starts(pilot, _STARTS_OF_THETA)
+        drawn = [prior(x) for x in using.rng.normal(size=(count, prior.size))]
         again = _best_mode(problem, pilot.h, [pilot.anchor.theta, *pilot.other_modes, *drawn])
         again.calls += pilot.calls
-        if again.anchor.log_evidence < pilot.anchor.log_evidence + 3 or not problem.n_hyper:
-            again.visits = pilot.visits
+        if again.height < pilot.height + _NEW_MODE_NATS or not problem.n_hyper:
+            again.tops = pilot.tops
             return again
         # The hyperparameters were tuned to a lesser mode.
         pilot = again
-        pilot.try_point(pilot.h)
+    pilot.settle(using)
     return pilot

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference import doubts
-from bayescal_ns.inference.evidence import Evidence, Points
+from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.inference.laplace import Gaussian
 from bayescal_ns.inference.large import emulation
 from bayescal_ns.inference.large.anchor import find_anchor
@@ -15,7 +15,8 @@ from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.inference.peak import fit_peak
 from bayescal_ns.inference.pilot import run_pilot
 from bayescal_ns.inference.problem import Problem
-from bayescal_ns.inference.repartition import Resources
+from bayescal_ns.inference.resources import Resources
+from bayescal_ns.inference.targets import Points
 
 APPROXIMATE = "approximate: Laplace's method at the peak, with no sampling and no check"
 _NOMINAL_ERROR = 1.0
@@ -27,11 +28,11 @@ _PAIRS = 100
 def quick_evidence(problem: Problem | LargeProblem, using: Resources) -> Evidence:
     if isinstance(problem, LargeProblem):
         return _of_large(problem, using)
-    pilot = run_pilot(problem, using.rng, using.progress)
+    pilot = run_pilot(problem, using)
     peak = fit_peak(pilot.try_point, pilot.h)
     _, prior, gaussian = pilot.marginal.climb(peak.h)
     draws = _draws(peak.h, peak.root, gaussian, prior, np.copy, using.rng)
-    found = list(doubts.about_pilot(pilot))
+    found = [*doubts.about_pilot(pilot), *doubts.about_modes(pilot)]
     return _evidence(peak.log_z, draws, peak.h, gaussian.theta, pilot.calls, found)
 
 

@@ -1,247 +1,171 @@
-"""What a nested sampler may be given. Each is a ln L over variables whose prior is N(0, I).
+"""What a nested sampler may be given. Each is a ln L over variables whose prior is N(0, I)."""
 
-``visit`` gives the exact counterpart of a point: draws of θ whose mean weight is an unbiased
-estimate of what the target's value only approximates.
-"""
-
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bayescal_ns.arrays import Floats
-from bayescal_ns.inference.laplace import Gaussian, Quadratic, find_mode, under_prior
+from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.inference.axes import STRAIGHT_NATS, Axes
+from bayescal_ns.inference.laplace import Gaussian
+from bayescal_ns.inference.marginal import Conditional, Counted
+from bayescal_ns.inference.mixture import Mixture
 from bayescal_ns.inference.problem import LatentPrior, Likelihood, Problem
-from bayescal_ns.inference.surrogate import Surrogate
+from bayescal_ns.inference.visits import Visit, bent, fit_axes, tailed_normal, weigh
 
-_HOPELESS_NATS = 60.0
-"""Below the best evidence by this much, a point's own need only be rough."""
-_LARGEST_BASELINE = 150
-"""Beyond this many parameters, conditioning on the prior is too slow for every sampler call."""
-_MOST_SAMPLED = 60
-"""A sampler explores at most this many parameters; importance weights cover the others."""
+MOST_SAMPLED = 60
+"""A sampler explores at most this many parameters, and its chain lists no more."""
+_DIRECTIONS = 4, 12
+"""The fewest and the most, where the Gaussian ones are left to the importance weights."""
+_NO_HYPERS = np.empty(0)
 
 
 @dataclass(frozen=True)
-class Visit:
-    """The outcome of exact evaluations at one value of the hyperparameters."""
+class Points:
+    """Hyperparameters (as standard normal variables) and θ, a row for each point."""
 
     h: Floats
-    laplace: float
-    calls: int
-    converged: bool = True
-    thetas: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    log_likelihoods: Floats = field(default_factory=lambda: np.empty(0))
-    log_weights: Floats = field(default_factory=lambda: np.empty(0))
-
-    @cached_property
-    def value(self) -> float:
-        return float(np.logaddexp.reduce(self.log_weights) - np.log(len(self.log_weights)))
+    theta: Floats | None
+    log_likelihood: Floats  # against the prior; marginal over θ where there is no θ
 
 
 class Target(Protocol):
     @property
     def ndim(self) -> int: ...
 
+    @property
+    def stand_in(self) -> str | None:
+        """What it puts in the place of the exact likelihood, if anything."""
+
     def __call__(self, y: Floats) -> float: ...
 
-    def split(self, y: Floats) -> tuple[Floats, Floats | None]:
-        """Return the hyperparameters of a point, and θ if the point fixes it."""
+    def points(self, y: Floats, values: Floats, rng: np.random.Generator) -> Points:
+        """Return what a chain holds for these rows of y, at which the target has ``values``."""
 
 
-class Visitable(Target, Protocol):
-    def visit(self, point: tuple[Floats, int]) -> Visit:
-        """Evaluate a point exactly, with a seed for the draws of θ."""
+class Repartition(NamedTuple):
+    """A target and its q. The sampler's likelihood is L′ = L π / q, which leaves Z unchanged."""
 
-
-class Counted:
-    """A likelihood that counts its calls."""
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self.calls = likelihood, 0
-        self.factor_is_fixed = likelihood.factor_is_fixed
-
-    def __call__(self, theta: Floats) -> float:
-        self.calls += 1
-        return self._likelihood(theta)
-
-    def expand(self, theta: Floats) -> tuple[float, Floats, Floats, Floats]:
-        self.calls += 1
-        return self._likelihood.expand(theta)
-
-
-_Draw = tuple[Floats, float]
-"""A whitened point, and a log factor on its weight."""
-
-
-def _tailed_normal(size: int, rng: np.random.Generator) -> _Draw:
-    """Draw from N(0, I) with a wider copy mixed in; give the log of N(0, I) over that density."""
-    share, width = 0.1, 1 + 1.5 / np.sqrt(max(size, 1))
-    point = rng.normal(size=size) * (width if rng.random() < share else 1.0)
-    wide = 0.5 * (point @ point) * (1 - width**-2) - size * np.log(width)
-    return point, -float(np.logaddexp(np.log(1 - share), np.log(share) + wide))
-
-
-def _weigh(
-    likelihood: Likelihood, prior: LatentPrior, gaussian: Gaussian, points: list[_Draw]
-) -> dict[str, Floats]:
-    """Evaluate whitened points, each with a log factor on its weight."""
-    latent = [gaussian.at(whitened) for whitened, _ in points]
-    thetas = np.array([prior(x) for x in latent])
-    values = np.array([likelihood(theta) for theta in thetas])
-    ratios = [gaussian.log_prior_ratio(x, w) + f for x, (w, f) in zip(latent, points, strict=True)]
-    return {"thetas": thetas, "log_likelihoods": values, "log_weights": values + ratios}
+    target: Target
+    proposal: Mixture
+    calls: int = 0
 
 
 @dataclass(frozen=True)
-class Marginal:
-    """The hyperparameters, with θ integrated by Laplace's method."""
+class OfHypers:
+    """ln Z(h), with θ integrated out."""
 
-    problem: Problem
-    anchor: Gaussian
+    function: Callable[[Floats], float]
+    n_hyper: int
+    stand_in: str
 
     @property
     def ndim(self) -> int:
-        return self.problem.n_hyper
-
-    def split(self, y: Floats) -> tuple[Floats, None]:
-        return y, None
-
-    def climb(self, h: Floats) -> tuple[Counted, LatentPrior, Gaussian]:
-        likelihood, prior = Counted(self.problem.likelihood(h)), self.problem.prior(h)
-        warm = self.anchor
-        if prior.size != len(warm.mode):
-            warm = replace(warm, mode=np.zeros(prior.size))
-        hopeless = warm.log_evidence - _HOPELESS_NATS
-        return likelihood, prior, find_mode(likelihood, prior, warm.theta, warm, hopeless)
+        """A sampler needs a dimension, even where there is no hyperparameter."""
+        return max(self.n_hyper, 1)
 
     def __call__(self, y: Floats) -> float:
-        return self.climb(y)[2].log_evidence
+        return self.function(y[: self.n_hyper])
 
-    def probe(self, h: Floats) -> Visit:
-        likelihood, _, gaussian = self.climb(h)
-        return Visit(h, gaussian.log_evidence, likelihood.calls)
-
-    def visit(self, point: tuple[Floats, int]) -> Visit:
-        h, rng = point[0], np.random.default_rng(point[1])
-        likelihood, prior, gaussian = self.climb(h)
-        # Mirrored pairs cancel the cubic term, which is the largest that Laplace leaves out.
-        pairs = 4 if likelihood.factor_is_fixed else 1
-        halves = [_tailed_normal(prior.size, rng) for _ in range(pairs)]
-        points = [(sign * whitened, factor) for whitened, factor in halves for sign in (1, -1)]
-        draws = _weigh(likelihood, prior, gaussian, points)
-        return Visit(h, gaussian.log_evidence, likelihood.calls, gaussian.converged, **draws)
-
-
-@dataclass(frozen=True)
-class Features:
-    """Describes hyperparameters to a surrogate: a baseline for ln L, then the features."""
-
-    marginal: Marginal
-
-    @cached_property
-    def _quadratic(self) -> Quadratic | None:
-        """The anchor's ln L gives the effect of the prior on θ, however many peaks that has."""
-        problem, quadratic = self.marginal.problem, self.marginal.anchor.quadratic
-        if not problem.prior_hypers.any() or len(quadratic.centre) > _LARGEST_BASELINE:
-            return None
-        return quadratic.concave()
-
-    def __call__(self, h: Floats) -> Floats:
-        problem, baseline = self.marginal.problem, 0.0
-        if self._quadratic is not None:
-            baseline = under_prior(self._quadratic, problem.prior(h), self.marginal.anchor)
-        return np.concatenate([[baseline], problem.features(h)])
-
-
-@dataclass(frozen=True)
-class Emulated:
-    """The same as ``Marginal``, through a surrogate."""
-
-    features: Features
-    surrogate: Surrogate
-
-    @property
-    def ndim(self) -> int:
-        return self.features.marginal.ndim
-
-    def split(self, y: Floats) -> tuple[Floats, None]:
-        return y, None
-
-    def of_rows(self, rows: Floats) -> Floats:
-        return self.surrogate(rows[:, 1:], rows[:, 0])
-
-    def __call__(self, y: Floats) -> float:
-        return float(self.of_rows(self.features(y)[None])[0])
-
-    def visit(self, point: tuple[Floats, int]) -> Visit:
-        return self.features.marginal.visit(point)
+    def points(self, y: Floats, values: Floats, rng: np.random.Generator) -> Points:
+        return Points(y[:, : self.n_hyper], None, values)
 
 
 @dataclass(frozen=True)
 class Whitened:
-    """θ in units of the pilot's Gaussian, for a model with no hyperparameters."""
+    """The least Gaussian directions of θ, for a model with no hyperparameters."""
 
     problem: Problem
     anchor: Gaussian
     exact: bool  # otherwise the sampler sees the quadratic model of ln L
+    axes: Axes
+    sampled: Ints
+
+    @classmethod
+    def fit(cls, problem: Problem, anchor: Gaussian, exact: bool, whole: bool) -> "Whitened":
+        """With ``whole``, the Gaussian directions are sampled too."""
+        at = Conditional(Counted(problem.likelihood(_NO_HYPERS)), problem.prior(_NO_HYPERS), anchor)
+        axes = fit_axes(at, at.likelihood if exact else anchor.quadratic)
+        count = (
+            MOST_SAMPLED if whole else np.clip(sum(axes.departures > STRAIGHT_NATS), *_DIRECTIONS)
+        )
+        # Rounded, so that rounding error does not choose among Gaussian directions.
+        order = np.argsort(-axes.departures.round(4), kind="stable")
+        return cls(problem, anchor, exact, axes, np.sort(order[:count]))
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Leave behind the cached likelihood, which holds all the data."""
+        return Whitened, (self.problem, self.anchor, self.exact, self.axes, self.sampled)
 
     @property
     def ndim(self) -> int:
-        return min(len(self.anchor.mode), _MOST_SAMPLED)
+        return len(self.sampled)
 
-    def __reduce__(self) -> tuple[type, tuple[Problem, Gaussian, bool]]:
-        """Leave behind the cached likelihood, which holds all the data."""
-        return Whitened, (self.problem, self.anchor, self.exact)
+    @property
+    def stand_in(self) -> str | None:
+        size = len(self.anchor.mode)
+        if not self.exact:
+            return "a quadratic model of ln L"
+        return (
+            f"a Gaussian in {size - self.ndim} of {size} directions" if self.ndim < size else None
+        )
 
     @cached_property
     def _parts(self) -> tuple[Likelihood, LatentPrior]:
-        return self.problem.likelihood(np.empty(0)), self.problem.prior(np.empty(0))
+        return self.problem.likelihood(_NO_HYPERS), self.problem.prior(_NO_HYPERS)
 
-    def _padded(self, y: Floats) -> Floats:
-        return np.concatenate([y, np.zeros(len(self.anchor.mode) - len(y))])
+    @property
+    def _log_likelihood(self) -> Callable[[Floats], float]:
+        return self._parts[0] if self.exact else self.anchor.quadratic
 
-    def split(self, y: Floats) -> tuple[Floats, Floats | None]:
-        whole = self.ndim == len(self.anchor.mode)
-        return np.empty(0), self._parts[1](self.anchor.at(y)) if whole else None
-
-    def log_prior_ratio(self, y: Floats) -> float:
-        """Return the part of the target's value that is not ln L."""
-        whitened = self._padded(y)
-        return self.anchor.log_prior_ratio(self.anchor.at(whitened), whitened)
+    def _completed(self, y: Floats, others: Floats | float) -> Floats:
+        whole, unsampled = np.empty(len(self.anchor.mode)), np.ones(len(self.anchor.mode), bool)
+        unsampled[self.sampled] = False
+        whole[self.sampled], whole[unsampled] = y, others
+        return whole
 
     def __call__(self, y: Floats) -> float:
-        likelihood, prior = self._parts
-        whitened = self._padded(y)
+        whitened, factor = self.axes(self._completed(y, 0.0))
         x = self.anchor.at(whitened)
-        value = (likelihood if self.exact else self.anchor.quadratic)(prior(x))
-        return value + self.anchor.log_prior_ratio(x, whitened)
+        value = self._log_likelihood(self._parts[1](x))
+        return value + self.anchor.log_prior_ratio(x, whitened) + factor
+
+    def points(self, y: Floats, values: Floats, rng: np.random.Generator) -> Points:
+        size = len(self.anchor.mode)
+        wholes = (self._completed(each, rng.normal(size=size - self.ndim)) for each in y)
+        thetas = np.array([self._parts[1](self.anchor.at(self.axes(each)[0])) for each in wholes])
+        values = np.array([self._log_likelihood(theta) for theta in thetas])
+        return Points(y[:, :0], thetas if size <= MOST_SAMPLED else None, values)
 
     def visit(self, point: tuple[Floats, int]) -> Visit:
         y, rng = point[0], np.random.default_rng(point[1])
-        rest, factor = _tailed_normal(len(self.anchor.mode) - len(y), rng)
-        draws = _weigh(*self._parts, self.anchor, [(np.concatenate([y, rest]), factor)])
-        return Visit(np.empty(0), self.anchor.log_evidence, 1, self.anchor.converged, **draws)
+        others, factor = tailed_normal(len(self.anchor.mode) - len(y), rng)
+        at = Conditional(Counted(self._parts[0]), self._parts[1], self.anchor)
+        return weigh(_NO_HYPERS, at, [bent((self._completed(y, others), factor), self.axes)])
 
 
 class Plain:
     """The hyperparameters and θ together on their own priors, as the paper samples them."""
+
+    stand_in = None
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.ndim = problem.n_hyper + problem.prior(np.zeros(problem.n_hyper)).size
         self._last: tuple[bytes, Likelihood, LatentPrior] | None = None
 
-    def _parts(self, h: Floats) -> tuple[Likelihood, LatentPrior]:
+    def _parts(self, y: Floats) -> tuple[Likelihood, Floats]:
+        h = y[: self.problem.n_hyper]
         if self._last is None or self._last[0] != h.tobytes():
             self._last = h.tobytes(), self.problem.likelihood(h), self.problem.prior(h)
-        return self._last[1:]
-
-    def split(self, y: Floats) -> tuple[Floats, Floats]:
-        h = y[: self.problem.n_hyper]
-        return h, self._parts(h)[1](y[len(h) :])
+        return self._last[1], self._last[2](y[len(h) :])
 
     def __call__(self, y: Floats) -> float:
-        h, theta = self.split(y)
-        return self._parts(h)[0](theta)
+        likelihood, theta = self._parts(y)
+        return likelihood(theta)
+
+    def points(self, y: Floats, values: Floats, rng: np.random.Generator) -> Points:
+        thetas = np.array([self._parts(each)[1] for each in y])
+        return Points(y[:, : self.problem.n_hyper], thetas, values)

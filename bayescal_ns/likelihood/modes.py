@@ -6,8 +6,9 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 
-_DROPPED_POWER = 1e-3
-"""The summed signal-to-noise power of the modes left out; ln L changes by about this much."""
+DROPPED_POWER = 1e-3
+"""The summed signal-to-noise power p of the modes left out. ln L changes by ½ Σ p (z² − 1), for
+residuals z in them, in units of the noise."""
 
 
 class Modes:
@@ -22,9 +23,9 @@ class Modes:
         self.power = np.einsum("frk,frk->k", self.vectors, self.vectors)
         self._remainder = np.cumsum(np.maximum(power, 0))[::-1]
 
-    def count(self, level: float) -> int:
+    def count(self, level: float, dropped: float = DROPPED_POWER) -> int:
         """Return how many modes matter when K is multiplied by ``level``."""
-        return int(np.count_nonzero(level * self._remainder > _DROPPED_POWER))
+        return int(np.count_nonzero(level * self._remainder > dropped))
 
     def grams(self, count: int) -> Floats:
         """Return the products of at least ``count`` modes within each channel."""
@@ -46,12 +47,14 @@ class Modes:
     def channel_power(self) -> Floats:
         return np.linalg.eigvalsh(self.channel_blocks)
 
-    def components(self, spectral: Floats, everything: bool = False) -> list[tuple[Floats, Floats]]:
+    def components(
+        self, spectral: Floats, dropped: float = DROPPED_POWER
+    ) -> list[tuple[Floats, Floats]]:
         """Split M into rank-one spectra, each with the modes that matter at its strength."""
         power, vectors = np.linalg.eigh(spectral)
         real = power > len(power) * np.finfo(float).eps * power[-1]
         components = []
         for shape in (vectors[:, real] * np.sqrt(power[real])).T:
-            if count := len(self.power) if everything else self.count((shape**2).max()):
+            if count := self.count((shape**2).max(), dropped):
                 components.append((shape, self.vectors[..., :count]))
         return components

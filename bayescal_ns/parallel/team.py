@@ -6,8 +6,10 @@ import os
 import pickle
 import sys
 import traceback
+from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 from bayescal_ns.errors import BayesCalError
@@ -31,10 +33,35 @@ def launched() -> tuple[int, int]:
     return 0, 1
 
 
+def has_launcher() -> bool:
+    return any(size in os.environ for size in _SIZES)
+
+
 class Team:
     """One process, doing all the work itself."""
 
     size = 1
+    """The ranks that ``map`` uses."""
+    workers = 1
+    """The tasks that ``spread`` runs at once."""
+
+    def spread(
+        self, task: Callable[[Any, "Team"], T], items: Sequence[Any], costs: Sequence[float] = ()
+    ) -> list[T]:
+        """Run long tasks side by side, each with a team of its own; return results in order.
+
+        ``costs`` are their relative times, where those differ.
+        """
+        return [task(item, self) for item in items]
+
+    def limited(self, bytes_each: float) -> "Team":
+        """Return the team with no more workers than memory holds."""
+        return self
+
+    @contextmanager
+    def reserving(self, bytes_each: float) -> Iterator["Team"]:
+        """The same, counting what other tasks hold, and waiting until there is room for one."""
+        yield self
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """Spread calls over the ranks, and return their results in order."""
@@ -63,12 +90,26 @@ class MPITeam(Team):
 
     def __init__(self, comm: Any) -> None:
         self._comm, self.size = comm, comm.size
+        self.workers = comm.size
         self._shared: list[Any] = []
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         self._order("map", function, items)
         parts = self._work(function, items)
         return [parts[i % self.size][i // self.size] for i in range(len(items))]
+
+    def spread(
+        self, task: Callable[[Any, Team], T], items: Sequence[Any], costs: Sequence[float] = ()
+    ) -> list[T]:
+        """Deal the longest task first, and each to the rank with the least to do."""
+        costs, loads = costs or [1.0] * len(items), [0.0] * self.size
+        hands: list[dict[int, Any]] = [{} for _ in loads]
+        for index in sorted(range(len(items)), key=lambda index: -costs[index]):
+            rank = loads.index(min(loads))
+            hands[rank][index] = items[index]
+            loads[rank] += costs[index]
+        results = ChainMap(*self.map(partial(_play, task), hands))
+        return [results[index] for index in range(len(items))]
 
     @contextmanager
     def sharing(self, thing: Any) -> Iterator[None]:
@@ -134,6 +175,10 @@ class MPITeam(Team):
         pickler.persistent_id = lambda obj: places.get(id(obj))  # type: ignore[method-assign]
         pickler.dump(message)
         self._comm.bcast(buffer.getvalue())
+
+
+def _play(task: Callable[[Any, Team], T], hand: dict[int, Any]) -> dict[int, T]:
+    return {index: task(item, Team()) for index, item in hand.items()}
 
 
 def mpi_version() -> str:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.constants import speed_of_light
 
+from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.load import Config
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.laplace import find_mode
@@ -103,6 +104,12 @@ def require(needed: float, config: Config, what: str, is_dense: bool = False) ->
             "available; lower data.interval_integrations, data.window_channels or "
             f"data.baseline_m, or raise sampler.max_memory_gb{local}"
         )
+
+
+def relative_time(competitor: Competitor) -> float:
+    """Rank models by their time before any data are read, to share them out and show progress."""
+    n_hyper = len(competitor.hyperparameters)
+    return 3 + n_hyper if competitor.sky_priors else 1 + n_hyper / 3
 
 
 def fitting_seconds(problem: CalibrationProblem, config: Config) -> float:

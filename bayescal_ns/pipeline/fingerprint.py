@@ -17,7 +17,7 @@ from bayescal_ns.config.load import Config
 from bayescal_ns.config.options import as_plain
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
-from bayescal_ns.results.changes import LOCAL_COVARIANCE, NOISE_WITH_SOLVED_H
+from bayescal_ns.results.changes import LOCAL_COVARIANCE, NOISE_WITH_SOLVED_H, SHARE_OF_SOLVED_H
 from bayescal_ns.results.store import checksum
 from bayescal_ns.units import SECONDS_PER_DAY
 
@@ -60,6 +60,7 @@ def of_fit(fit: FitData, config: Config) -> dict[str, Any]:
         "beam": _sketch(beam),
         # The allowance for a solved H counts from this level, so it sets the zero of ln Z.
         NOISE_WITH_SOLVED_H: _sketch(at_reference) if calibration.solved else None,
+        SHARE_OF_SOLVED_H: _sketch(np.sum(samples.absorbed)) if fit.h_used_more else None,
         "sky grid": grid,
         LOCAL_COVARIANCE: fit.neighbourhood and [len(field.vectors), fit.neighbourhood.count],
     }
@@ -105,7 +106,15 @@ def of_competitor(competitor: Competitor, config: Config) -> dict[str, Any]:
         for option, value in registry.options_of(plugin).items():
             if value is not None:
                 described[f"{part} option {option}"] = _by_content(value)
-    for key in ("engine", "seed", "repartition", "surrogate", "target_error", "live_points"):
+    for key in (
+        "engine",
+        "seed",
+        "repartition",
+        "surrogate",
+        "target_error",
+        "live_points",
+        "draws",
+    ):
         described[f"sampler.{key}"] = getattr(config.sampler, key)
     return described
 

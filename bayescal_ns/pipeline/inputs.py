@@ -21,6 +21,7 @@ from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.progress import showing_progress
 from bayescal_ns.results.records import FitRecord
 from bayescal_ns.sky.known import KnownSkyModel
+from bayescal_ns.sky.patterns import Projector
 
 
 @contextmanager
@@ -35,6 +36,7 @@ class Inputs:
     """The files of a configuration."""
 
     config: Config
+    _last_projector: Projector | None = None
 
     @cached_property
     def known(self) -> KnownSkyModel:
@@ -51,6 +53,10 @@ class Inputs:
         cost.require(cost.reading_bytes(self.samples_read(span)), config, f"reading {span.key}")
         observation, calibration = prepare(self.dataset.read(span), config.calibration)
         fit = self.reduce(observation, calibration)
+        if fit.pools is None:
+            if self._last_projector:
+                fit.kernels.projector.inherit(self._last_projector)
+            self._last_projector = fit.kernels.projector
         jones, mode = self.dataset.polarization_number(span), config.calibration.mode
         return fit, fit_record(fit, observation, mode, jones, fingerprint.of_fit(fit, config))
 

@@ -38,6 +38,8 @@ def _solver(
     residuals = [state.root_weight * (state.cells.mean / each - field.model) for each in gains]
     rows = np.stack([to_rows(each) for each in (state.residual, *residuals)], axis=-1)
     pulls = state.factor.solve(rows).reshape(-1, rows.shape[-1])
+    # Single precision is twice as fast, and ample for a variance from a few hundred draws.
+    by_gains = (pulls[:, 1:] - pulls[:, 1:].mean(axis=1, keepdims=True)).astype(np.float32)
     root_weight = per_row(state.root_weight)[..., None]
     rank = sum(len(term.kernel.modes.power) for term in likelihood.terms)
     simulated = None
@@ -46,26 +48,27 @@ def _solver(
         skies = draw_skies(likelihood.terms, _SIMULATED_SKIES, rng)
         noise = rng.normal(size=skies.shape)
         data = skies * root_weight / np.where(nominal > 0, nominal, 1) + noise
-        simulated = state.factor.solve(data).reshape(len(pulls), -1)
-
-    def explained(cross: Floats, is_map: bool) -> Floats:
-        """Return by how much the data reduce each variance: the variance of its estimate."""
-        if simulated is None or not is_map:
-            return np.einsum("frp,frp->p", cross, state.factor.solve(cross))
-        return np.mean((simulated.T @ cross.reshape(len(pulls), -1)) ** 2, axis=0)
+        simulated = state.factor.solve(data).reshape(len(pulls), -1).astype(np.float32)
 
     def solve(directions: Floats, terms: list[_Term]) -> tuple[Floats, Floats]:
         mean, error = np.full((2, len(directions)), np.nan)
         for indices, response in field.responses(directions, field.freqs_hz):
-            cross, variance = np.zeros_like(response), np.zeros(len(indices))
+            parts, variance = [], np.zeros(len(indices))
             for term, spectral in terms:
                 unit_cross, unit_variance = term(indices, response)
-                cross += unit_cross * spectral[0, 1:, None, None] * root_weight
+                parts.append(unit_cross * (spectral[0, 1:, None, None] * root_weight))
                 variance += unit_variance * spectral[0, 0]
-            means = pulls.T @ cross.reshape(len(pulls), -1)
-            variance -= explained(cross, directions is field.directions)
-            mean[indices] = means[0]
-            error[indices] = np.sqrt(np.maximum(variance, 0) + means[1:].var(axis=0))
+            cross = sum(parts[1:], parts[0])
+            flat = cross.reshape(len(pulls), -1)
+            rough = flat.astype(np.float32)
+            # The data reduce a variance by that of its estimate.
+            if simulated is None or directions is not field.directions:
+                explained = np.einsum("frp,frp->p", cross, state.factor.solve(cross))
+            else:
+                explained = np.mean((simulated.T @ rough) ** 2, axis=0)
+            mean[indices] = pulls[:, 0] @ flat
+            from_gains = np.mean((by_gains.T @ rough) ** 2, axis=0)
+            error[indices] = np.sqrt(np.maximum(variance - explained, 0) + from_gains)
         return mean, error
 
     return solve

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bayescal_ns.arrays import Floats
 from bayescal_ns.calibration.relative.uncertainty import relative_variance
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.observation.types import Observation
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
-from bayescal_ns.problem.relabel import in_map_order
-from bayescal_ns.results.records import FitRecord, ResultRecord, hyper_label, parameter_labels
+from bayescal_ns.problem.relabel import physical_values
+from bayescal_ns.results.records import FitRecord, ResultRecord
 
 _BOUNDED_EDGE, _NORMAL_EDGE = 2.2, 3.0
 """In σ: the outer 1.4% at each end of a bounded prior, and the tail of a normal one."""
@@ -68,26 +67,6 @@ def fit_record(
         reference_amplitude=calibration.reference_amplitude,
         reference_phase=calibration.reference_phase,
     )
-
-
-def _physical(problem: CalibrationProblem, h: Floats) -> Floats:
-    return np.reshape([problem.hypers.values(x) for x in in_map_order(problem, h)], h.shape)
-
-
-def chain_table(
-    problem: CalibrationProblem, evidence: Evidence, fit: FitRecord
-) -> tuple[dict[str, str], Floats] | None:
-    """Return the labels and columns of the stored chain."""
-    if evidence.sampling is None:
-        return None
-    chain = evidence.sampling.chain
-    labels = {hyper.name: hyper_label(hyper.name) for hyper in problem.competitor.hyperparameters}
-    columns = [_physical(problem, chain.h)]
-    if chain.theta is not None:
-        labels |= parameter_labels(fit, problem.gains.shape, problem.gains.linear)
-        columns.append(chain.theta)
-    labels["logL_model"] = r"\ln\mathcal{L}_\mathrm{model}"
-    return labels, np.column_stack([*columns, chain.log_likelihood, evidence.sampling.contours])
 
 
 def result_record(
@@ -147,7 +126,7 @@ def result_record(
         linear=bool(problem.gains.linear),
         weights=weights[kept] / weights[kept].sum(),
         log_likelihood=draws.log_likelihood[kept],
-        hypers=_physical(problem, draws.h[kept]),
+        hypers=physical_values(problem, draws.h[kept]),
         best_hypers=evidence.best_h,
         theta=draws.theta[kept].reshape(-1, *problem.gains.shape),
         time_basis=problem.gains.time,
@@ -182,7 +161,7 @@ def _sampling_columns(evidence: Evidence) -> dict[str, Any]:
     return {
         "check_log_z": sampling.check_log_z,
         "check_log_z_err": sampling.check_error,
-        "correction": sampling.check.correction,
+        "correction": sampling.correction,
         "ess": sampling.check.ess,
         "check_points": len(sampling.check.visits),
         "pareto_k": sampling.check.pareto_k,

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.calibration.flagging.flags import usable
+from bayescal_ns.calibration.relative.leverage import absorbed_freedom
 from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.load import Config
 from bayescal_ns.config.sections import NoiseSettings
@@ -44,6 +45,7 @@ class FitData:
     amplitude_design: Floats  # (group, amplitude curve)
     phase_design: Floats  # (group, phase curve)
     needed_nside: int  # the coarsest grid that gives the covariance
+    h_used_more: bool  # H was solved from baselines outside the fit as well
     pools: Pools | None = None  # with the local covariance
 
     @property
@@ -169,9 +171,12 @@ def _reduce(
         relative_power=power,
         precision=noise.precision(observation.variance[used].astype(float), power, reference_power),
     )
+    is_partial = False
     if calibration.solved:
-        absorbed = _absorbed(observation, calibration, samples.count)
-        samples = replace(samples, absorbed=absorbed, log_reference=log_reference[:, None, :])
+        absorbed = absorbed_freedom(observation, calibration)
+        fitted = absorbed[..., groups].swapaxes(0, 1) * (samples.count > 0)
+        samples = replace(samples, absorbed=fitted, log_reference=log_reference[:, None, :])
+        is_partial = not np.isclose(fitted.sum(), absorbed.sum())
     longest = np.linalg.norm(observation.vectors[groups], axis=1).max()
     diameter = config.beam.diameter_m or observation.array.diameter_m
     needed_nside = default_nside(longest, diameter, observation.span.freqs_hz[-1])
@@ -187,6 +192,7 @@ def _reduce(
         amplitude_design=amplitude_design,
         phase_design=basis.phase[first] - basis.phase[second],
         needed_nside=needed_nside,
+        h_used_more=is_partial,
     )
 
 
@@ -208,14 +214,3 @@ def _make_field(
         reference_hz=1e6 * sky.reference_mhz if sky.reference_mhz else float(middle_hz),
         stokes_i_response=0.5 if observation.pol_convention == "sum" else 1.0,
     )
-
-
-def _absorbed(observation: Observation, calibration: Calibration, counts: Floats) -> Floats:
-    """Share out the numbers that solving H fitted, by each cell's part in the scatter."""
-    degenerate = calibration.basis.phase.shape[1] + 2
-    solved = np.maximum(calibration.relative_good.sum(axis=-1) - degenerate / 2, 0)
-    order = np.argsort(observation.group)
-    starts = np.unique(observation.group[order], return_index=True)[1]
-    groups = np.logical_or.reduceat(observation.good[..., order], starts, axis=-1).sum(axis=-1)
-    scatter = np.maximum(observation.good.sum(axis=-1) - groups, 1)
-    return np.minimum(solved / scatter, 1).T[..., None] * np.maximum(counts - 1, 0)

@@ -38,3 +38,8 @@ def in_map_order(problem: CalibrationProblem, h: Floats) -> Floats:
     for columns in options:
         ordered[:, columns] = np.take_along_axis(h[:, columns], order, axis=1)
     return ordered
+
+
+def physical_values(problem: CalibrationProblem, h: Floats) -> Floats:
+    """Return each row in the hyperparameters' own units, with the maps in order."""
+    return np.reshape([problem.hypers.values(x) for x in in_map_order(problem, h)], h.shape)

@@ -1,6 +1,6 @@
 """Lay the plots out as the report's figures, each with its caption."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,6 +14,7 @@ from bayescal_ns.report.plot_gains import Curve
 from bayescal_ns.results import sky
 from bayescal_ns.results.comparison import Row
 from bayescal_ns.results.finished import Ledger
+from bayescal_ns.results.records import ResultRecord
 from bayescal_ns.results.store import MISSING_SKY, slug
 
 _WIDTH = 10.0
@@ -57,21 +58,26 @@ def winners(ledger: Ledger) -> Plate:
     return Plate("winners", "The best model of each fit", caption, figure)
 
 
-def of_fit(view: FitView) -> Iterator[Plate]:
-    yield _gains(view)
+def of_fit(view: FitView) -> Iterator[Callable[[], Plate]]:
+    """Yield what draws each figure."""
+    yield partial(_gains, view)
     if view.fit.mode == "sky":
-        yield _antennas(view)
-    yield _residuals(view)
+        yield partial(_antennas, view)
+    yield partial(_residuals, view)
     for record in [each for each in view.records if each.hyper_names][:_CORNERS]:
-        side = max(2.2, min(1.05 * len(record.hyper_names), 8.5))
-        figure = Figure((side + 1.3, side + 1.4))
-        box = np.array([1.15, 1.05, side, side]) / np.tile(figure.get_size_inches(), 2)
-        plot_fit.corner(figure.add_axes(tuple(box)), view, record)
-        caption = "68% and 95% credible regions, with the gains and the sky integrated out."
-        name = record.row["model"]
-        yield Plate(f"corner_{slug(name)}", f"Hyperparameters of {name}", caption, figure)
+        yield partial(_corner, view, record)
     if sky.has(view.run.store, view.key, MISSING_SKY):
-        yield _sky(view)
+        yield partial(_sky, view)
+
+
+def _corner(view: FitView, record: ResultRecord) -> Plate:
+    side = max(2.2, min(1.05 * len(record.hyper_names), 8.5))
+    figure = Figure((side + 1.3, side + 1.4))
+    box = np.array([1.15, 1.05, side, side]) / np.tile(figure.get_size_inches(), 2)
+    plot_fit.corner(figure.add_axes(tuple(box)), view, record)
+    caption = "68% and 95% credible regions, with the gains and the sky integrated out."
+    name = record.row["model"]
+    return Plate(f"corner_{slug(name)}", f"Hyperparameters of {name}", caption, figure)
 
 
 def _gains(view: FitView) -> Plate:

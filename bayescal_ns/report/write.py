@@ -3,8 +3,9 @@
 import base64
 import io
 import warnings
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import matplotlib.style
 import numpy as np
 
 from bayescal_ns.atomic import replacing, write_text
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.report import figures, tables
 from bayescal_ns.report.drawing import FitView, quantiles
 from bayescal_ns.report.pages import render
@@ -24,9 +26,11 @@ _SOURCES_LISTED = 10
 _DPI = 130
 _STYLE = {"font.size": 9.5, "pdf.fonttype": 42}
 """Journals refuse Type 3 fonts."""
+_Wanted = tuple[str, Callable[[], figures.Plate]]
+"""A fit's key, if the figure belongs to one, and what draws it."""
 
 
-def write_report(run: Finished, fits: Sequence[str]) -> Path:
+def write_report(run: Finished, fits: Sequence[str], team: Team) -> Path:
     ledger, store = run.ledger, run.store
     detailed = {ledger.key(fit): "as asked" for fit in fits} or _telling_fits(ledger)
     views = [FitView(run, key) for key in detailed]
@@ -34,15 +38,16 @@ def write_report(run: Finished, fits: Sequence[str]) -> Path:
     store.discard_report()
     write_text(run.root / files.EVIDENCE_CSV, tables.as_csv(ledger))
     write_text(run.root / files.EVIDENCE_TEX, tables.as_latex(ledger))
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        # The page spells out any name that the figures' font cannot.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        overview = [figures.evidence(ledger.totals)] if len(ledger.models) > 1 else []
-        overview += [figures.winners(ledger)] if len(ledger.by_fit) > 1 else []
-        plates = [_saved(plate, run.root, "") for plate in overview]
-        details = [_detail(view) | {"why": detailed[view.key]} for view in views]
+    overview = [partial(figures.evidence, ledger.totals)] if len(ledger.models) > 1 else []
+    overview += [partial(figures.winners, ledger)] if len(ledger.by_fit) > 1 else []
+    wanted: list[_Wanted] = [("", draw) for draw in overview]
+    wanted += [(view.key, draw) for view in views for draw in figures.of_fit(view)]
+    by_key = defaultdict(list)
+    for (key, _), saved in zip(wanted, team.spread(partial(_drawn, run.root), wanted), strict=True):
+        by_key[key].append(saved)
+    details = [_detail(v) | {"why": detailed[v.key], "plates": by_key[v.key]} for v in views]
     page = render(
-        "report.html.j2", run=run, ledger=ledger, plates=plates, details=details, **shared
+        "report.html.j2", run=run, ledger=ledger, plates=by_key[""], details=details, **shared
     )
     write_text(run.root / files.REPORT, page)
     return run.root / files.REPORT
@@ -68,6 +73,14 @@ def _what_was_fitted(run: Finished) -> dict[str, Any]:
         notes.update(fit.notes)
         fitted += int(fit.counts.sum())
     return {"flagged": (+flagged).most_common(), "notes": notes.most_common(), "fitted": fitted}
+
+
+def _drawn(root: Path, wanted: _Wanted, _: Team) -> dict[str, Any]:
+    key, draw = wanted
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # The page spells out any name that the figures' font cannot.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        return _saved(draw(), root, key and f"{key}_")
 
 
 def _saved(plate: figures.Plate, root: Path, prefix: str) -> dict[str, Any]:
@@ -112,6 +125,5 @@ def _detail(view: FitView) -> dict[str, Any]:
         table = sky.flux_corrections(store, key).reset_index()
         pull = (table.correction_jy / table.error_jy).abs().sort_values(ascending=False)
         sources = table.loc[pull.index[:_SOURCES_LISTED]].to_dict("records")
-    plates = [_saved(plate, store.root, f"{key}_") for plate in figures.of_fit(view)]
     by_name = dict(sorted(hypers.items()))
-    return {"fit": view.fit, "plates": plates, "hypers": by_name, "sources": sources}
+    return {"fit": view.fit, "hypers": by_name, "sources": sources}

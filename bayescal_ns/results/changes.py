@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 NOISE_WITH_SOLVED_H = "the stated noise, with H solved"
+SHARE_OF_SOLVED_H = "the fit's share in solving H, which release 0.1.0 counted by baselines"
 LOCAL_COVARIANCE = "sky.covariance or sky.neighbours"
 DATA_PARTS = (
     "calibration mode",
@@ -13,6 +14,7 @@ DATA_PARTS = (
     "visibilities",
     "relative gains",
     NOISE_WITH_SOLVED_H,
+    SHARE_OF_SOLVED_H,
     LOCAL_COVARIANCE,
 )
 """What must agree before evidences may be compared. The rest may differ between competitors."""

@@ -4,11 +4,11 @@ import hashlib
 import json
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,8 @@ FIGURES = "figures"
 INPUTS = "inputs.json"
 MISSING_SKY = "missing_sky.fits"
 FLUX_CORRECTIONS = "flux_corrections.csv"
+EXACT_CHAIN = ".exact"
+"""Follows the root of a chain. No model's file name holds a dot."""
 _REPORTED = (REPORT, EVIDENCE_CSV, EVIDENCE_TEX)
 _SUMMARIES = (EVIDENCE, GAINS, CONFIGURATION, *_REPORTED)
 """What a run writes beside its records, and can write again from them."""
@@ -40,6 +42,13 @@ _LOCK = ".bayescal-ns.lock"
 _MARKER = ".bayescal-ns"
 
 Record = TypeVar("Record", FitRecord, ResultRecord)
+
+
+class Chain(NamedTuple):
+    suffix: str  # of its root
+    header: str  # says what it holds
+    labels: dict[str, str]
+    table: Floats  # a column for each label, then ln L′ at death and at birth
 
 
 class DamagedRecordError(BayesCalError):
@@ -124,9 +133,11 @@ class Store:
         """What ``anesthetic.read_chains`` takes."""
         return self.root / "chains" / f"{key}_{slug(name)}"
 
-    def _chain_files(self, key: str, name: str) -> list[Path]:
-        root = self.chain_root(key, name)
-        return [root.with_name(root.name + end) for end in ("_dead-birth.txt", ".paramnames")]
+    def _chain_files(self, key: str, name: str, *suffixes: str) -> list[Path]:
+        """Return the table and the names of these chains; by default, of all that may exist."""
+        root, ends = self.chain_root(key, name), ("_dead-birth.txt", ".paramnames")
+        stems = [root.name + suffix for suffix in suffixes or ("", EXACT_CHAIN)]
+        return [root.with_name(stem + end) for stem in stems for end in ends]
 
     def save_fit(self, fit: FitRecord) -> None:
         self._save(fit, self.fit_folder(fit.key) / "fit", [])
@@ -137,31 +148,29 @@ class Store:
     def load_fit(self, key: str) -> FitRecord:
         return self._load(FitRecord, self.fit_folder(key) / "fit")
 
-    def save_model(
-        self, key: str, record: ResultRecord, chain: tuple[dict[str, str], Floats] | None
-    ) -> None:
-        """Store a result, and any chain: labels, and columns ending in ln L′ at death and birth."""
+    def save_model(self, key: str, record: ResultRecord, chains: Sequence[Chain]) -> None:
         name, files = record.row["model"], []
-        if chain is not None:
-            table, names = files = self._chain_files(key, name)
-            with replacing(table) as scratch:
-                np.savetxt(scratch, np.maximum(chain[1], _LOG_ZERO), fmt="%.17g")
-            write_text(names, "".join(f"{column}\t{label}\n" for column, label in chain[0].items()))
+        for suffix, header, labels, table in chains:
+            numbers, names = self._chain_files(key, name, suffix)
+            with replacing(numbers) as scratch:
+                np.savetxt(scratch, np.maximum(table, _LOG_ZERO), fmt="%.17g", header=header)
+            write_text(names, "".join(f"{column}\t{label}\n" for column, label in labels.items()))
+            files += [numbers, names]
         self._save(record, self.model_folder(key, name) / "result", files)
         shutil.rmtree(self.scratch(key, name), ignore_errors=True)
 
     def copy_model(self, source: "Store", key: str, name: str, row: dict[str, Any]) -> None:
         """Copy a result from another run, to the fit and the name that ``row`` gives it."""
         record, place = source.load_model(key, name), (row["fit"], row["model"])
-        chain, folder = self._chain_files(*place), self.model_folder(*place)
-        originals = [*source._chain_files(key, name), source.model_folder(key, name) / INPUTS]
-        if record.row["chain"] is None:
-            chain, originals = [], originals[-1:]
-        for original, copy in zip(originals, [*chain, folder / INPUTS], strict=True):
+        folder = self.model_folder(*place)
+        pairs = zip(source._chain_files(key, name), self._chain_files(*place), strict=True)
+        chains = {original: copy for original, copy in pairs if original.exists()}
+        inputs = {source.model_folder(key, name) / INPUTS: folder / INPUTS}
+        for original, copy in (chains | inputs).items():
             with replacing(copy) as scratch:
                 shutil.copyfile(original, scratch)
         own = {column: row[column] for column in record.row}
-        self._save(replace(record, row=own), folder / "result", chain)
+        self._save(replace(record, row=own), folder / "result", list(chains.values()))
 
     def has_model(self, key: str, name: str) -> bool:
         return (self.model_folder(key, name) / "result.json").exists()

@@ -12,7 +12,7 @@ from scipy.linalg import blas, eigh
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.likelihood.local_modes import Batch, LocalModes, Neighbourhood, split_rows
-from bayescal_ns.progress import Progress
+from bayescal_ns.progress import Progress, Stage
 from bayescal_ns.sky import geometry
 from bayescal_ns.sky.field import SkyField
 from bayescal_ns.sky.neighbours import widest_separation
@@ -100,10 +100,10 @@ def local_modes(
         partners[group].append((other, sense))
         last_use[other] = group
 
-    progress = Progress("sky covariance")
+    progress = Progress(field.span.key)
     own, links, loadings = [], {}, {}
     for group, vector in enumerate(field.vectors):
-        progress(f"{group} of {len(field.vectors)} groups")
+        progress(Stage.SKY, f"{group} of {len(field.vectors)} groups")
         dropped = max(neighbourhood.weakest / loudness[group], _ROUNDING)
         response = quadrature.response(vector, _TAIL_MODES * dropped)
         # Real pixels put half of each mode's power into the real part of its amplitude.

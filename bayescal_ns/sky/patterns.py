@@ -4,9 +4,10 @@ K is summed over chunks of pixels, so that cost and memory follow the instrument
 """
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -17,7 +18,7 @@ from scipy.sparse import csr_array
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.plugins import AngularPower, Pattern, PixelCovariance, PixelErrors, SourceErrors
-from bayescal_ns.progress import Progress
+from bayescal_ns.progress import Progress, Stage
 from bayescal_ns.sky.field import SkyField
 
 Cross = Callable[[Ints, Floats], tuple[Floats, Floats]]
@@ -29,6 +30,7 @@ _COVARIANCE_TOLERANCE = 1e-6
 """Asymmetry or a negative mode, as a fraction of the strongest, that single precision may leave."""
 _LEAST_MODE_CUT = 1e-12
 """Weaker modes come close to round-off, which normalising them would magnify."""
+_BEAM_PROBES = 10_000
 
 
 @dataclass(frozen=True)
@@ -72,18 +74,18 @@ def frequency_nodes(field: SkyField) -> Floats:
     return freqs[0] + np.ptp(freqs) * (1 + np.polynomial.chebyshev.chebpts1(count)) / 2
 
 
-def _square_root(chunks: Iterable[Floats], n_freq: int, n_rows: int) -> Floats:
+def _square_root(chunks: Iterable[Floats], n_freq: int, n_rows: int, field_title: str) -> Floats:
     """Return a thin factor of the sum of each chunk times its transpose.
 
     This is the pivoted Cholesky decomposition, Pᵀ K P = L Lᵀ, stopped at the rank of K.
     """
     size = n_freq * n_rows
     total = np.zeros((size, size), order="F")
-    progress, done = Progress("sky covariance"), 0
+    progress, done = Progress(field_title), 0
     for chunk in chunks:
         flat = chunk.reshape(size, -1).T
         done += len(flat)
-        progress(f"{size} rows, {done} directions summed")
+        progress(Stage.SKY, f"{size} rows, {done} directions summed")
         total = blas.dsyrk(1.0, flat, beta=1.0, c=total, trans=1, lower=True, overwrite_c=True)
     tolerance = _RANK_TOLERANCE * np.diagonal(total).max()
     lower, pivots, rank, _ = lapack.dpstrf(total, tol=tolerance, lower=True, overwrite_a=True)
@@ -94,12 +96,26 @@ def _square_root(chunks: Iterable[Floats], n_freq: int, n_rows: int) -> Floats:
     return factor.reshape(n_freq, n_rows, rank)
 
 
+def _view(field: SkyField) -> Iterator[Any]:
+    """Yield all that the response depends on, the cheapest first."""
+    yield from (field.nside, field.zenith_cut_deg, field.stokes_i_response, field.freqs_hz)
+    yield from (field.vectors, field.rotations, frequency_nodes(field))
+    enu = field.directions[:: max(len(field.directions) // _BEAM_PROBES, 1)] @ field.rotations[0].T
+    yield field.beam.power(enu[enu[:, 2] > 0], field.freqs_hz)
+
+
 class Projector:
     """Projects patterns for one field."""
 
     def __init__(self, field: SkyField) -> None:
         self._field = field
         self._jansky = field.jansky_per_kelvin(field.freqs_hz)[:, None, None]
+
+    def inherit(self, other: "Projector") -> None:
+        """Take over the white sky's factor of a field that sees the same, as both feeds may."""
+        ours, theirs = self._field, other._field
+        if "_white" in vars(other) and all(map(np.array_equal, _view(ours), _view(theirs))):
+            self._white = other._white
 
     def project(self, pattern: Pattern) -> Projected:
         if isinstance(pattern, PixelErrors):
@@ -114,7 +130,7 @@ class Projector:
         field = self._field
         nodes = frequency_nodes(field)
         chunks = (rows * sigma[i] for i, rows in field.responses(field.directions, nodes))
-        factor = _square_root(chunks, len(nodes), field.n_rows)
+        factor = _square_root(chunks, len(nodes), field.n_rows, field.span.key)
         if len(nodes) < len(field.freqs_hz):
             to_channels = BarycentricInterpolator(nodes / 1e6, np.eye(len(nodes)), rng=0)
             factor = np.tensordot(to_channels(field.freqs_hz / 1e6), factor, axes=1)
@@ -172,7 +188,9 @@ class Projector:
         return Projected(self._thin([coarse @ (vectors * np.sqrt(np.maximum(power, 0)))]), cross)
 
     def _thin(self, chunks: Iterable[Floats]) -> Floats:
-        return _square_root(chunks, len(self._field.freqs_hz), self._field.n_rows)
+        return _square_root(
+            chunks, len(self._field.freqs_hz), self._field.n_rows, self._field.span.key
+        )
 
     def _sources(self, pattern: SourceErrors) -> Projected:
         """The unknown of each source is its error in units of its sigma."""

@@ -13,13 +13,13 @@ from scipy.stats import multivariate_normal, norm
 from small import evidence
 
 from bayescal_ns.inference.laplace import Quadratic
-from bayescal_ns.inference.large.ascent import ascend
+from bayescal_ns.inference.ascent import ascend
 from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
 from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.inference.large.tuning import tune_prior
 from bayescal_ns.inference.peak import fit_peak
 from bayescal_ns.inference.quick import quick_evidence
-from bayescal_ns.inference.repartition import Resources
+from bayescal_ns.inference.resources import Resources
 from bayescal_ns.likelihood.products import subtract_products
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.calibration.network import Network, chunks
 from bayescal_ns.calibration.relative import gauge, least_squares
 from bayescal_ns.calibration.relative.least_squares import inverse_curvatures, power, predict
@@ -24,9 +24,17 @@ def relative_variance(observation: Observation, calibration: Calibration) -> tup
     times, channels = np.nonzero(calibration.relative_good.any(axis=2))
     for part in chunks(len(times), network.cell_size):
         at = times[part], channels[part]
-        weights = network.redundant(observation.good[at]) / observation.variance[at]
-        model = predict(network, observation.visibilities[at], weights, calibration.relative[at])
-        inverses = inverse_curvatures(network, weights * power(model))
-        present = network.by_antenna(weights) > 0
+        information = information_of(observation, calibration, network, at)
+        inverses = inverse_curvatures(network, information)
+        present = network.by_antenna(network.redundant(observation.good[at])) > 0
         variances[:, *at] = least_squares.gauge_variances(inverses, present, patterns)
     return variances[0], variances[1]
+
+
+def information_of(
+    observation: Observation, calibration: Calibration, network: Network, at: tuple[Ints, Ints]
+) -> Floats:
+    """Return the S/N² of each baseline that helped to solve H, at some times and channels."""
+    weights = network.redundant(observation.good[at]) / observation.variance[at]
+    model = predict(network, observation.visibilities[at], weights, calibration.relative[at])
+    return weights * power(model)

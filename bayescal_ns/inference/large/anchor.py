@@ -8,13 +8,14 @@ from scipy.linalg import cho_solve
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.inference.ascent import Slope, Solve, Summit, ascend
 from bayescal_ns.inference.laplace import Gaussian, Quadratic
-from bayescal_ns.inference.large.ascent import Slope, Solve, Summit, ascend
 from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
 from bayescal_ns.inference.large.problem import Averaged, Expansion, LargeProblem
 from bayescal_ns.inference.large.tuning import NEAR_NATS, RESTING_NATS, tune_likelihood, tune_prior
-from bayescal_ns.inference.repartition import Resources
-from bayescal_ns.inference.targets import Visit
+from bayescal_ns.inference.resources import Resources
+from bayescal_ns.inference.visits import Visit
+from bayescal_ns.progress import Stage
 
 _MOST_ROUNDS, _PATIENT_ROUNDS = 16, 8
 """In the first of them the likelihood's hyperparameters wait until the rest are near their peak.
@@ -60,7 +61,7 @@ class Anchor:
 
     def visit(self, point: tuple[Floats, int]) -> Visit:
         """Weigh a mirrored pair of draws exactly. The mirror cancels the odd terms of the error."""
-        h, problem = point[0], self.problem
+        h, problem = point[0][: len(self.h)], self.problem
         prior = BlockPrior(problem.covariances(h))
         posterior = prior.condition(self.posterior.quadratic)
         whitened = np.random.default_rng(point[1]).normal(size=len(posterior.mode))
@@ -68,7 +69,6 @@ class Anchor:
         values = np.array([problem.expand(prior(x), h).value for x in latent])
         return Visit(
             h=h,
-            laplace=posterior.log_evidence,
             calls=len(latent),
             thetas=np.array([problem.theta(prior(x)) for x in latent]),
             log_likelihoods=values,
@@ -181,7 +181,7 @@ def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
         anchor = newton = None  # each holds a matrix of the largest size
         newton = search.newton(exact=True)
         summit = search.climb(newton)
-        using.progress(f"pilot fit, round {turn + 1}, ln L {summit.value:.1f}")
+        using.progress(Stage.PILOT, f"round {turn + 1}, ln posterior {summit.value:.1f}")
         if not summit.converged and turn < _PATIENT_ROUNDS:
             search.curvature = None
             continue

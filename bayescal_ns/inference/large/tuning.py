@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.inference.large.ascent import Slope, Solve, ascend
+from bayescal_ns.inference.ascent import Slope, Solve, ascend
 from bayescal_ns.inference.mixture import effective_size, normalised
 
 RESTING_NATS = 3.0

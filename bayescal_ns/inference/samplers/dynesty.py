@@ -70,11 +70,12 @@ class Dynesty:
             )
 
         def show(state: Any, iteration: int, calls: int, **_: Any) -> None:
-            task.progress(f"nested sampling, {iteration} dead points, ln Z {state.logz:.2f}")
+            task.report(iteration, state.logz)
 
         if not sampler.added_live:
             sampler.run_nested(
                 dlogz=0.3 if task.nearly_flat else 0.05,
+                maxiter=task.most_dead and max(task.most_dead - sampler.it, 0),
                 print_func=show,
                 save_bounds=False,
                 checkpoint_file=str(checkpoint),

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.parallel.team import Team
-from bayescal_ns.progress import Progress
+from bayescal_ns.progress import Progress, Stage
 
 
 @dataclass(frozen=True)
@@ -17,10 +17,18 @@ class Task:
     log_likelihood: Callable[[Floats], float]
     ndim: int
     live_points: int
-    nearly_flat: bool  # after repartition, little compression is needed
+    most_dead: int | None  # after repartition little compression is needed, and how much is known
     seed: int
     folder: Path
     progress: Progress
+
+    @property
+    def nearly_flat(self) -> bool:
+        return self.most_dead is not None
+
+    def report(self, n_dead: int, log_z: float) -> None:
+        done = n_dead / self.most_dead if self.most_dead else 0.0
+        self.progress(Stage.SAMPLER, f"{n_dead} dead points, ln Z {log_z:.2f}", done)
 
 
 @dataclass(frozen=True)

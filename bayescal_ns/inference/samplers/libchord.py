@@ -38,6 +38,7 @@ class Options:
     num_repeats: int
     do_clustering: bool
     precision_criterion: float
+    max_ndead: int
     seed: int
 
 
@@ -140,7 +141,7 @@ class Library:
             c.c_int(-1),  # feedback
             c.c_double(options.precision_criterion),
             c.c_double(-1e30),  # logzero
-            c.c_int(-1),  # max_ndead
+            c.c_int(options.max_ndead),
             c.c_double(0.0),  # boost_posterior
             *(no, no, no),  # posteriors, equals, cluster_posteriors
             *(yes, no, yes),  # write_resume, write_paramnames, read_resume

@@ -54,9 +54,6 @@ class _Callbacks:
         self._highest += 1e-13 * self._highest + 1e-9
         return self._highest
 
-    def report(self, n_dead: int, log_z: float) -> None:
-        self._task.progress(f"nested sampling, {n_dead} dead points, ln Z {log_z:.2f}")
-
     @contextlib.contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         if threading.current_thread() is not threading.main_thread():
@@ -104,13 +101,14 @@ class PolyChord:
             num_repeats=max(task.ndim, 6) if task.nearly_flat else 5 * task.ndim,
             do_clustering=not task.nearly_flat,
             precision_criterion=0.2 if task.nearly_flat else 0.01,
+            max_ndead=task.most_dead or -1,
             # PolyChord XORs the seed with the rank, so the low bits are left to it.
             seed=(task.seed % 2**18) << 12,
         )
         callbacks = _Callbacks(task, self.parallel)
         # It cuts paths at 300 characters, so it gets none.
         with contextlib.chdir(task.folder), callbacks.catching_interrupts():
-            self.library.run(callbacks.log_likelihood, callbacks.report, task.ndim, options)
+            self.library.run(callbacks.log_likelihood, task.report, task.ndim, options)
         if callbacks.failure is not None:
             raise callbacks.failure
         return callbacks.calls

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.likelihood.modes import Modes
+from bayescal_ns.likelihood.modes import DROPPED_POWER, Modes
 from bayescal_ns.likelihood.solvers import dense_factors as factors
 from bayescal_ns.likelihood.solvers.dense_factors import Components
 from bayescal_ns.likelihood.solvers.solver import Covariance, Factor, Identity, Kernel, Solver
 
 _DROPPED_DIRECTIONS = 1e-5
 """The signal-to-noise power left out within channels; ln L changes by about its square root."""
+_DROPPED_NEAR_FIT = 0.01
+"""The power of the modes left out where z² is under 2, so that ln L changes by under 0.005."""
 _FLOPS_PER_LOAD = 20
 """Reading a number from memory takes about as long as this much arithmetic."""
 _MOST_GRAM_NUMBERS = 1e8
@@ -28,12 +30,22 @@ class DenseSolver(Solver):
         self._shaped: tuple[Kernel, Floats, Modes] | None = None
 
     def factor(self, terms: Sequence[Covariance], ratio: Floats, steady: bool = False) -> Factor:
+        return self._factor(terms, ratio, steady, DROPPED_POWER)
+
+    def factor_near_fit(self, terms: Sequence[Covariance], ratio: Floats) -> Factor:
+        factor = self._factor(terms, ratio, False, _DROPPED_NEAR_FIT)
+        factor.needs_good_fit = not isinstance(factor, factors.ChannelBasis)
+        return factor
+
+    def _factor(
+        self, terms: Sequence[Covariance], ratio: Floats, steady: bool, dropped: float
+    ) -> Factor:
         peak = np.maximum(ratio.max(axis=1), np.finfo(float).tiny)
         by_channel = np.sqrt(np.outer(peak, peak))
         terms = [Covariance(term.kernel, term.spectral * by_channel) for term in terms]
         mixed = ratio.shape[1] > 1
         relative = np.sqrt(ratio / peak[:, None])[..., None] if mixed else 1.0
-        components = _components(terms)
+        components = _components(terms, dropped)
         if not components:
             return Identity()
         if steady and not mixed and len(terms) == len(components) == 1:
@@ -83,13 +95,15 @@ def draw_skies(terms: Sequence[Covariance], count: int, rng: np.random.Generator
     """Return draws from Σ K ∘ M, as (frequency, row, draw)."""
     drawn = np.zeros((*terms[0].kernel.modes.vectors.shape[:2], count))
     for kernel, spectral in terms:
-        for shape, modes in kernel.modes.components(spectral, everything=True):
+        for shape, modes in kernel.modes.components(spectral, dropped=-np.inf):
             drawn += shape[:, None, None] * (modes @ rng.normal(size=(modes.shape[-1], count)))
     return drawn
 
 
-def _components(terms: Sequence[Covariance]) -> Components:
-    return [each for kernel, spectral in terms for each in kernel.modes.components(spectral)]
+def _components(terms: Sequence[Covariance], dropped: float = DROPPED_POWER) -> Components:
+    return [
+        each for kernel, spectral in terms for each in kernel.modes.components(spectral, dropped)
+    ]
 
 
 def _level(term: Covariance) -> float:

@@ -39,6 +39,8 @@ class Factor(ABC):
     """One factorisation of I + S."""
 
     log_det: float
+    needs_good_fit = False
+    """Whether it left out modes that matter only to residuals well above the noise."""
 
     @abstractmethod
     def chi2(self, x: Floats) -> float:
@@ -91,6 +93,10 @@ class Solver(ABC):
         steady
             A hint that later calls will differ from this one only in overall strength.
         """
+
+    def factor_near_fit(self, terms: Sequence[Covariance], ratio: Floats) -> Factor:
+        """The same, but perhaps cheaper and one that ``needs_good_fit``."""
+        return self.factor(terms, ratio)
 
     @abstractmethod
     def flops(self, terms: Sequence[Covariance], mixed: bool, steady: bool = False) -> float:

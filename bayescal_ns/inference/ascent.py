@@ -48,10 +48,10 @@ def ascend(
         step /= max(np.abs(step).max() / longest, 1)
         for _ in range(_SHORTENINGS):
             reached, slope = function(x + step)
-            if reached > value:
+            if reached > value or gradient @ step < tolerance:
                 break
             step, history = step / 3, history[-1:]
-        else:
+        if not reached > value:
             break
         x, value, last = x + step, reached, (step, gradient)
         if gradient @ step > remembered:

@@ -1,0 +1,49 @@
+"""How much of each group's scatter is fitted away when H is solved from the data."""
+
+import numpy as np
+
+from bayescal_ns.arrays import Floats
+from bayescal_ns.calibration.network import AMPLITUDE, PHASE, Network, Summer, chunks, divide
+from bayescal_ns.calibration.relative.least_squares import inverse_curvatures
+from bayescal_ns.calibration.relative.uncertainty import information_of
+from bayescal_ns.calibration.types import Calibration
+from bayescal_ns.observation.types import Observation
+
+
+def absorbed_freedom(observation: Observation, calibration: Calibration) -> Floats:
+    """Return the complex degrees of freedom that H took, as (time, frequency, group).
+
+    Their total is the number of gains less the degeneracies. A group's share is its part of the
+    trace of the hat matrix, which follows |V|²/σ²: bright baselines set the gains.
+    """
+    network, good = Network.of(observation), observation.good
+    degenerate = calibration.basis.phase.shape[1] + 2
+    solved = np.maximum(calibration.relative_good.sum(axis=-1) - degenerate / 2, 0)
+    scatter = np.maximum(network.by_group(good) - 1, 0)
+    shares = np.zeros(scatter.shape)
+    times, channels = np.nonzero(solved)
+    for part in chunks(len(times), network.cell_size):
+        at = times[part], channels[part]
+        shares[at] = _leverage(network, information_of(observation, calibration, network, at))
+    total = np.minimum(solved, scatter.sum(axis=-1))
+    return np.minimum(shares * divide(total, shares.sum(axis=-1))[..., None], scatter)
+
+
+def _leverage(network: Network, information: Floats) -> Floats:
+    """Sum w (a − ā)ᵀ C⁻¹ (a − ā) over each group, for a = e_p ± e_q and its weighted mean ā."""
+    p, q, shape = network.first, network.second, (network.n_groups, network.n_antennas)
+    at_p, at_q = (
+        Summer(network.group * shape[1] + ends, shape[0] * shape[1])(information).reshape(
+            -1, *shape
+        )
+        for ends in (p, q)
+    )
+    weight, total = network.by_group(information), np.zeros(at_p.shape[:2])
+    for sign, inverse in zip(
+        (AMPLITUDE, PHASE), inverse_curvatures(network, information), strict=True
+    ):
+        own = inverse[:, p, p] + inverse[:, q, q] + 2 * sign * inverse[:, p, q]
+        summed = at_p + sign * at_q
+        shared = ((summed @ inverse) * summed).sum(axis=-1)
+        total += network.by_group(information * own) - divide(shared, weight)
+    return np.maximum(total, 0)

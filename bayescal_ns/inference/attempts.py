@@ -1,0 +1,177 @@
+"""Ways to sample a small problem, cheapest first. Each is used if the check rejects the last."""
+
+from collections.abc import Callable, Generator
+from functools import partial
+
+import numpy as np
+
+from bayescal_ns.arrays import Bools, Floats
+from bayescal_ns.config.sections import SamplerSettings
+from bayescal_ns.inference.emulation import TOLERANCE, Along, Part, emulate, miss
+from bayescal_ns.inference.importance import Attempt, Importance
+from bayescal_ns.inference.marginal import Marginal
+from bayescal_ns.inference.mixture import Mixture, normalised
+from bayescal_ns.inference.pilot import Pilot
+from bayescal_ns.inference.resources import Resources
+from bayescal_ns.inference.targets import Repartition, Whitened
+from bayescal_ns.inference.visits import Climbing, Predicting, fit_axes
+
+_SURROGATE = "a surrogate for ln Z at each value of the hyperparameters"
+_LAPLACE = "Laplace's method for the gains"
+_CHEAP_CALL_FLOPS = 2e7
+"""With no hyperparameters, the sampler gets the exact ln L if one call costs less than this."""
+_LARGEST_BASELINE = 150
+"""Beyond this many parameters, conditioning on the prior is too slow for every sampler call."""
+_PRIOR_COMPONENTS = 5
+"""The whole q has the product of two parts' components, and each call of the sampler sums them."""
+_MOVE_NATS = 10.0
+"""A point this far above the anchor becomes the anchor."""
+_MOST_MOVES, _MOST_RETRAININGS = 3, 2
+_EFFORT = 2
+_GOOD, _USABLE = 0.6, 0.25
+"""The efficiency that an attempt must reach: more if the next costs little extra for each draw."""
+_WARMTH = 0.7
+_PROBES, _CANDIDATES = 24, 200
+"""Climbs at draws of the posterior, which are picked from so many draws of q."""
+_LESSONS = 200
+"""The exact points of a failed check that teach the next surrogate."""
+
+
+_Seen = list[tuple[Floats, float]]
+"""Every h at which the Laplace evidence was computed, with that."""
+Attempts = Generator[Attempt, Importance, None]
+
+
+def attempts(pilot: Pilot, settings: SamplerSettings, using: Resources) -> Attempts:
+    """Yield attempts. Each is answered with the check that rejected it."""
+    if not pilot.problem.n_hyper:
+        return _of_parameters(pilot, settings)
+    return _of_hypers(pilot, settings.surrogate is not False, using)
+
+
+def _of_parameters(pilot: Pilot, settings: SamplerSettings) -> Attempts:
+    """q is standard normal, slightly widened and with a tail: the target's axes do the rest."""
+    cheap = pilot.problem.call_flops(pilot.h) < _CHEAP_CALL_FLOPS
+    exact_at_once = cheap if settings.surrogate == "auto" else not settings.surrogate
+    for exact in [True] if exact_at_once else [False, True]:
+        target = Whitened.fit(pilot.problem, pilot.anchor, exact, settings.surrogate is False)
+        step = 1 / np.sqrt(target.ndim)
+        proposal = Mixture.centred(target.ndim, [0.85, 0.15], [1 + 0.15 * step, 1 + 1.5 * step])
+        chosen = Repartition(target, proposal, 2 * len(pilot.anchor.mode))
+        yield Attempt(chosen, target.visit, None if exact else _GOOD)
+
+
+def _of_hypers(pilot: Pilot, surrogate: bool, using: Resources) -> Attempts:
+    seen: _Seen = []
+    chosen = _in_halves(pilot, seen, using) if surrogate else _by_laplace(pilot, using)
+    probes = _warm_draws(chosen, using.rng)
+    predicting, found = Predicting.fit(pilot.marginal, probes, using)
+    pilot.calls += len(probes)
+    tests = [*zip(probes, found, strict=True), *((t.h, t.laplace) for t in pilot.weighty_tops)]
+    seen += tests
+    if surrogate:
+        guessed, true = np.array([(chosen.target(h), value) for h, value in tests]).T
+        if miss(guessed + np.median(true - guessed), true) < TOLERANCE:
+            yield Attempt(chosen, predicting, _GOOD)
+            chosen = chosen._replace(calls=0)
+        chosen = _as_a_whole(pilot, chosen, seen, using)
+    yield Attempt(chosen, predicting, _USABLE)
+
+    del predicting
+    at = pilot.marginal.climb(pilot.h)
+    climbing = Climbing(pilot.marginal, fit_axes(at, at.likelihood))
+    chosen = chosen._replace(calls=at.likelihood.calls)
+    for _ in range(_MOST_RETRAININGS if surrogate else 0):
+        check = yield Attempt(chosen, climbing, _USABLE)
+        chosen = chosen._replace(calls=0)
+        if not check.blames_surrogate:
+            break
+        seen += [(v.h, v.laplace) for v in check.visits[:_LESSONS] if v.laplace is not None]
+        chosen = _as_a_whole(pilot, chosen, seen, using)
+    yield Attempt(chosen, climbing, None)
+
+
+def _by_laplace(pilot: Pilot, using: Resources) -> Repartition:
+    every = np.ones(len(pilot.h), bool)
+    whole = Part(every, partial(_as_row, pilot.marginal), None, _seeds(pilot, every))
+    return emulate([whole], 0.0, _LAPLACE, using)
+
+
+def _as_row(function: Callable[[Floats], float], h: Floats) -> Floats:
+    return np.array([function(h)])
+
+
+def _feature_row(marginal: Marginal, with_baseline: bool, h: Floats) -> Floats:
+    baseline = marginal.by_prior(h) if with_baseline else 0.0
+    return np.concatenate([[baseline], marginal.problem.features(h)])
+
+
+def _seeds(pilot: Pilot, own: Bools) -> Mixture:
+    tops = pilot.weighty_tops
+    roots = np.array([np.diag(top.widths[own]) for top in tops])
+    return Mixture(np.full(len(tops), 1 / len(tops)), np.array([t.h[own] for t in tops]), roots)
+
+
+def _in_halves(pilot: Pilot, seen: _Seen, using: Resources) -> Repartition:
+    """Take the prior's hyperparameters and the likelihood's as independent, about the anchor."""
+    of_prior, calls = pilot.problem.prior_hypers, 0
+    for _ in range(_MOST_MOVES):
+        marginal, h, level = pilot.marginal, pilot.h, pilot.anchor.log_evidence
+        parts = []
+        if not of_prior.all():
+            features = Along(partial(_feature_row, marginal, False), h, ~of_prior)
+            exact, seeds = Along(marginal, h, ~of_prior), _seeds(pilot, ~of_prior)
+            parts, level = [Part(~of_prior, features, exact, seeds, _EFFORT)], 0.0
+        if of_prior.any():
+            parts, level = [*parts, _prior_part(pilot)], level - marginal.by_prior(h)
+        chosen = emulate(parts, level, _SURROGATE, using)
+        calls += chosen.calls
+        if not of_prior.all():
+            seen += zip(map(exact.whole, parts[0].points), parts[0].values, strict=True)
+        if not _move_to_best(pilot, seen):
+            break
+        pilot.settle(using)
+    return chosen._replace(calls=calls)
+
+
+def _prior_part(pilot: Pilot) -> Part:
+    """The anchor's quadratic gives the effect of the prior on θ, however many peaks that has."""
+    marginal, own = pilot.marginal, pilot.problem.prior_hypers
+    exact, seeds = Along(marginal.by_prior, pilot.h, own), _seeds(pilot, own)
+    components = None if own.all() else _PRIOR_COMPONENTS
+    if _has_baseline(pilot):
+        return Part(own, partial(_as_row, exact), None, seeds, components=components)
+    features = Along(partial(_feature_row, marginal, False), pilot.h, own)
+    return Part(own, features, exact, seeds, 2 * _EFFORT, components)
+
+
+def _has_baseline(pilot: Pilot) -> bool:
+    return bool(pilot.problem.prior_hypers.any()) and len(pilot.anchor.theta) <= _LARGEST_BASELINE
+
+
+def _move_to_best(pilot: Pilot, seen: _Seen) -> bool:
+    """Return whether that gained so much that what rests on the old anchor is out of date."""
+    before = pilot.height
+    if seen:
+        pilot.try_point(max(seen, key=lambda each: each[1] - 0.5 * each[0] @ each[0])[0])
+    return pilot.height > before + _MOVE_NATS
+
+
+def _as_a_whole(pilot: Pilot, last: Repartition, seen: _Seen, using: Resources) -> Repartition:
+    """Train one surrogate on all the hyperparameters, and add its points to ``seen``."""
+    _move_to_best(pilot, seen)
+    marginal, every = pilot.marginal, np.ones(len(pilot.h), bool)
+    describe = partial(_feature_row, marginal, _has_baseline(pilot))
+    part = Part(every, describe, marginal, last.proposal.blended(_seeds(pilot, every), 0.3))
+    part.points, part.values = [h for h, _ in seen], [value for _, value in seen]
+    chosen = emulate([part], 0.0, _SURROGATE, using)
+    seen[:] = zip(part.points, part.values, strict=True)
+    return chosen._replace(calls=last.calls + chosen.calls)
+
+
+def _warm_draws(chosen: Repartition, rng: np.random.Generator) -> Floats:
+    """Draw from a little beyond the target's posterior, where its faults show first."""
+    points = chosen.proposal.sample(_CANDIDATES, rng)
+    values = _WARMTH * np.array([chosen.target(h) for h in points])
+    odds = normalised(values - chosen.proposal.log_over_prior(points)) + 1e-300
+    return points[rng.choice(len(points), _PROBES, replace=False, p=odds)]

@@ -1,0 +1,88 @@
+"""Climb the posterior of the hyperparameters from one start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal_ns.arrays import Bools, Floats
+from bayescal_ns.inference.ascent import Slope, Solve, ascend
+from bayescal_ns.inference.marginal import Marginal
+
+REACH = 4.0
+"""A search stays within this many standard deviations of the prior's middle."""
+_NUDGE = 0.01
+"""For differences in h. The modes that ln L keeps change in steps, which would spoil less."""
+_LONGEST_STEP = 1.0
+_MOST_STEPS = 25
+_SETTLED_NATS = 1.0
+"""A climb ends when less is left to gain; training the surrogate finds the rest."""
+_REMEMBERED_NATS = 300.0
+"""The curvature changes too much over a longer step for that to teach anything."""
+
+
+@dataclass(frozen=True)
+class Top:
+    """Where a climb ended."""
+
+    h: Floats
+    laplace: float
+    widths: Floats  # of the posterior along each axis
+    calls: int
+
+    @property
+    def log_mass(self) -> float:
+        """About the ln Z of this peak alone; too low if it is a slanting ridge."""
+        return self.laplace - 0.5 * float(self.h @ self.h) + float(np.log(self.widths).sum())
+
+
+def climb(marginal: Marginal, start: Floats, free: Bools) -> Top:
+    """Move the ``free`` hyperparameters uphill.
+
+    At the mode of θ, the slope of ln L at fixed θ is that of the evidence, but for the slope of a
+    determinant. So a step takes one curvature, and only plain calls for each hyperparameter.
+    """
+    problem, calls, widths = marginal.problem, 0, np.ones(len(start))
+
+    def whole(x: Floats) -> Floats:
+        h = start.copy()
+        h[free] = x.clip(-REACH, REACH)
+        return h
+
+    def function(x: Floats) -> tuple[float, Slope]:
+        nonlocal calls
+        likelihood, _, gaussian = marginal.climb(whole(x))
+        calls += likelihood.calls
+
+        def slope() -> tuple[Floats, Solve]:
+            nonlocal marginal, calls
+            marginal, calls = Marginal(problem, gaussian), calls + 2 * len(x) + 1
+            gradient, curvature = _differences(marginal, whole(x), free)
+            widths[free] = (1 + np.abs(curvature)) ** -0.5
+            gradient = np.where((np.abs(x) >= REACH) & (gradient * x > 0), 0, gradient) - x
+            # A loose direction would otherwise shorten the step of all the others.
+            stiffness = np.maximum(widths[free] ** -2, np.abs(gradient) / _LONGEST_STEP)
+            return gradient, lambda vector: vector / stiffness
+
+        return gaussian.log_evidence - 0.5 * float(x @ x), slope
+
+    end = ascend(function, start[free], _SETTLED_NATS, _MOST_STEPS, _LONGEST_STEP, _REMEMBERED_NATS)
+    return Top(whole(end.x), end.value + 0.5 * float(end.x @ end.x), widths, calls)
+
+
+def _differences(marginal: Marginal, h: Floats, free: Bools) -> tuple[Floats, Floats]:
+    """Return the first and second derivatives along each free axis."""
+    problem = marginal.problem
+
+    def by_likelihood(at: Floats) -> float:
+        return problem.likelihood(at)(marginal.anchor.theta)
+
+    above, below = np.zeros((2, len(h)))
+    for own, part in (
+        (problem.prior_hypers, marginal.by_prior),
+        (~problem.prior_hypers, by_likelihood),
+    ):
+        if len(axes := np.flatnonzero(own & free)):
+            here, steps = part(h), _NUDGE * np.eye(len(h))[axes]
+            above[axes] = [part(h + step) - here for step in steps]
+            below[axes] = [part(h - step) - here for step in steps]
+    return (above - below)[free] / (2 * _NUDGE), (above + below)[free] / _NUDGE**2

@@ -1,0 +1,67 @@
+"""Decide how a job's ranks, or else its machine's cores, divide the work."""
+
+from enum import Enum
+
+from bayescal_ns.config.load import Config
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.inference.samplers.engine import Engine
+from bayescal_ns.inference.samplers.polychord import choose_engine
+from bayescal_ns.parallel.cores import Cores, Memory, can_fork, usable_cores
+from bayescal_ns.parallel.team import Team
+from bayescal_ns.pipeline import cost
+from bayescal_ns.progress import log
+
+_RANKS_PER_MODEL = 2
+"""With more, so many would idle that sharing each model's calls is faster."""
+
+
+class Sharing(Enum):
+    """The values of ``[sampler] parallel``."""
+
+    fits = "each taking whole fits"
+    models = "each taking whole models"
+    shared = "sharing each fit"
+
+
+def arrange(config: Config, n_spans: int, team: Team) -> tuple[Team, Sharing, Engine | None]:
+    """Return who works, how they share the work, and an engine that suits that."""
+    sampler, n_models = config.sampler, len(config.competitors)
+    if team.size == 1:
+        wanted = (sampler.processes or usable_cores()) if can_fork() else 1
+        if (cores := min(wanted, n_spans * n_models)) > 1:
+            team = Cores(cores, Memory(cost.available_bytes(config)))
+        by_fit = n_spans >= min(team.workers, n_models)
+        return (
+            team,
+            Sharing.fits if by_fit else Sharing.models,
+            choose_engine(sampler.engine, False),
+        )
+    sharing = _for_ranks(config, n_spans, team.size)
+    if sharing != Sharing.shared:
+        try:
+            return team, sharing, choose_engine(sampler.engine, parallel=False)
+        except BayesCalError as error:
+            if sampler.parallel != "auto":
+                raise
+            log.info("the ranks cannot take whole %s: %s", sharing.name, error)
+    return team, Sharing.shared, choose_engine(sampler.engine, parallel=True)
+
+
+def _for_ranks(config: Config, n_spans: int, n_ranks: int) -> Sharing:
+    sampler, n_models = config.sampler, len(config.competitors)
+    if sampler.parallel != "auto":
+        return Sharing[sampler.parallel]
+    # Whole fits scale perfectly, so long as there are enough to keep the ranks busy.
+    if n_spans >= n_ranks:
+        return Sharing.fits
+    # Without a surrogate the sampler takes nearly all the time, and PolyChord shares that well.
+    sampler_dominates = sampler.surrogate is False or not sampler.repartition
+    if n_models > 1 and n_ranks <= _RANKS_PER_MODEL * n_models and not sampler_dominates:
+        return Sharing.models
+    return Sharing.shared
+
+
+def describe_team(team: Team, sharing: Sharing) -> str:
+    if team.size > 1:
+        return f"{team.size} ranks, {sharing.value}"
+    return f"up to {team.workers} processes" if team.workers > 1 else "one process"

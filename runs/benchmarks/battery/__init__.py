@@ -1,0 +1,1 @@
+"""Hard problems whose evidences and posteriors are known by quadrature."""
