@@ -9,6 +9,7 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.mixture import Mixture, effective_size, fit_mixture
 
 _MAX_ROUNDS = 40
+_FAR = 3.5
 
 
 OfRows = Callable[[Floats], Floats]
@@ -48,13 +49,25 @@ class Pool:
     def log_weights(self, log_likelihood: Floats) -> Floats:
         return log_likelihood - self._log_blend
 
-    def adapt(self, log_likelihood: OfRows, wanted: float, rounds: int = _MAX_ROUNDS) -> Floats:
-        """Add points until the posterior has ``wanted`` effective ones; return each one's ln L."""
+    def heated(self, log_likelihood: Floats, power: float) -> Floats:
+        """Return the ln L whose posterior is a power of this one's, out to the prior's far tail."""
+        distance = 0.5 * (self.points.clip(-_FAR, _FAR) ** 2).sum(axis=1)
+        return power * log_likelihood + (1 - power) * distance
+
+    def adapt(
+        self, log_likelihood: OfRows, wanted: float, rounds: int = _MAX_ROUNDS, power: float = 1.0
+    ) -> Floats:
+        """Add points until the posterior has ``wanted`` effective ones; return each one's ln L.
+
+        With a ``power`` below one, so must the posterior to that power.
+        """
         values = log_likelihood(self.rows)
         for _ in range(rounds):
-            if effective_size(self.log_weights(values)) >= wanted:
+            both = self.heated(values, power), values
+            short = [each for each in both if effective_size(self.log_weights(each)) < wanted]
+            if not short:
                 break
-            self.add(self._fit(values).defended())
+            self.add(self._fit(short[0]).defended())
             values = np.r_[values, log_likelihood(self._rows[-1])]
         return values
 

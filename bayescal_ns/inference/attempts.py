@@ -33,6 +33,7 @@ _GOOD, _USABLE = 0.6, 0.25
 _WARMTH = 0.7
 _PROBES, _CANDIDATES = 24, 200
 """Climbs at draws of the posterior, which are picked from so many draws of q."""
+_SUSPECTS, _SURPRISE_NATS = 2, 1.0
 _LESSONS = 200
 """The exact points of a failed check that teach the next surrogate."""
 
@@ -72,10 +73,12 @@ def _of_hypers(pilot: Pilot, surrogate: bool, using: Resources) -> Attempts:
     if surrogate:
         guessed, true = np.array([(chosen.target(h), value) for h, value in tests]).T
         if miss(guessed + np.median(true - guessed), true) < TOLERANCE:
-            yield Attempt(chosen, predicting, _GOOD)
+            _learn(pilot, (yield Attempt(chosen, predicting, _GOOD)), seen, using)
             chosen = chosen._replace(calls=0)
         chosen = _as_a_whole(pilot, chosen, seen, using)
-    yield Attempt(chosen, predicting, _USABLE)
+    if _learn(pilot, (yield Attempt(chosen, predicting, _USABLE)), seen, using) and surrogate:
+        chosen = _as_a_whole(pilot, chosen._replace(calls=0), seen, using)
+        pilot.calls += chosen.calls
 
     del predicting
     at = pilot.marginal.climb(pilot.h)
@@ -84,11 +87,24 @@ def _of_hypers(pilot: Pilot, surrogate: bool, using: Resources) -> Attempts:
     for _ in range(_MOST_RETRAININGS if surrogate else 0):
         check = yield Attempt(chosen, climbing, _USABLE)
         chosen = chosen._replace(calls=0)
-        if not check.blames_surrogate:
+        if not (_learn(pilot, check, seen, using) or check.blames_surrogate):
             break
         seen += [(v.h, v.laplace) for v in check.visits[:_LESSONS] if v.laplace is not None]
         chosen = _as_a_whole(pilot, chosen, seen, using)
     yield Attempt(chosen, climbing, None)
+
+
+def _learn(pilot: Pilot, failed: Importance, seen: _Seen, using: Resources) -> bool:
+    """Climb from the heaviest points of a failed check; return whether the target was low there.
+
+    Otherwise the next check might pass only because it happened to miss them.
+    """
+    heaviest = np.argsort(-failed.log_weights)[:_SUSPECTS]
+    starts = [failed.visits[index].h for index in heaviest]
+    found = using.team.map(pilot.marginal, starts)
+    pilot.climb_from(starts, using)
+    seen += [*zip(starts, found, strict=True), *((t.h, t.laplace) for t in pilot.tops[-_SUSPECTS:])]
+    return bool(np.max(found - failed.guesses[heaviest]) > _SURPRISE_NATS)
 
 
 def _by_laplace(pilot: Pilot, using: Resources) -> Repartition:

@@ -7,26 +7,27 @@ from scipy.stats import chi2
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.chains import ChainSummary
-from bayescal_ns.inference.importance import Importance
+from bayescal_ns.inference.importance import MOST_STARVED, Importance
 from bayescal_ns.inference.large.anchor import Anchor
-from bayescal_ns.inference.mixture import Mixture, normalised
+from bayescal_ns.inference.mixture import normalised
 from bayescal_ns.inference.pilot import Pilot
+from bayescal_ns.inference.targets import Repartition
 
-_FEWEST_EFFECTIVE, _LEAST_EFFICIENCY = 30, 0.1
+_FEWEST_EFFECTIVE, _LEAST_EFFICIENCY = 30, 0.2
 """Fewer effective draws than these cannot estimate their own error."""
 _HEAVY_TAIL, _EVEN_WEIGHTS = 0.7, 0.6
 """The limit on Pareto k, and the efficiency above which a long tail does no harm."""
 _FALSE_ALARMS = 1e-4
 """The chance that one test warns of a sound fit, so that a job of many fits stays quiet."""
 _UNCOVERED_NATS, _SLIGHT_NATS = 5.0, 3.0
-"""A peak is missed if the posterior there is 150 times q, and it holds a twentieth of the mass."""
+"""A peak with a twentieth of the mass is missed if q or the target is 150 times too low there."""
 _NOT_CONVERGED = "the pilot fit did not converge; check the gain prior and the model visibilities"
 
 
 def is_reliable(check: Importance) -> bool:
     heavy_tailed = check.pareto_k > _HEAVY_TAIL and check.efficiency < _EVEN_WEIGHTS
     enough = check.ess >= _FEWEST_EFFECTIVE and check.efficiency > _LEAST_EFFICIENCY
-    return enough and not heavy_tailed
+    return enough and not heavy_tailed and check.starved <= MOST_STARVED
 
 
 def _pulls(pilot: Pilot) -> Floats:
@@ -46,11 +47,12 @@ def about_pilot(pilot: Pilot) -> Iterator[str]:
     yield from _about_pulls(_pulls(pilot))
 
 
-def about_peaks(pilot: Pilot, proposal: Mixture, log_z: float) -> Iterator[str]:
-    """Hold q against every peak that a climb from the prior reached."""
+def about_peaks(pilot: Pilot, tried: Repartition, log_z: float) -> Iterator[str]:
+    """Hold q and the target against every peak that a climb reached. ``log_z`` is the target's."""
     for top in pilot.tops:
-        weight = top.laplace - proposal.log_over_prior(top.h[None])[0] - log_z
-        if weight > _UNCOVERED_NATS and top.log_mass > log_z - _SLIGHT_NATS:
+        weight = top.laplace - tried.proposal.log_over_prior(top.h[None])[0] - log_z
+        is_missed = max(weight, top.laplace - tried.target(top.h)) > _UNCOVERED_NATS
+        if is_missed and top.log_mass > log_z - _SLIGHT_NATS:
             yield (
                 f"the sampler does not reach a peak at {pilot.problem.show(top.h)}; "
                 "split the priors into two models, or set sampler.surrogate = false"

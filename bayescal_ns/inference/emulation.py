@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
+from scipy.special import logsumexp
 
 from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.inference.annealing import OfRows, Pool
@@ -18,12 +20,14 @@ T = TypeVar("T")
 
 TOLERANCE = 0.3
 """The surrogate is good enough when it predicts new points near the peak to this many nats."""
+_UNCLAIMED_NATS = 0.02
+"""And when it leaves so little mass in places where it is too unsure to put any."""
 _MOST_ROUNDS = 14
 _MOST_TRAINING_POINTS = 700
 _WEIGHTLESS_NATS = 30.0
 """It does not matter by how much more than this a point lies below the peak."""
-_HOT = 0.35
-"""The power of the likelihood whose posterior shows where the mass falls away."""
+_POWERS = 1.0, 0.35, 0.1
+"""Of the posterior. The hotter ones show whether the mass really falls away."""
 
 
 @dataclass(frozen=True)
@@ -115,7 +119,7 @@ def _for_each(describe: Callable[[Floats], Floats], using: Resources) -> OfRows:
 
 
 def _train(part: Part, pool: Pool, using: Resources) -> _Term:
-    """Add points from the surrogate's posterior, a hotter and a hopeful one, until it is right."""
+    """Add points from the surrogate's posterior, hotter and hopeful ones, until it is right."""
     assert part.exact is not None
     ndim, rng, describe = part.seeds.ndim, using.rng, _for_each(part.describe, using)
     count = part.effort * (ndim + 1)
@@ -130,14 +134,24 @@ def _train(part: Part, pool: Pool, using: Resources) -> _Term:
         surrogate = Surrogate(known[:, 1:], values, known[:, 0])
         term = _Term(part.own, part.describe, surrogate)
         using.progress(Stage.SURROGATE, f"{len(rows)} points")
-        if predicted is not None and miss(predicted, np.array(found)) < TOLERANCE:
+        bold = partial(_upper_limit, surrogate, 0.0)
+        guess = pool.adapt(bold, wanted=15 * (ndim + 2), rounds=8, power=_POWERS[1])
+        cautious = term.of_rows(pool.rows)
+        unclaimed = logsumexp(pool.log_weights(guess)) - logsumexp(pool.log_weights(cautious))
+        is_right = predicted is not None and miss(predicted, np.array(found)) < TOLERANCE
+        if is_right and unclaimed < _UNCLAIMED_NATS:
             break
-        guess = pool.adapt(term.of_rows, wanted=15 * (ndim + 2), rounds=8)
-        hopeful = surrogate.upper_limit(pool.rows[:, 1:], pool.rows[:, 0])
-        drawn = [_draw(pool, each, count, rng) for each in (guess, _HOT * guess, hopeful)]
-        chosen = np.unique(drawn)
-        fresh, predicted = pool.points[chosen], guess[chosen]
+        guesses = [
+            _upper_limit(surrogate, 2.0, pool.rows),
+            *(pool.heated(guess, p) for p in _POWERS),
+        ]
+        chosen = np.unique([_draw(pool, each, count, rng) for each in guesses])
+        fresh, predicted = pool.points[chosen], cautious[chosen]
     return term
+
+
+def _upper_limit(surrogate: Surrogate, sigmas: float, rows: Floats) -> Floats:
+    return surrogate.upper_limit(rows[:, 1:], rows[:, 0], sigmas)
 
 
 def _draw(pool: Pool, guess: Floats, count: int, rng: np.random.Generator) -> Floats:

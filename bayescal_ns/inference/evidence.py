@@ -169,4 +169,5 @@ def _joint_draws(check: importance.Importance) -> tuple[Points, Floats]:
         np.concatenate([visit.thetas for visit in visits]),
         np.concatenate([visit.log_likelihoods for visit in visits]),
     )
-    return points, normalised(importance.draw_weights(visits, check.log_weights))
+    pairs = zip(visits, normalised(check.log_weights), strict=True)
+    return points, np.concatenate([total * normalised(each.log_weights) for each, total in pairs])

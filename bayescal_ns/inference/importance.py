@@ -24,6 +24,8 @@ _LEAST_CHANCE = 0.02
 """Of a visit, however little the target thinks of a point: the target may be wrong."""
 _TRIAL_VISITS = 150
 """An attempt that falls short after so many is better replaced than continued."""
+_STARVED_NATS, MOST_STARVED = 3.0, 0.05
+"""Weights so far below their mean, over such a share, leave mass that no draw has seen."""
 
 
 class Attempt(NamedTuple):
@@ -49,11 +51,13 @@ class Importance:
     correction: float  # ln Z of the exact problem less that of the target
     correction_error: float
     blames_surrogate: bool  # for much of that error; the rest is from the draws of θ
+    starved: float  # the share of the posterior in which the draws of θ miss their mark
     shift: float  # the furthest that the target puts a mean of the sampled variables, in σ
     ess: float  # of the visits, which are independent
     pareto_k: float
     visits: list[Visit]
     log_weights: Floats  # of each visit
+    guesses: Floats  # the target at each
     calls: int
     gave_up: bool
 
@@ -131,17 +135,18 @@ def check(attempt: Attempt, goal: Goal, using: Resources) -> Importance:
         approximate = (survey.log_weights - survey.log_chances)[kept]
         selection = approximate - survey.values[kept]
         exact = selection + [visit.value for visit in visits]
-        error, drawn = _distance(exact, approximate), effective_size(draw_weights(visits, exact))
+        error, drawn = _distance(exact, approximate), effective_size(exact)
         precision = (goal.error / (error + 1e-9)) ** 2
         done = min(drawn / goal.draws, precision, len(visits) / goal.fewest)
         using.progress(Stage.CHECK, f"{drawn:.0f} effective draws, error {error:.3f}", done)
-        is_poor = effective_size(exact) < (least_efficiency or 0) * len(visits)
-        gave_up = is_poor and done < 1 and len(visits) >= _TRIAL_VISITS
+        laplace = [visit.laplace for visit in visits if visit.laplace is not None]
+        expected = selection + laplace if laplace else approximate
+        starved = _starved(exact, expected)
+        is_poor = drawn < (least_efficiency or 0) * len(visits) or starved > MOST_STARVED
+        gave_up = is_poor and least_efficiency is not None and len(visits) >= _TRIAL_VISITS
         if done >= 1 or gave_up or len(visits) >= goal.most:
             break
 
-    laplace = [visit.laplace for visit in visits if visit.laplace is not None]
-    blamed = len(laplace) == len(visits) and _distance(selection + laplace, approximate) > error / 2
     posterior = normalised(survey.log_weights)
     survey_log_z = float(logsumexp(survey.log_weights) - np.log(len(posterior)))
     against_q = survey.values - tried.proposal.log_over_prior(survey.points)
@@ -151,26 +156,28 @@ def check(attempt: Attempt, goal: Goal, using: Resources) -> Importance:
         information=float(posterior @ against_q - survey_log_z),
         correction=float(logsumexp(exact) - logsumexp(approximate)),
         correction_error=error,
-        blames_surrogate=blamed,
+        blames_surrogate=_distance(expected, approximate) > error / 2,
+        starved=starved,
         shift=_shift(survey.points[kept], normalised(exact), normalised(approximate)),
         ess=effective_size(exact),
         pareto_k=pareto_k(exact),
         visits=visits,
         log_weights=exact,
+        guesses=survey.values[kept],
         calls=len(posterior) + sum(visit.calls for visit in visits),
-        gave_up=gave_up,
+        gave_up=gave_up and done < 1,
     )
-
-
-def draw_weights(visits: list[Visit], log_weights: Floats) -> Floats:
-    """Share each visit's log weight among its draws."""
-    shares = [each.log_weights - each.value - np.log(len(each.thetas)) for each in visits]
-    return np.concatenate(shares) + np.repeat(log_weights, [len(each) for each in shares])
 
 
 def _distance(log_weights: Floats, others: Floats) -> float:
     """Return the standard error of the log ratio of two sums over the same points."""
     return float(np.linalg.norm(normalised(log_weights) - normalised(others)))
+
+
+def _starved(exact: Floats, expected: Floats) -> float:
+    """Where θ's Gaussian is far off, nearly every weight is tiny, and the rest look even."""
+    excess = exact - logsumexp(exact) - (expected - logsumexp(expected))
+    return float(normalised(expected) @ (excess < -_STARVED_NATS))
 
 
 def _shift(points: Floats, exact: Floats, approximate: Floats) -> float:

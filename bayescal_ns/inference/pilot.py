@@ -12,7 +12,7 @@ from bayescal_ns.inference.laplace import Gaussian, find_mode
 from bayescal_ns.inference.marginal import Counted, Marginal
 from bayescal_ns.inference.problem import Problem
 from bayescal_ns.inference.resources import Resources
-from bayescal_ns.inference.summits import REACH, Top, climb
+from bayescal_ns.inference.summits import REACH, Top, climb, count_peaks
 from bayescal_ns.progress import Stage
 
 _RIVAL_NATS = 4.6
@@ -24,8 +24,11 @@ _START_FLOPS = 1e10
 _CALLS_PER_START = 100
 _LEAST_CALL_FLOPS = 1e7
 """What Python's own overhead in a call comes to."""
-_STARTS_OF_THETA, _STARTS_OF_H = (0, 8), (4, 10)
+_STARTS_OF_THETA, _STARTS_OF_H = (0, 8), (6, 12)
 """The fewest and the most."""
+_OUTWARDS = 1.5
+"""Starts are spread wider than the prior, since a peak in its tail may still hold the mass."""
+_STARTS_PER_PEAK, _MOST_STARTS = 8, 40
 _TUNING_FLOPS = 4e9
 _TUNING_POINTS = 40
 """For each hyperparameter of the prior, at most."""
@@ -85,9 +88,12 @@ class Pilot:
             self._tune_prior(using.rng)
             if self.height < before + _RESTING_NATS:
                 break
-        self.add_tops([climb(self.marginal, self.h, np.ones(len(self.h), bool))])
+        self.climb_from([self.h], using)
 
-    def add_tops(self, tops: list[Top]) -> None:
+    def climb_from(self, starts: list[Floats], using: Resources) -> None:
+        """Record where these lead, and move to the highest top."""
+        from_start = partial(climb, self.marginal, free=np.ones(len(self.h), bool))
+        tops = using.team.map(from_start, starts)
         self.tops += tops
         self.calls += sum(top.calls for top in tops)
         self.try_point(max(self.tops, key=lambda top: top.laplace - 0.5 * top.h @ top.h).h)
@@ -143,11 +149,18 @@ def _affordable_starts(pilot: Pilot, limits: tuple[int, int]) -> int:
 
 
 def _scout(pilot: Pilot, using: Resources) -> None:
-    """Climb from draws of the prior, which know nothing of where the pilot's own climb went."""
-    ndim, before = len(pilot.h), pilot.height
-    starts = _spread_draws(_affordable_starts(pilot, _STARTS_OF_H), ndim, using.rng)
-    from_start = partial(climb, pilot.marginal, free=np.ones(ndim, bool))
-    pilot.add_tops(using.team.map(from_start, list(starts)))
+    """Climb from draws of the prior, which know nothing of where the pilot's own climb went.
+
+    Where there are several peaks there may be more, so each new one brings more starts.
+    """
+    ndim, before, done = len(pilot.h), pilot.height, 0
+    wanted = at_first = _affordable_starts(pilot, _STARTS_OF_H)
+    while done < wanted:
+        starts, done = _OUTWARDS * _spread_draws(wanted - done, ndim, using.rng), wanted
+        pilot.climb_from(list(starts), using)
+        peaks = count_peaks(pilot.marginal, pilot.weighty_tops)
+        wanted = min(at_first + _STARTS_PER_PEAK * (peaks - 1), _MOST_STARTS)
+        using.progress(Stage.PILOT, f"{peaks} peak(s) from {done} starts", 1.0)
     if pilot.height > before + _RESTING_NATS:
         pilot.settle(using)
 

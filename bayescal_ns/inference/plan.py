@@ -63,7 +63,7 @@ def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using:
     chosen = attempt.repartition
     about_proposal = [
         *doubts.about_modes(pilot),
-        *doubts.about_peaks(pilot, chosen.proposal, check.log_z),
+        *doubts.about_peaks(pilot, chosen, check.survey_log_z),
         *doubts.about_check(check),
     ]
     best = pilot.h, pilot.anchor.theta
@@ -73,12 +73,10 @@ def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using:
 
 def _make_large_plan(problem: LargeProblem, settings: SamplerSettings, using: Resources) -> Plan:
     anchor = find_anchor(problem, using)
-    draw_flops = problem.call_flops(anchor.h) + len(anchor.posterior.mode) ** 3 / 6
-    draws = settings.draws or int(np.clip(_LARGE_FLOPS / draw_flops, _FEWEST_VISITS, _DRAWS))
+    visit_flops = 2 * problem.call_flops(anchor.h) + len(anchor.posterior.mode) ** 3 / 3
+    draws = settings.draws or int(np.clip(_LARGE_FLOPS / visit_flops, _FEWEST_VISITS, _DRAWS))
     # Visits are costly, so they may leave as much of the error as the sampler does.
-    goal = Goal(
-        0.7 * settings.target_error, draws, _FEWEST_VISITS, max(3 * _FEWEST_VISITS, 2 * draws)
-    )
+    goal = Goal(0.7 * settings.target_error, draws, _FEWEST_VISITS, 3 * max(draws, _FEWEST_VISITS))
     with using.team.sharing(anchor):
         chosen = emulate_anchor(anchor, using)
         check = importance.check(Attempt(chosen, anchor.visit, None), goal, using)

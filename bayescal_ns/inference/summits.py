@@ -18,6 +18,8 @@ _SETTLED_NATS = 1.0
 """A climb ends when less is left to gain; training the surrogate finds the rest."""
 _REMEMBERED_NATS = 300.0
 """The curvature changes too much over a longer step for that to teach anything."""
+_APART, _VALLEY_NATS = 5.0, 3.0
+"""Separate peaks lie so many widths apart in some feature, with such a dip half way."""
 
 
 @dataclass(frozen=True)
@@ -86,3 +88,21 @@ def _differences(marginal: Marginal, h: Floats, free: Bools) -> tuple[Floats, Fl
             above[axes] = [part(h + step) - here for step in steps]
             below[axes] = [part(h - step) - here for step in steps]
     return (above - below)[free] / (2 * _NUDGE), (above + below)[free] / _NUDGE**2
+
+
+def count_peaks(marginal: Marginal, tops: list[Top]) -> int:
+    """Count the tops that a valley parts from each other, and that are not the same model."""
+    features = marginal.problem.features
+    peaks: list[tuple[Top, Floats, Floats]] = []
+    for top in sorted(tops, key=lambda top: -top.laplace):
+        own = features(top.h)
+        spread = np.linalg.norm(
+            [features(top.h + step) - own for step in np.diag(top.widths)], axis=0
+        )
+        for other, theirs, their_spread in peaks:
+            is_alike = np.all(np.abs(own - theirs) <= _APART * np.maximum(spread, their_spread))
+            if is_alike or marginal((top.h + other.h) / 2) > top.laplace - _VALLEY_NATS:
+                break
+        else:
+            peaks.append((top, own, spread))
+    return len(peaks)

@@ -77,10 +77,12 @@ class Surrogate:
         unsure = np.sqrt(np.maximum(own - (whitened**2).sum(axis=1), 0))
         return baseline + self._offset + whitened @ self._coefficients, unsure
 
-    def upper_limit(self, features: Floats, baseline: Floats) -> Floats:
+    def upper_limit(self, features: Floats, baseline: Floats, sigmas: float) -> Floats:
         """Return how high ln L may be, which shows where mass could still be hiding."""
         predicted, unsure = self._predict(features, baseline)
-        return np.minimum(predicted + unsure, self._peak)
+        return np.minimum(
+            predicted + sigmas * unsure, np.maximum(self._peak, predicted - 3 * unsure)
+        )
 
     def __call__(self, features: Floats, baseline: Floats) -> Floats:
         """Predict ln L. Where the process is unsure the value falls, so that it adds no peaks."""

@@ -35,7 +35,7 @@ def main() -> None:
                 counts[kind].update(["runs", verdict(found)])
                 print(
                     f"{kind}: {name}, seed {seed}: {verdict(found)}; ln Z {found.offset:+.2f} ± "
-                    f"{found.error:.2f}, mean {found.mean_offset:+.2f}σ, width ×{found.spread_ratio:.2f}, "
+                    f"{found.error:.2f}, posterior off by {found.misplaced:.2f}, "
                     f"{found.draws:.0f} draws, {found.seconds:.0f} s",
                     *(f"\n    {doubt}" for doubt in found.doubts),
                     flush=True,

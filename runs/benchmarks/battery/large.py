@@ -64,7 +64,7 @@ class Linear(LargeProblem):
             return total
 
         if not self.n_hyper:
-            return Truth(float(given(np.zeros(()), np.zeros(()))), np.nan, np.nan)
+            return Truth(float(given(np.zeros(()), np.zeros(()))), np.empty(0), np.empty(0))
         return integrate(given, 2, points=801)
 
 

@@ -22,18 +22,18 @@ _CALL_FLOPS = 3e7
 
 
 class Truth(NamedTuple):
-    """ln Z, and the posterior mean and standard deviation of one variable."""
+    """ln Z, and the posterior distribution of one variable."""
 
     log_z: float
-    mean: float
-    spread: float
+    grid: Floats
+    below: Floats  # the probability that the variable is below each point of the grid
 
 
-def summarise(log_mass: Floats, variable: Floats) -> Truth:
+def summarise(log_mass: Floats, grid: Floats) -> Truth:
+    """The first axis of ``log_mass`` follows the grid."""
     log_z = float(logsumexp(log_mass))
-    weights = np.exp(log_mass - log_z)
-    mean = float((weights * variable).sum())
-    return Truth(log_z, mean, float(np.sqrt((weights * (variable - mean) ** 2).sum())))
+    mass = np.exp(log_mass - log_z).reshape(len(grid), -1).sum(axis=1)
+    return Truth(log_z, grid, np.cumsum(mass) - mass / 2)
 
 
 def integrate(density: Density, ndim: int, points: int = 2401) -> Truth:
@@ -41,7 +41,7 @@ def integrate(density: Density, ndim: int, points: int = 2401) -> Truth:
     line = np.linspace(-_REACH, _REACH, points if ndim == 2 else 20 * points)
     axes = np.meshgrid(*[line] * ndim, sparse=True, indexing="ij")
     log_prior = sum(norm.logpdf(axis) + np.log(line[1] - line[0]) for axis in axes)
-    return summarise(density(*axes) + log_prior, axes[0])
+    return summarise(density(*axes) + log_prior, line)
 
 
 class Piece(NamedTuple):

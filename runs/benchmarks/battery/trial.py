@@ -16,15 +16,14 @@ from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
 _SLACK_NATS = 0.1
-_MEAN_SLACK, _SPREAD_SLACK = 0.2, 0.2
-"""In the true standard deviation: six times the Monte Carlo error of a mean from 1,000 draws."""
+_KOLMOGOROV, _GRID_SLACK = 1.95, 0.02
+"""Chance puts the distribution of n exact draws off by 1.95 / √n once in a thousand."""
 
 
 class Outcome(NamedTuple):
     offset: float  # of ln Z from the truth
     error: float
-    mean_offset: float  # in the true standard deviation
-    spread_ratio: float
+    misplaced: float  # the Kolmogorov distance from the true posterior of one variable
     draws: float  # effective
     seconds: float
     doubts: list[str]
@@ -35,7 +34,7 @@ class Outcome(NamedTuple):
 
     @property
     def posterior_is_right(self) -> bool:
-        return abs(self.mean_offset) <= _MEAN_SLACK and abs(self.spread_ratio - 1) <= _SPREAD_SLACK
+        return self.misplaced <= _KOLMOGOROV / np.sqrt(self.draws) + _GRID_SLACK
 
 
 def run(problem: Known | Linear, seed: int, engine: str = "dynesty") -> Outcome:
@@ -44,13 +43,13 @@ def run(problem: Known | Linear, seed: int, engine: str = "dynesty") -> Outcome:
         how = SamplerSettings(), choose_engine(engine, parallel=False), Team()
         found = compute_evidence(problem, *how, seed, Path(folder), Progress("battery"))
     variable, weights = problem.variable(found.draws.h, found.draws.theta), found.weights
-    mean = weights @ variable
+    order = np.argsort(variable)
+    below = np.cumsum(weights[order]) - weights[order] / 2
     return Outcome(
         offset=found.log_z - truth.log_z,
         error=found.error,
-        mean_offset=(mean - truth.mean) / truth.spread,
-        spread_ratio=np.sqrt(weights @ (variable - mean) ** 2) / truth.spread,
-        draws=1 / (weights @ weights),
+        misplaced=np.abs(below - np.interp(variable[order], truth.grid, truth.below)).max(),
+        draws=found.sampling.check.ess,
         seconds=time.process_time() - start,
         doubts=found.doubts,
     )
