@@ -76,9 +76,10 @@ def _of_hypers(pilot: Pilot, surrogate: bool, using: Resources) -> Attempts:
             _learn(pilot, (yield Attempt(chosen, predicting, _GOOD)), seen, using)
             chosen = chosen._replace(calls=0)
         chosen = _as_a_whole(pilot, chosen, seen, using)
-    if _learn(pilot, (yield Attempt(chosen, predicting, _USABLE)), seen, using) and surrogate:
+    check = yield Attempt(chosen, predicting, _USABLE)
+    if surrogate and (_learn(pilot, check, seen, using) or check.blames_surrogate):
         chosen = _as_a_whole(pilot, chosen._replace(calls=0), seen, using)
-        pilot.calls += chosen.calls
+        yield Attempt(chosen, predicting, _USABLE)
 
     del predicting
     at = pilot.marginal.climb(pilot.h)
@@ -110,7 +111,7 @@ def _learn(pilot: Pilot, failed: Importance, seen: _Seen, using: Resources) -> b
 def _by_laplace(pilot: Pilot, using: Resources) -> Repartition:
     every = np.ones(len(pilot.h), bool)
     whole = Part(every, partial(_as_row, pilot.marginal), None, _seeds(pilot, every))
-    return emulate([whole], 0.0, _LAPLACE, using)
+    return emulate([whole], 0.0, _LAPLACE, using)._replace(is_surrogate=False)
 
 
 def _as_row(function: Callable[[Floats], float], h: Floats) -> Floats:

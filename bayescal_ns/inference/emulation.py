@@ -111,7 +111,7 @@ def emulate(parts: list[Part], level: float, stand_in: str, using: Resources) ->
         calls += len(pool.points) + len(part.points) - known
     order = np.argsort(np.concatenate([np.flatnonzero(part.own) for part in parts]))
     target = OfHypers(_Sum(level, terms), len(order), stand_in)
-    return Repartition(target, product(proposals, order).defended(), calls)
+    return Repartition(target, product(proposals, order).defended(), calls, is_surrogate=True)
 
 
 def _for_each(describe: Callable[[Floats], Floats], using: Resources) -> OfRows:

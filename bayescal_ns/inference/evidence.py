@@ -72,6 +72,7 @@ class _OnCube:
     target: Target
     proposal: Mixture
     problem: Problem | LargeProblem
+    ceiling: float
 
     def __call__(self, cube: Floats) -> float:
         y = self.proposal.from_cube(cube)
@@ -81,6 +82,7 @@ class _OnCube:
         if math.isnan(value) or value == math.inf:
             values = self.problem.show(y[: self.problem.n_hyper])
             raise BayesCalError(f"ln L is {value} at {values or 'some gains'}; narrow the priors")
+        value = min(value, self.ceiling)
         # PolyChord redraws a point at or below −1e30, which would renormalise Z.
         return value if value > -1e25 else -1e25 * (1 + min(math.log(value / -1e25), 800))
 
@@ -108,7 +110,7 @@ def compute_evidence(
     live_points = settings.live_points or max(_live_points(check, settings), 4 * proposal.cube_ndim)
     scratch = folder / engine.source.replace(" ", "-")
     scratch.mkdir(exist_ok=True)
-    function = _OnCube(target, proposal, problem)
+    function = _OnCube(target, proposal, problem, math.inf if plain else check.ceiling)
     most_dead = None if plain else int(live_points * (check.information + _SPARE_NATS))
     task = Task(function, proposal.cube_ndim, live_points, most_dead, seed, scratch, progress)
     dead = in_order(engine.sample(task, team))

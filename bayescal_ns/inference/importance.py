@@ -18,8 +18,11 @@ _WIDE_SHARE, _WIDENING = 0.15, 2.0
 """The check draws this share from a wider copy of q, to find what the sampler cannot reach."""
 _FIRST_SURVEY, _SURVEY = 1500, 500
 _BATCH = 50
-_SURE_QUANTILE = 0.6
+_SURE = 0.6
 """A surveyed point is certain to be visited if its weight tops this share of the posterior's."""
+_CEILING_NATS = 3.0
+"""A surrogate's L′ is cut off so far above its mean, and the correction restores the rest.
+Otherwise one stray point of the nested run would set its error."""
 _LEAST_CHANCE = 0.02
 """Of a visit, however little the target thinks of a point: the target may be wrong."""
 _TRIAL_VISITS = 150
@@ -47,6 +50,7 @@ class Importance:
 
     survey_log_z: float  # of the sampler's target
     survey_error: float
+    ceiling: float  # on its ln L′
     information: float  # of the posterior against q, in nats
     correction: float  # ln Z of the exact problem less that of the target
     correction_error: float
@@ -94,22 +98,28 @@ class _Survey:
     """
 
     def __init__(self, tried: Repartition, using: Resources) -> None:
-        self._target, self._using = tried.target, using
+        self._tried, self._using = tried, using
         self._proposal = tried.proposal.blended(tried.proposal.widened(_WIDENING), _WIDE_SHARE)
         self.points = np.empty((0, tried.target.ndim))
-        self.values, self.log_weights, self._dice = np.empty((3, 0))
+        self.values, self.log_weights, self.against_q, self._dice = np.empty((4, 0))
         self._extend(_FIRST_SURVEY)
         odds = normalised(self.log_weights)
-        self._sure = np.quantile(
-            self.log_weights, _SURE_QUANTILE, weights=odds, method="inverted_cdf"
-        )
+        self._sure = np.quantile(self.log_weights, _SURE, weights=odds, method="inverted_cdf")
+        log_z = float(logsumexp(self.log_weights) - np.log(len(odds)))
+        self.ceiling = log_z + _CEILING_NATS if tried.is_surrogate else np.inf
 
     def _extend(self, count: int) -> None:
         points = self._proposal.sample(count, self._using.rng)
-        values = np.array(self._using.team.map(self._target, list(points)))
+        values = np.array(self._using.team.map(self._tried.target, list(points)))
         self.points, self.values = np.vstack([self.points, points]), np.r_[self.values, values]
         self.log_weights = np.r_[self.log_weights, values - self._proposal.log_over_prior(points)]
+        self.against_q = np.r_[self.against_q, values - self._tried.proposal.log_over_prior(points)]
         self._dice = np.r_[self._dice, np.log(self._using.rng.random(count))]
+
+    @property
+    def capped(self) -> Floats:
+        """The log weights of what the sampler sees."""
+        return self.log_weights - np.maximum(self.against_q - self.ceiling, 0)
 
     @property
     def log_chances(self) -> Floats:
@@ -122,62 +132,82 @@ class _Survey:
         return kept[:count]
 
 
+@dataclass(frozen=True)
+class _Weights:
+    """Four log weights of each visit."""
+
+    exact: Floats
+    expected: Floats  # of the exact one, before θ was drawn
+    guessed: Floats  # by the target
+    sampled: Floats  # the same, under the ceiling
+
+    @classmethod
+    def of(cls, visits: list[Visit], survey: _Survey) -> "_Weights":
+        kept = survey.kept(len(visits))
+        log_chances = survey.log_chances[kept]
+        guessed = survey.log_weights[kept] - log_chances
+        selection = guessed - survey.values[kept]
+        laplace = [visit.laplace for visit in visits if visit.laplace is not None]
+        exact = selection + [visit.value for visit in visits]
+        expected = selection + laplace if laplace else guessed
+        return cls(exact, expected, guessed, survey.capped[kept] - log_chances)
+
+    @property
+    def starved(self) -> float:
+        """Where θ's Gaussian is far off, nearly every weight is tiny, and the rest look even."""
+        excess = self.exact - logsumexp(self.exact) - (self.expected - logsumexp(self.expected))
+        return float(normalised(self.expected) @ (excess < -_STARVED_NATS))
+
+    def fall_short_of(self, efficiency: float) -> bool:
+        """What q alone costs is left out, since another way to visit would not mend it."""
+        is_uneven = effective_size(self.exact) < efficiency * effective_size(self.guessed)
+        return is_uneven or self.starved > MOST_STARVED
+
+
 def check(attempt: Attempt, goal: Goal, using: Resources) -> Importance:
     """Visit points until the goal is met, or until the attempt proves a poor way to meet it."""
     tried, visitor, least_efficiency = attempt
-    survey = _Survey(tried, using)
+    survey, gave_up = _Survey(tried, using), False
     visits: list[Visit] = []
-    while True:
+    while not gave_up and len(visits) < goal.most:
         kept = survey.kept(min(len(visits) + _BATCH, goal.most))
         fresh = survey.points[kept[len(visits) :]]
         seeds = using.rng.integers(2**62, size=len(fresh)).tolist()
         visits += using.team.map(visitor, list(zip(fresh, seeds, strict=True)))
-        approximate = (survey.log_weights - survey.log_chances)[kept]
-        selection = approximate - survey.values[kept]
-        exact = selection + [visit.value for visit in visits]
-        error, drawn = _distance(exact, approximate), effective_size(exact)
-        precision = (goal.error / (error + 1e-9)) ** 2
-        done = min(drawn / goal.draws, precision, len(visits) / goal.fewest)
-        using.progress(Stage.CHECK, f"{drawn:.0f} effective draws, error {error:.3f}", done)
-        laplace = [visit.laplace for visit in visits if visit.laplace is not None]
-        expected = selection + laplace if laplace else approximate
-        starved = _starved(exact, expected)
-        is_poor = drawn < (least_efficiency or 0) * len(visits) or starved > MOST_STARVED
-        gave_up = is_poor and least_efficiency is not None and len(visits) >= _TRIAL_VISITS
-        if done >= 1 or gave_up or len(visits) >= goal.most:
+        weights = _Weights.of(visits, survey)
+        error, ess = _distance(weights.exact, weights.sampled), effective_size(weights.exact)
+        done = min(ess / goal.draws, (goal.error / (error + 1e-9)) ** 2, len(visits) / goal.fewest)
+        using.progress(Stage.CHECK, f"{ess:.0f} effective draws, error {error:.3f}", done)
+        if done >= 1:
             break
+        if least_efficiency is not None and len(visits) >= _TRIAL_VISITS:
+            gave_up = weights.fall_short_of(least_efficiency)
 
-    posterior = normalised(survey.log_weights)
-    survey_log_z = float(logsumexp(survey.log_weights) - np.log(len(posterior)))
-    against_q = survey.values - tried.proposal.log_over_prior(survey.points)
+    posterior = normalised(survey.capped)
+    survey_log_z = float(logsumexp(survey.capped) - np.log(len(posterior)))
     return Importance(
         survey_log_z=survey_log_z,
         survey_error=float(np.sqrt(max(posterior @ posterior - 1 / len(posterior), 0))),
-        information=float(posterior @ against_q - survey_log_z),
-        correction=float(logsumexp(exact) - logsumexp(approximate)),
+        ceiling=survey.ceiling,
+        information=float(posterior @ np.minimum(survey.against_q, survey.ceiling) - survey_log_z),
+        correction=float(logsumexp(weights.exact) - logsumexp(weights.sampled)),
         correction_error=error,
-        blames_surrogate=_distance(expected, approximate) > error / 2,
-        starved=starved,
-        shift=_shift(survey.points[kept], normalised(exact), normalised(approximate)),
-        ess=effective_size(exact),
-        pareto_k=pareto_k(exact),
+        blames_surrogate=_distance(weights.expected, weights.sampled) > error / 2,
+        starved=weights.starved,
+        shift=_shift(survey.points[kept], normalised(weights.exact), normalised(weights.sampled)),
+        ess=ess,
+        pareto_k=pareto_k(weights.exact),
         visits=visits,
-        log_weights=exact,
+        log_weights=weights.exact,
         guesses=survey.values[kept],
         calls=len(posterior) + sum(visit.calls for visit in visits),
-        gave_up=gave_up and done < 1,
+        gave_up=gave_up,
     )
 
 
 def _distance(log_weights: Floats, others: Floats) -> float:
     """Return the standard error of the log ratio of two sums over the same points."""
     return float(np.linalg.norm(normalised(log_weights) - normalised(others)))
-
-
-def _starved(exact: Floats, expected: Floats) -> float:
-    """Where θ's Gaussian is far off, nearly every weight is tiny, and the rest look even."""
-    excess = exact - logsumexp(exact) - (expected - logsumexp(expected))
-    return float(normalised(expected) @ (excess < -_STARVED_NATS))
 
 
 def _shift(points: Floats, exact: Floats, approximate: Floats) -> float:

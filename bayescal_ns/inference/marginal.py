@@ -44,9 +44,10 @@ class Marginal:
 
     problem: Problem
     anchor: Gaussian
+    slack: float = 1.0  # of the likelihood
 
     def climb(self, h: Floats) -> Conditional:
-        likelihood, prior = Counted(self.problem.likelihood(h)), self.problem.prior(h)
+        likelihood, prior = Counted(self.problem.likelihood(h, self.slack)), self.problem.prior(h)
         warm = self.anchor
         if prior.size != len(warm.mode):
             warm = replace(warm, mode=np.zeros(prior.size))

@@ -28,6 +28,7 @@ _STARTS_OF_THETA, _STARTS_OF_H = (0, 8), (6, 12)
 """The fewest and the most."""
 _OUTWARDS = 1.5
 """Starts are spread wider than the prior, since a peak in its tail may still hold the mass."""
+_COSTLIER = 4.0
 _STARTS_PER_PEAK, _MOST_STARTS = 8, 40
 _TUNING_FLOPS = 4e9
 _TUNING_POINTS = 40
@@ -35,6 +36,7 @@ _TUNING_POINTS = 40
 _MOST_TURNS, _MOST_RESTARTS = 6, 3
 _RESTING_NATS = 10.0
 """A turn that gains less is the last: training the surrogate climbs the rest."""
+_SLACKS, _HARMLESS_NATS, _TESTED = (30.0, 10.0, 3.0), 0.003, 5
 _NEW_MODE_NATS = 3.0
 _SLIGHT_NATS = 12.0
 """A peak with so much less mass than the best is of no account, even if it is a slanting ridge."""
@@ -51,10 +53,11 @@ class Pilot:
     tops: list[Top] = field(default_factory=list)  # of the hyperparameters
     other_modes: list[Floats] = field(default_factory=list)  # of θ, worth climbing from again
     rival_nats: float | None = None  # how far below the best lies another mode of θ, if near
+    slack: float = 1.0  # of the likelihood: as much as was seen to do no harm
 
     @property
     def marginal(self) -> Marginal:
-        return Marginal(self.problem, self.anchor)
+        return Marginal(self.problem, self.anchor, self.slack)
 
     @property
     def height(self) -> float:
@@ -62,8 +65,11 @@ class Pilot:
 
     @property
     def weighty_tops(self) -> list[Top]:
+        return self.tops_within(_SLIGHT_NATS)
+
+    def tops_within(self, nats: float) -> list[Top]:
         most = max((top.log_mass for top in self.tops), default=0.0)
-        return [top for top in self.tops if top.log_mass > most - _SLIGHT_NATS]
+        return [top for top in self.tops if top.log_mass > most - nats]
 
     def try_point(self, h: Floats) -> float:
         """Evaluate hyperparameters, and move there if they are the most probable yet."""
@@ -148,6 +154,15 @@ def _affordable_starts(pilot: Pilot, limits: tuple[int, int]) -> int:
     return int(np.clip(_START_FLOPS / (_CALLS_PER_START * max(call, _LEAST_CALL_FLOPS)), *limits))
 
 
+def _within_means(pilot: Pilot, start: Floats) -> Floats:
+    """Draw a start in until its calls are not far costlier than the peak's; a climb may go back."""
+    flops = pilot.problem.call_flops
+    allowed = _COSTLIER * max(flops(pilot.h), _LEAST_CALL_FLOPS)
+    while flops(start) > allowed:
+        start = pilot.h + 0.8 * (start - pilot.h)
+    return start
+
+
 def _scout(pilot: Pilot, using: Resources) -> None:
     """Climb from draws of the prior, which know nothing of where the pilot's own climb went.
 
@@ -157,12 +172,24 @@ def _scout(pilot: Pilot, using: Resources) -> None:
     wanted = at_first = _affordable_starts(pilot, _STARTS_OF_H)
     while done < wanted:
         starts, done = _OUTWARDS * _spread_draws(wanted - done, ndim, using.rng), wanted
-        pilot.climb_from(list(starts), using)
-        peaks = count_peaks(pilot.marginal, pilot.weighty_tops)
+        pilot.climb_from([_within_means(pilot, start) for start in starts], using)
+        peaks = count_peaks(pilot.marginal, pilot.tops_within(_RIVAL_NATS))
         wanted = min(at_first + _STARTS_PER_PEAK * (peaks - 1), _MOST_STARTS)
         using.progress(Stage.PILOT, f"{peaks} peak(s) from {done} starts", 1.0)
     if pilot.height > before + _RESTING_NATS:
         pilot.settle(using)
+
+
+def _harmless_slack(pilot: Pilot) -> float:
+    """Measure at every peak how much of the likelihood's accuracy these data need."""
+    points = [(top.h, pilot.marginal.gaussian(top.h).theta) for top in pilot.weighty_tops[:_TESTED]]
+
+    def values(slack: float) -> Floats:
+        return np.array([pilot.problem.likelihood(h, slack)(theta) for h, theta in points])
+
+    exact = values(1.0)
+    harmless = (each for each in _SLACKS if np.all(np.abs(values(each) - exact) < _HARMLESS_NATS))
+    return next(harmless, 1.0) if points else 1.0
 
 
 def run_pilot(problem: Problem, using: Resources) -> Pilot:
@@ -179,7 +206,7 @@ def run_pilot(problem: Problem, using: Resources) -> Pilot:
         again = _best_mode(problem, pilot.h, [pilot.anchor.theta, *pilot.other_modes, *drawn])
         again.calls += pilot.calls
         if again.height < pilot.height + _NEW_MODE_NATS or not problem.n_hyper:
-            again.tops = pilot.tops
+            again.tops, again.slack = pilot.tops, _harmless_slack(pilot)
             return again
         # The hyperparameters were tuned to a lesser mode.
         pilot = again

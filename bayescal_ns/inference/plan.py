@@ -22,7 +22,7 @@ from bayescal_ns.inference.resources import Resources
 from bayescal_ns.inference.targets import Repartition
 from bayescal_ns.progress import log
 
-_DRAWS = 1000
+DRAWS = 1000
 """Effective ones, unless the user asks for another number."""
 _FEWEST_VISITS = 100
 """Fewer give neither the error of ln Z nor those of the gains."""
@@ -48,8 +48,8 @@ class Plan:
 def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using: Resources) -> Plan:
     if isinstance(problem, LargeProblem):
         return _make_large_plan(problem, settings, using)
-    pilot, draws = run_pilot(problem, using), settings.draws or _DRAWS
-    most = _MOST_VISITS_PER_DRAW * max(draws, _DRAWS)
+    pilot, draws = run_pilot(problem, using), settings.draws or DRAWS
+    most = _MOST_VISITS_PER_DRAW * max(draws, DRAWS)
     goal, spent = Goal(0.4 * settings.target_error, draws, _FEWEST_VISITS, most), 0
     ways = attempts(pilot, settings, using)
     attempt = next(ways)
@@ -74,7 +74,7 @@ def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using:
 def _make_large_plan(problem: LargeProblem, settings: SamplerSettings, using: Resources) -> Plan:
     anchor = find_anchor(problem, using)
     visit_flops = 2 * problem.call_flops(anchor.h) + len(anchor.posterior.mode) ** 3 / 3
-    draws = settings.draws or int(np.clip(_LARGE_FLOPS / visit_flops, _FEWEST_VISITS, _DRAWS))
+    draws = settings.draws or int(np.clip(_LARGE_FLOPS / visit_flops, _FEWEST_VISITS, DRAWS))
     # Visits are costly, so they may leave as much of the error as the sampler does.
     goal = Goal(0.7 * settings.target_error, draws, _FEWEST_VISITS, 3 * max(draws, _FEWEST_VISITS))
     with using.team.sharing(anchor):

@@ -67,7 +67,8 @@ class Problem(Protocol):
 
     def prior(self, h: Floats) -> LatentPrior: ...
 
-    def likelihood(self, h: Floats) -> Likelihood: ...
+    def likelihood(self, h: Floats, slack: float = 1.0) -> Likelihood:
+        """It may be ``slack`` times less accurate than usual, if that makes it cheaper."""
 
     def features(self, h: Floats) -> Floats:
         """Return a few numbers that fix the evidence at ``h``, and in which it is smooth."""

@@ -1,6 +1,6 @@
 """Climb the posterior of the hyperparameters from one start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ REACH = 4.0
 """A search stays within this many standard deviations of the prior's middle."""
 _NUDGE = 0.01
 """For differences in h. The modes that ln L keeps change in steps, which would spoil less."""
+_ROUGH = 1000.0
+"""The slack of ln L on the way up, which leaves it good to about a nat near the peak."""
 _LONGEST_STEP = 1.0
 _MOST_STEPS = 25
 _SETTLED_NATS = 1.0
@@ -43,7 +45,8 @@ def climb(marginal: Marginal, start: Floats, free: Bools) -> Top:
     At the mode of θ, the slope of ln L at fixed θ is that of the evidence, but for the slope of a
     determinant. So a step takes one curvature, and only plain calls for each hyperparameter.
     """
-    problem, calls, widths = marginal.problem, 0, np.ones(len(start))
+    slack = marginal.slack
+    marginal, calls, widths = replace(marginal, slack=_ROUGH), 0, np.ones(len(start))
 
     def whole(x: Floats) -> Floats:
         h = start.copy()
@@ -57,7 +60,7 @@ def climb(marginal: Marginal, start: Floats, free: Bools) -> Top:
 
         def slope() -> tuple[Floats, Solve]:
             nonlocal marginal, calls
-            marginal, calls = Marginal(problem, gaussian), calls + 2 * len(x) + 1
+            marginal, calls = replace(marginal, anchor=gaussian), calls + 2 * len(x) + 1
             gradient, curvature = _differences(marginal, whole(x), free)
             widths[free] = (1 + np.abs(curvature)) ** -0.5
             gradient = np.where((np.abs(x) >= REACH) & (gradient * x > 0), 0, gradient) - x
@@ -68,7 +71,7 @@ def climb(marginal: Marginal, start: Floats, free: Bools) -> Top:
         return gaussian.log_evidence - 0.5 * float(x @ x), slope
 
     end = ascend(function, start[free], _SETTLED_NATS, _MOST_STEPS, _LONGEST_STEP, _REMEMBERED_NATS)
-    return Top(whole(end.x), end.value + 0.5 * float(end.x @ end.x), widths, calls)
+    return Top(whole(end.x), replace(marginal, slack=slack)(whole(end.x)), widths, calls + 1)
 
 
 def _differences(marginal: Marginal, h: Floats, free: Bools) -> tuple[Floats, Floats]:
@@ -76,7 +79,7 @@ def _differences(marginal: Marginal, h: Floats, free: Bools) -> tuple[Floats, Fl
     problem = marginal.problem
 
     def by_likelihood(at: Floats) -> float:
-        return problem.likelihood(at)(marginal.anchor.theta)
+        return problem.likelihood(at, _ROUGH)(marginal.anchor.theta)
 
     above, below = np.zeros((2, len(h)))
     for own, part in (

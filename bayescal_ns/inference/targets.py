@@ -51,6 +51,7 @@ class Repartition(NamedTuple):
     target: Target
     proposal: Mixture
     calls: int = 0
+    is_surrogate: bool = False  # the target is a fitted stand-in, and so free to be cut off
 
 
 @dataclass(frozen=True)

@@ -138,7 +138,8 @@ class Predicting:
         form = Quadratic(anchor.theta, 0.0, terms @ self.gradients, curvature)
         guess = anchor.mode if len(anchor.mode) == prior.size else None
         try:
-            at = Conditional(Counted(problem.likelihood(h)), prior, condition(form, prior, guess))
+            likelihood = Counted(problem.likelihood(h, self.marginal.slack))
+            at = Conditional(likelihood, prior, condition(form, prior, guess))
         except np.linalg.LinAlgError:
             # Far out, a straight line takes the curvature below zero.
             at = self.marginal.climb(h)

@@ -7,7 +7,7 @@ I + S.
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -22,8 +22,6 @@ from bayescal_ns.likelihood.solvers.solver import Covariance, Factor, Identity, 
 _CALLS_BEFORE_QUADRATIC_FORM = 100
 _LARGEST_QUADRATIC_FORM = 200
 """The quadratic form in 1/D pays only when it is used many times, and is small."""
-_GOOD_FIT = 2.0
-"""In χ² for each row."""
 
 
 @dataclass(frozen=True)
@@ -37,13 +35,8 @@ class State:
     residual: Complexes  # less V_sim
 
     @cached_property
-    def misfit(self) -> float:
-        """The χ² of the averages alone."""
-        return self.factor.chi2(to_rows(self.residual))
-
-    @property
     def chi2(self) -> float:
-        return self.misfit + 2 * float(self.cells.scatter.sum())
+        return self.factor.chi2(to_rows(self.residual)) + 2 * float(self.cells.scatter.sum())
 
     @property
     def log_likelihood(self) -> float:
@@ -67,6 +60,7 @@ class MarginalLikelihood:
     terms: Sequence[Covariance]
     solver: Solver
     steady: bool = False  # other hyperparameters will change only the strength of the sky
+    slack: float = 1.0  # so many times the usual power of faint modes may be left out
 
     @property
     def factor_is_fixed(self) -> bool:
@@ -96,25 +90,18 @@ class MarginalLikelihood:
         cells = self.noise.cells(self.samples, log_amplitude)
         root_weight = np.sqrt(2 * self.samples.nominal.weight * cells.ratio)
         calibrated = root_weight * cells.mean * np.exp(-log_amplitude - 1j * angle)
-        residual = calibrated - root_weight * self.known
-        if self.factor_is_fixed:
-            return State(cells, self._fixed_factor, root_weight, calibrated, residual)
-        ratio = self._by_row(cells.ratio)
-        factor = self.solver.factor_near_fit(self.terms, ratio)
-        state = State(cells, factor, root_weight, calibrated, residual)
-        if factor.needs_good_fit and state.misfit > _GOOD_FIT * 2 * np.count_nonzero(root_weight):
-            return replace(state, factor=self.solver.factor(self.terms, ratio))
-        return state
+        factor = self._fixed_factor if self.factor_is_fixed else self._factor(cells.ratio)
+        return State(cells, factor, root_weight, calibrated, calibrated - root_weight * self.known)
 
     @cached_property
     def _fixed_factor(self) -> Factor:
         ratio = np.full((len(self.known), 1), self.noise.scale**-2)
         return self.solver.factor(self.terms, ratio, self.steady) if self.terms else Identity()
 
-    def _by_row(self, ratio: Floats) -> Floats:
-        if ratio[0].size == 1:
-            return ratio[:, 0]
-        return per_row(np.broadcast_to(ratio, self.known.shape))
+    def _factor(self, ratio: Floats) -> Factor:
+        by_channel = ratio[0].size == 1
+        rows = ratio[:, 0] if by_channel else per_row(np.broadcast_to(ratio, self.known.shape))
+        return self.solver.truncated(self.terms, rows, self.slack)
 
     def expand(self, theta: Floats) -> tuple[float, Floats, Floats, Floats]:
         """Return ln L, its gradient, its Gauss-Newton curvature, and what −∂² ln L adds to that.

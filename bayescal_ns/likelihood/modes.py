@@ -17,15 +17,17 @@ class Modes:
     def __init__(self, factor: Floats) -> None:
         """Diagonalise any factor of K, of shape (frequency, row, column)."""
         flat = factor.reshape(-1, factor.shape[-1])
-        power, vectors = np.linalg.eigh(flat.T @ flat)
+        vectors = np.linalg.eigh(flat.T @ flat)[1]
         self.vectors = (flat @ np.ascontiguousarray(vectors[:, ::-1])).reshape(factor.shape)
         self._grams: Floats = np.empty(0)
-        self.power = np.einsum("frk,frk->k", self.vectors, self.vectors)
-        self._remainder = np.cumsum(np.maximum(power, 0))[::-1]
+        by_channel = np.einsum("frk,frk->fk", self.vectors, self.vectors)
+        self.power = by_channel.sum(axis=0)
+        self._remainder = np.cumsum(by_channel[:, ::-1], axis=1)[:, ::-1].copy()
 
-    def count(self, level: float, dropped: float = DROPPED_POWER) -> int:
-        """Return how many modes matter when K is multiplied by ``level``."""
-        return int(np.count_nonzero(level * self._remainder > dropped))
+    def count(self, level: float | Floats, dropped: float = DROPPED_POWER) -> int:
+        """Return how many modes matter when K is multiplied by a level, or one for each channel."""
+        remainder = np.broadcast_to(level, len(self._remainder)) @ self._remainder
+        return int(np.count_nonzero(remainder > dropped))
 
     def grams(self, count: int) -> Floats:
         """Return the products of at least ``count`` modes within each channel."""
@@ -55,6 +57,6 @@ class Modes:
         real = power > len(power) * np.finfo(float).eps * power[-1]
         components = []
         for shape in (vectors[:, real] * np.sqrt(power[real])).T:
-            if count := self.count((shape**2).max(), dropped):
+            if count := self.count(shape**2, dropped):
                 components.append((shape, self.vectors[..., :count]))
         return components

@@ -12,6 +12,7 @@ from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.load import Config
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.laplace import find_mode
+from bayescal_ns.inference.plan import DRAWS
 from bayescal_ns.parallel.team import launched
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
@@ -130,8 +131,9 @@ def fitting_seconds(problem: CalibrationProblem, config: Config) -> float:
         return 3e5 * (prior.size + len(h)) * (climb if len(h) else call)
     if config.sampler.surrogate is False:
         return 2e4 * (climb if len(h) else call)
-    climbs = 250 + 50 * len(h) if len(h) else 0
-    return 1 + 1.5 * len(h) + 1000 * call + climbs * climb
+    # Most calls are the exact draws; the climbs from the prior and the surrogate take the rest.
+    calls, climbs = 1.3 * (config.sampler.draws or DRAWS) + 120 * len(h), 50 * len(h)
+    return 1 + 0.7 * len(h) + calls * call + climbs * climb
 
 
 def _whole_array_seconds(problem: WholeArray, config: Config) -> float:

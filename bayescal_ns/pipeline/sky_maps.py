@@ -56,7 +56,8 @@ def _solver(
             parts, variance = [], np.zeros(len(indices))
             for term, spectral in terms:
                 unit_cross, unit_variance = term(indices, response)
-                parts.append(unit_cross * (spectral[0, 1:, None, None] * root_weight))
+                unit_cross *= spectral[0, 1:, None, None] * root_weight
+                parts.append(unit_cross)
                 variance += unit_variance * spectral[0, 0]
             cross = sum(parts[1:], parts[0])
             flat = cross.reshape(len(pulls), -1)

@@ -73,7 +73,7 @@ class CalibrationProblem:
         parts = (each for term in self.terms for each in term.covariances(h))
         return [Covariance(kernel, ratio * spectral) for kernel, spectral in parts]
 
-    def likelihood(self, h: Floats) -> MarginalLikelihood:
+    def likelihood(self, h: Floats, slack: float = 1.0) -> MarginalLikelihood:
         return MarginalLikelihood(
             samples=self.data.samples,
             known=self.data.known,
@@ -82,6 +82,7 @@ class CalibrationProblem:
             terms=self.covariances(h),
             solver=self.data.solver,
             steady=self._steady,
+            slack=slack,
         )
 
     def starts(self) -> list[Floats]:
@@ -104,7 +105,8 @@ class CalibrationProblem:
         return flops + _FLOPS_PER_MODE_ENTRY * entries
 
     def factor_flops(self, h: Floats) -> float:
-        noise, typical = self.noise(h), self.covariances(h, self.data.typical_ratio)
+        noise = self.noise(h)
+        typical = self.covariances(h, self.data.typical_ratio / noise.scale**2)
         if noise.has_fixed_weights:
             return self.data.solver.flops(typical, mixed=False, steady=self._steady)
         amplitudes_per_channel = self.gains.log_gains(self.starts()[0])[0][0].size

@@ -23,7 +23,7 @@ from bayescal_ns.sky.field import SkyField
 
 Cross = Callable[[Ints, Floats], tuple[Floats, Floats]]
 """Given some pixels or sources and their response: their covariance with the rows, as
-(frequency, row, pixel), and their own variance."""
+a new array (frequency, row, pixel), and their own variance."""
 _RANK_TOLERANCE = 50 * np.finfo(float).eps
 """A pivot under this fraction of the largest variance is taken for the round-off of the sum."""
 _COVARIANCE_TOLERANCE = 1e-6
@@ -151,7 +151,7 @@ class Projector:
         sigma = np.broadcast_to(self.pixel_sigma(pattern), len(self._field.directions))
 
         def cross(pixels: Ints, rows: Floats) -> tuple[Floats, Floats]:
-            return rows * self._jansky * sigma[pixels] ** 2, sigma[pixels] ** 2
+            return rows * (self._jansky * sigma[pixels] ** 2), sigma[pixels] ** 2
 
         uniform = np.ndim(pattern.sigma) == 0
         return Projected(sigma[0] * self._white if uniform else self._pixel_factor(sigma), cross)

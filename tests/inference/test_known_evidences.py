@@ -74,7 +74,7 @@ def test_a_prior_that_excludes_the_truth_is_reported(problem, tmp_path):
 
 def test_a_wrong_curvature_is_caught_by_the_weights(tmp_path):
     class Overconfident(Toy):
-        def likelihood(self, h):
+        def likelihood(self, h, slack=1.0):
             true = super().likelihood(h)
             expand = true.expand
             true.expand = lambda theta: (*expand(theta)[:3], 15 * expand(theta)[2])
@@ -113,7 +113,7 @@ def test_a_fault_in_mid_run_is_raised_and_leaves_a_sound_checkpoint(fault, engin
     class Failing(Toy):
         allowed = 9000
 
-        def likelihood(self, h):
+        def likelihood(self, h, slack=1.0):
             true = super().likelihood(h)
 
             class Wrapped:

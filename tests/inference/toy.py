@@ -57,7 +57,7 @@ class Toy:
             np.zeros(size), self.width(h) * np.eye(size), np.full(size, self.uniform)
         )
 
-    def likelihood(self, h):
+    def likelihood(self, h, slack=1.0):
         return Measured(self.data, self.sigma, self.powers)
 
     def features(self, h):

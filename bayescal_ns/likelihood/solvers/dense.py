@@ -12,8 +12,6 @@ from bayescal_ns.likelihood.solvers.solver import Covariance, Factor, Identity, 
 
 _DROPPED_DIRECTIONS = 1e-5
 """The signal-to-noise power left out within channels; ln L changes by about its square root."""
-_DROPPED_NEAR_FIT = 0.01
-"""The power of the modes left out where z² is under 2, so that ln L changes by under 0.005."""
 _FLOPS_PER_LOAD = 20
 """Reading a number from memory takes about as long as this much arithmetic."""
 _MOST_GRAM_NUMBERS = 1e8
@@ -32,10 +30,8 @@ class DenseSolver(Solver):
     def factor(self, terms: Sequence[Covariance], ratio: Floats, steady: bool = False) -> Factor:
         return self._factor(terms, ratio, steady, DROPPED_POWER)
 
-    def factor_near_fit(self, terms: Sequence[Covariance], ratio: Floats) -> Factor:
-        factor = self._factor(terms, ratio, False, _DROPPED_NEAR_FIT)
-        factor.needs_good_fit = not isinstance(factor, factors.ChannelBasis)
-        return factor
+    def truncated(self, terms: Sequence[Covariance], ratio: Floats, slack: float) -> Factor:
+        return self._factor(terms, ratio, False, slack * DROPPED_POWER)
 
     def _factor(
         self, terms: Sequence[Covariance], ratio: Floats, steady: bool, dropped: float

@@ -39,8 +39,6 @@ class Factor(ABC):
     """One factorisation of I + S."""
 
     log_det: float
-    needs_good_fit = False
-    """Whether it left out modes that matter only to residuals well above the noise."""
 
     @abstractmethod
     def chi2(self, x: Floats) -> float:
@@ -94,8 +92,8 @@ class Solver(ABC):
             A hint that later calls will differ from this one only in overall strength.
         """
 
-    def factor_near_fit(self, terms: Sequence[Covariance], ratio: Floats) -> Factor:
-        """The same, but perhaps cheaper and one that ``needs_good_fit``."""
+    def truncated(self, terms: Sequence[Covariance], ratio: Floats, slack: float) -> Factor:
+        """The same, but free to leave out ``slack`` times the usual power of faint modes."""
         return self.factor(terms, ratio)
 
     @abstractmethod

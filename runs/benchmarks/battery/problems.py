@@ -146,7 +146,7 @@ class Known:
         basis = (self.width(h[0]) if self.width else 1.0) * np.eye(self.size)
         return LatentPrior(np.zeros(self.size), basis, np.full(self.size, self.uniform))
 
-    def likelihood(self, h: Floats) -> _Raised:
+    def likelihood(self, h: Floats, slack: float = 1.0) -> _Raised:
         gauge, level, turned = self.gauge, 0.0, list(self._turn @ h[self._n_own :])
         if self.noise_is_sampled:
             assert isinstance(gauge, Gauge)

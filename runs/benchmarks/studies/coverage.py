@@ -70,14 +70,14 @@ def white_sky(sigma_k: float, beta: float, nside: int = 64) -> Sky:
     return Sky(known=(known,), missing=(Diffuse(sigma_k, nside, beta=beta),))
 
 
-def draw(scenario: Scenario) -> tuple[Simulation, dict[str, Any]]:
+def draw(scenario: Scenario, prior: Smooth = GAIN_PRIOR) -> tuple[Simulation, dict[str, Any]]:
     """Simulate with D drawn from the gain prior, and return a configuration that gives H."""
     sky, rng = observe_sky(scenario), np.random.default_rng([scenario.seed, 1])
     instrument = sky.instrument
     relative = simulate(scenario, sky=sky).gains.relative
     freqs, zero = instrument.freqs_hz, np.zeros((1, len(instrument.freqs_hz)))
-    amplitude = GAIN_PRIOR.amplitude(Curves(freqs, zero, 1.0)).basis @ rng.normal(size=len(freqs))
-    tilts = GAIN_PRIOR.phase(Curves(freqs, zero, 1 / scenario.array.spacing_m)).basis
+    amplitude = prior.amplitude(Curves(freqs, zero, 1.0)).basis @ rng.normal(size=len(freqs))
+    tilts = prior.phase(Curves(freqs, zero, 1 / scenario.array.spacing_m)).basis
     phase = tilts @ rng.normal(size=(len(freqs), 2)) @ instrument.array.positions[:, :2].T
     gains = relative * np.exp(amplitude[:, None] / 2 + 1j * phase)
     simulation = simulate(scenario, sky=sky, gains=gains)

@@ -32,7 +32,13 @@ FIGURES = Path(__file__).parents[3] / "docs" / "figures"
 Arrays = dict[str, NDArray]
 
 # Gains come from the importance draws, so a study that ignores ln Z needs few live points.
-FOR_GAINS = {"engine": "dynesty", "target_error": 0.5, "live_points": 25, "surrogate": True}
+FOR_GAINS = {
+    "engine": "dynesty",
+    "target_error": 0.5,
+    "live_points": 25,
+    "surrogate": True,
+    "draws": 300,
+}
 # What a run with no [models] table samples.
 ANY_NOISE = {"scale": {"log_uniform": [0.1, 100]}}
 
