@@ -16,7 +16,9 @@ from toy_arrays import (
     without,
 )
 
+from bayescal_ns.calibration.network import group_averages
 from bayescal_ns.calibration.prepare import prepare
+from bayescal_ns.calibration.relative.leverage import absorbed_freedom
 from bayescal_ns.calibration.relative.solve import solve_relative
 from bayescal_ns.calibration.relative.uncertainty import relative_variance
 from bayescal_ns.config.sections import CalibrationSettings
@@ -279,3 +281,31 @@ def test_the_variance_of_h_is_its_scatter():
     for part, variance in zip((logs.real, logs.imag), predicted, strict=True):
         np.testing.assert_allclose(part.var(axis=0), variance.mean(axis=0), rtol=0.12)
     assert not np.any(relative_variance(observation, replace(calibration, solved=False)))
+
+
+def test_each_group_loses_the_scatter_that_solving_h_really_takes():
+    toy = simulate(channels=40, times=10, noise=0.02, delay_ns=20)
+    # A red sky: the shortest baselines are by far the brightest, against an even noise.
+    observation = toy.observation
+    lengths = np.linalg.norm(observation.vectors, axis=1)
+    products = (
+        toy.gains[..., observation.pairs[:, 0]] * toy.gains[..., observation.pairs[:, 1]].conj()
+    )
+    clean = products * toy.sky[..., observation.group]
+    red = (lengths / SPACING)[observation.group] ** -2
+    observation = replace(observation, visibilities=observation.visibilities + (red - 1) * clean)
+    solved, calibration = prepare(observation, DEFAULT)
+
+    h, short = calibration.relative, lengths < 1.1 * SPACING
+    relative = h[..., solved.pairs[:, 0]] * h[..., solved.pairs[:, 1]].conj()
+    mean = group_averages(solved, h)[0][..., solved.group]
+    squares = solved.good * np.abs(solved.visibilities - relative * mean) ** 2 / solved.variance
+    scatter, counts = (
+        squares[..., short[solved.group]].sum(),
+        solved.good[..., short[solved.group]].sum(),
+    )
+    freedom, absorbed = counts - 400 * short.sum(), absorbed_freedom(solved, calibration)
+    assert scatter == pytest.approx(freedom - absorbed[..., short].sum(), rel=0.02)
+    assert absorbed.sum(axis=-1) == pytest.approx(19 - 2)
+    by_count = (19 - 2) / (171 - len(lengths))
+    assert scatter < 0.9 * freedom * (1 - by_count)

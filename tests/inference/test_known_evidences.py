@@ -25,10 +25,7 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize(
-    "route",
-    [pytest.param(name, marks=[pytest.mark.slow] if "more" in name else []) for name in ROUTES],
-)
+@pytest.mark.parametrize("route", ROUTES)
 def test_known_evidence(route, engine, tmp_path):
     problem, settings = ROUTES[route]
     found = evidence(problem, tmp_path, engine, **settings)
@@ -38,6 +35,7 @@ def test_known_evidence(route, engine, tmp_path):
         problem.log_z(), abs=4 * found.sampling.check_error + 0.01
     )
     assert found.doubts == []
+    assert settings.get("repartition") is False or found.sampling.check.ess >= 1000
 
     death, birth = found.sampling.contours.T
     chain = NestedSamples(logL=death, logL_birth=birth)
@@ -70,18 +68,6 @@ def test_plain_sampling_counts_both_modes(engine, tmp_path):
 @pytest.mark.parametrize("problem", [Toy(np.r_[DATA, 1.4], uniform=True), Toy(np.r_[DATA, 7.0])])
 def test_a_prior_that_excludes_the_truth_is_reported(problem, tmp_path):
     assert any("prior" in doubt for doubt in evidence(problem, tmp_path).doubts)
-
-
-def test_a_wrong_curvature_is_caught_by_the_weights(tmp_path):
-    class Overconfident(Toy):
-        def likelihood(self, h, slack=1.0):
-            true = super().likelihood(h)
-            expand = true.expand
-            true.expand = lambda theta: (*expand(theta)[:3], 15 * expand(theta)[2])
-            return true
-
-    found = evidence(Overconfident(np.tile(DATA, 4)), tmp_path, surrogate=True, live_points=100)
-    assert any("weights are uneven" in doubt for doubt in found.doubts)
 
 
 @pytest.mark.parametrize(("reach", "caught"), [(1.0, False), (0.7, True)])

@@ -1,21 +1,18 @@
 """The route for thousands of parameters, against evidences that are known."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pytest
+from battery.large import BLOCKS, SIZE, At, Linear
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 from scipy.optimize import rosen, rosen_der
-from scipy.special import logsumexp
 from scipy.stats import multivariate_normal, norm
 from small import evidence
 
-from bayescal_ns.inference.laplace import Quadratic
 from bayescal_ns.inference.ascent import ascend
+from bayescal_ns.inference.laplace import Quadratic
 from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
-from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.inference.large.tuning import tune_prior
 from bayescal_ns.inference.peak import fit_peak
 from bayescal_ns.inference.quick import quick_evidence
@@ -24,95 +21,14 @@ from bayescal_ns.likelihood.products import subtract_products
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
-BLOCKS, SIZE, ROWS = 30, 4, 1500
-
-
-class Linear(LargeProblem):
-    """y = A u + noise. The first h sets the width of the prior, and the second the noise."""
-
-    def __init__(self, n_hyper=2, stiffening=1.0):
-        rng = np.random.default_rng(0)
-        self.n_hyper, self.stiffening = n_hyper, stiffening
-        self.prior_hypers = np.array([True, False])[:n_hyper]
-        self.design = rng.normal(size=(ROWS, BLOCKS * SIZE))
-        width, noise = self.sizes(np.array([-1.0, 0.7])[:n_hyper])
-        self.data = self.design @ rng.normal(0, width, BLOCKS * SIZE) + rng.normal(0, noise, ROWS)
-
-    def sizes(self, h):
-        return np.exp(np.r_[h, 0, 0][:2])
-
-    def covariances(self, h):
-        return [np.tile(self.sizes(h)[0] ** 2 * np.eye(SIZE), (BLOCKS, 1, 1))]
-
-    def expand(self, u, h):
-        return At(self, self.data - self.design @ u, self.sizes(h)[1])
-
-    def start(self):
-        return np.zeros(BLOCKS * SIZE)
-
-    def theta(self, u):
-        return u
-
-    def call_flops(self, h):
-        return 1e5
-
-    def show(self, h):
-        return f"h = {h}"
-
-    def log_z(self):
-        vectors, roots, _ = np.linalg.svd(self.design)
-        power, turned = np.pad(roots**2, (0, ROWS - len(roots))), vectors.T @ self.data
-
-        def given_h(h):
-            width, noise = self.sizes(h)
-            variance = width**2 * power + noise**2
-            return -0.5 * (turned**2 / variance + np.log(2 * np.pi * variance)).sum()
-
-        if not self.n_hyper:
-            return given_h([])
-        steps = np.linspace(-0.4, 0.4, 61)
-        grid = np.array([(a - 1, b + 0.7) for a in steps for b in steps])
-        values = np.array([given_h(h) for h in grid]) + norm.logpdf(grid).sum(axis=1)
-        return logsumexp(values) + 2 * np.log(steps[1] - steps[0])
-
-
-@dataclass
-class At:
-    problem: Linear
-    residual: np.ndarray
-    noise: float
-
-    @property
-    def value(self):
-        return norm.logpdf(self.residual, 0, self.noise).sum()
-
-    @property
-    def gradient(self):
-        return self.residual @ self.problem.design / self.noise**2
-
-    def curvature(self, exact):
-        design = self.problem.design
-        return self.problem.stiffening * design.T @ design / self.noise**2
-
-    def averaged(self, steps):
-        spread = ((steps @ self.problem.design.T) ** 2).sum() / max(len(steps), 1)
-        squares = self.residual @ self.residual + spread
-
-        def of(h):
-            log_noise = np.log(self.problem.sizes(h)[1])
-            value = -ROWS * log_noise - 0.5 * squares * np.exp(-2 * log_noise)
-            return value, np.array([np.sqrt(2 * ROWS) * log_noise])
-
-        return of
-
 
 @pytest.mark.parametrize("n_hyper", [0, 2])
 def test_known_evidence(n_hyper, engine, tmp_path):
     problem = Linear(n_hyper)
     found = evidence(problem, tmp_path, engine)
     assert found.error < 0.13 and found.doubts == []
-    assert found.log_z == pytest.approx(problem.log_z(), abs=3.5 * found.error)
-    assert found.sampling.check_log_z == pytest.approx(problem.log_z(), abs=0.2)
+    assert found.log_z == pytest.approx(problem.truth.log_z, abs=3.5 * found.error)
+    assert found.sampling.check_log_z == pytest.approx(problem.truth.log_z, abs=0.2)
 
 
 def test_a_stored_plan_gives_the_same_evidence_without_the_curvature(tmp_path, monkeypatch):
@@ -129,7 +45,7 @@ def test_a_wrong_curvature_is_caught_by_the_weights(tmp_path):
 def test_the_quick_evidence_and_errors(n_hyper, tolerance):
     problem = Linear(n_hyper)
     found = quick_evidence(problem, Resources(Team(), np.random.default_rng(1), Progress("test")))
-    assert found.log_z == pytest.approx(problem.log_z(), abs=tolerance)
+    assert found.log_z == pytest.approx(problem.truth.log_z, abs=tolerance)
     assert found.doubts[0].startswith("approximate") and len(found.doubts) == 1
 
     width, noise = problem.sizes(found.best_h)

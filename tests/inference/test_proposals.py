@@ -4,16 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import genpareto, multivariate_normal
-from toy import Toy
+from scipy.stats import gamma, genpareto, multivariate_normal, norm, t
 
 from bayescal_ns.inference.annealing import Pool
+from bayescal_ns.inference.axes import Axes
+from bayescal_ns.inference.emulation import miss
 from bayescal_ns.inference.importance import pareto_k
-from bayescal_ns.inference.mixture import fit_mixture, normalised
-from bayescal_ns.inference.pilot import run_pilot
-from bayescal_ns.inference.repartition import for_parameters, miss
+from bayescal_ns.inference.mixture import Mixture, fit_mixture, normalised, product
 from bayescal_ns.inference.surrogate import Surrogate
-from bayescal_ns.progress import Progress
 
 
 @given(seed=st.integers(0, 2**32), ndim=st.integers(1, 4))
@@ -35,7 +33,7 @@ def test_annealing_finds_two_narrow_peaks_in_the_right_proportion():
         peaks = (-0.5 * (((points - centre) / 0.01) ** 2).sum(axis=1) for centre in (-0.5, 1.0))
         return np.logaddexp(*peaks)
 
-    pool = Pool(2, log_likelihood, np.random.default_rng(0))
+    pool = Pool(log_likelihood, Mixture.centred(2, [1.0], [1.0]), np.random.default_rng(0))
     weights = normalised(pool.log_weights(pool.adapt(lambda values: values, wanted=600)))
     assert weights @ (pool.points[:, 0] > 0) == pytest.approx(1 / (1 + np.exp(0.75)), abs=0.06)
 
@@ -57,12 +55,28 @@ def test_pareto_k(shape):
     assert pareto_k(np.log(weights)) == pytest.approx(shape, abs=0.2)
 
 
-def test_q_covers_the_long_tail_near_a_uniform_priors_edge():
-    problem = Toy(np.r_[0.98, np.zeros(29)], uniform=True)
-    chosen = for_parameters(run_pilot(problem, np.random.default_rng(0), Progress("test")), True)
-    line = np.outer(np.linspace(-6, 6, 49), np.eye(30)[0])
-    seen = [chosen.target(y) for y in line] - chosen.proposal.log_over_prior(line)
-    assert seen.max() < seen[24] + 3
+@pytest.mark.parametrize(
+    ("density", "mode"), [(norm(0, 4), 0), (norm(0, 0.3), 0), (t(2), 0), (gamma(3), 2)]
+)
+def test_a_bent_axis_has_the_quantiles_and_the_density_of_its_target(density, mode):
+    axes = Axes.fit(lambda z: density.logpdf(z[0] + mode) - z[1] ** 2 / 2, 2)
+    assert axes.departures[1] < 1e-9 < axes.departures[0]
+    for y in np.linspace(-2.1, 2.1, 7):
+        z, log_ratio = axes(np.array([y, 0.7]))
+        assert density.cdf(z[0] + mode) == pytest.approx(norm.cdf(y), abs=0.01) and z[
+            1
+        ] == pytest.approx(0.7)
+        assert norm.logpdf(z[0]) - log_ratio == pytest.approx(density.logpdf(z[0] + mode), abs=0.2)
+
+
+def test_a_product_of_mixtures_is_the_product_of_their_densities():
+    rng = np.random.default_rng(0)
+    first, second = (fit_mixture(rng.normal(size=(90, n)), np.zeros(90), rng) for n in (2, 1))
+    points = rng.normal(size=(20, 3))
+    expected = first.log_over_prior(points[:, [0, 2]]) + second.log_over_prior(points[:, [1]])
+    assert product([first, second], np.array([0, 2, 1])).log_over_prior(points) == pytest.approx(
+        expected
+    )
 
 
 def test_a_surrogate_is_judged_only_where_the_posterior_has_mass():

@@ -57,6 +57,16 @@ def test_ranks_take_whole_fits_and_match_one_process(mpirun, engine, tmp_path):
     assert evidences(tmp_path / "two") == evidences(tmp_path / "one")
 
 
+def test_ranks_take_whole_models_of_one_fit_and_match_one_process(mpirun, tmp_path):
+    models = f'{MODELS}\n[models.plain]\ngain_prior = "fourier"'
+    config = small.write_project(tmp_path / "in", models, 'engine = "dynesty"')
+    job = small.call([*mpirun(2), *small.command("run", config, "--output", tmp_path / "two")])
+    assert job.returncode == 0 and "each taking whole models" in job.stderr, job.stderr
+    assert (tmp_path / "two" / "report.html").read_text().count("<img") >= 4
+    small.run(config, tmp_path / "one")
+    assert evidences(tmp_path / "two") == pytest.approx(evidences(tmp_path / "one"), abs=1e-6)
+
+
 def test_ranks_share_one_fit(mpirun, engine, tmp_path):
     config = small.write_project(tmp_path / "in", MODELS, f'engine = "{engine}"')
     job = launch(mpirun, 3, config, tmp_path / "three")

@@ -66,6 +66,20 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def test_each_chain_says_what_it_holds_and_the_exact_one_is_the_posterior(finished):
+    run = bayescal_ns.load(finished / "out")
+    for name, row in small.rows(finished / "out").items():
+        root = finished / "out" / row["chain"]
+        assert (
+            "NOT THE EXACT POSTERIOR" in root.with_name(f"{root.name}_dead-birth.txt").read_text()
+        )
+        exact, posterior = anesthetic.read_chains(f"{root}.exact"), run.posterior(name)
+        assert exact.logZ() == pytest.approx(row["log_z"], abs=1e-6)
+        assert exact.logL_model.mean() == pytest.approx(posterior.logL.mean(), abs=1e-4)
+        assert exact.A_0.std() == pytest.approx(posterior.A_0.std(), rel=1e-4)
+        assert posterior.neff(beta=2) >= 1000
+
+
 def test_anesthetic_reads_the_chains_and_finds_the_same_evidence(finished):
     for row in small.rows(finished / "out").values():
         chain = anesthetic.read_chains(finished / "out" / row["chain"])
