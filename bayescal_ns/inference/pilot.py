@@ -19,13 +19,12 @@ _RIVAL_NATS = 4.6
 """A second mode within this many nats of the best would shift ln Z by more than 0.01."""
 _HOPELESS_NATS = 100.0
 """A climb that will end this far below the best mode is given up."""
-_START_FLOPS = 1e10
-"""Starts drawn from the prior are worth this much arithmetic, for θ and again for h."""
+_THETA_START_FLOPS, _H_START_FLOPS = 1e10, 1e12
+"""Starts drawn from the prior are worth this much arithmetic: a second, and half a minute."""
 _CALLS_PER_START = 100
 _LEAST_CALL_FLOPS = 1e7
 """What Python's own overhead in a call comes to."""
-_STARTS_OF_THETA, _STARTS_OF_H = (0, 8), (6, 12)
-"""The fewest and the most."""
+_STARTS_OF_THETA, _STARTS_OF_H = 8, 6
 _OUTWARDS = 1.5
 """Starts are spread wider than the prior, since a peak in its tail may still hold the mass."""
 _COSTLIER = 4.0
@@ -149,9 +148,9 @@ def _best_mode(problem: Problem, h: Floats, starts: list[Floats]) -> Pilot:
     return Pilot(problem, h, best, likelihood.calls, other_modes=thetas, rival_nats=rival)
 
 
-def _affordable_starts(pilot: Pilot, limits: tuple[int, int]) -> int:
+def _affordable_starts(pilot: Pilot, flops: float) -> float:
     call = pilot.problem.call_flops(pilot.h) + len(pilot.anchor.mode) ** 3
-    return int(np.clip(_START_FLOPS / (_CALLS_PER_START * max(call, _LEAST_CALL_FLOPS)), *limits))
+    return flops / (_CALLS_PER_START * max(call, _LEAST_CALL_FLOPS))
 
 
 def _within_means(pilot: Pilot, start: Floats) -> Floats:
@@ -169,12 +168,13 @@ def _scout(pilot: Pilot, using: Resources) -> None:
     Where there are several peaks there may be more, so each new one brings more starts.
     """
     ndim, before, done = len(pilot.h), pilot.height, 0
-    wanted = at_first = _affordable_starts(pilot, _STARTS_OF_H)
+    most = int(np.clip(_affordable_starts(pilot, _H_START_FLOPS), 2, _MOST_STARTS))
+    wanted = min(_STARTS_OF_H, most)
     while done < wanted:
         starts, done = _OUTWARDS * _spread_draws(wanted - done, ndim, using.rng), wanted
         pilot.climb_from([_within_means(pilot, start) for start in starts], using)
         peaks = count_peaks(pilot.marginal, pilot.tops_within(_RIVAL_NATS))
-        wanted = min(at_first + _STARTS_PER_PEAK * (peaks - 1), _MOST_STARTS)
+        wanted = min(_STARTS_OF_H + _STARTS_PER_PEAK * (peaks - 1), most)
         using.progress(Stage.PILOT, f"{peaks} peak(s) from {done} starts", 1.0)
     if pilot.height > before + _RESTING_NATS:
         pilot.settle(using)
@@ -201,7 +201,8 @@ def run_pilot(problem: Problem, using: Resources) -> Pilot:
         if problem.n_hyper:
             pilot.settle(using)
             _scout(pilot, using)
-        prior, count = problem.prior(pilot.h), _affordable_starts(pilot, _STARTS_OF_THETA)
+        prior = problem.prior(pilot.h)
+        count = int(min(_affordable_starts(pilot, _THETA_START_FLOPS), _STARTS_OF_THETA))
         drawn = [prior(x) for x in using.rng.normal(size=(count, prior.size))]
         again = _best_mode(problem, pilot.h, [pilot.anchor.theta, *pilot.other_modes, *drawn])
         again.calls += pilot.calls

@@ -27,8 +27,9 @@ DRAWS = 1000
 _FEWEST_VISITS = 100
 """Fewer give neither the error of ln Z nor those of the gains."""
 _MOST_VISITS_PER_DRAW = 4
-_LARGE_FLOPS = 5e10
-"""What the draws of a large problem may cost, unless the user asks for a number."""
+_DENSE_FLOPS, _LARGE_FLOPS = 4e12, 5e10
+"""What the draws may cost, unless the user asks for a number: a few minutes, and for a large
+problem, whose count leaves out much of its time, less than one."""
 _FORMAT = 2
 """Of the stored plan. One of another format is worked out again."""
 
@@ -48,8 +49,9 @@ class Plan:
 def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using: Resources) -> Plan:
     if isinstance(problem, LargeProblem):
         return _make_large_plan(problem, settings, using)
-    pilot, draws = run_pilot(problem, using), settings.draws or DRAWS
-    most = _MOST_VISITS_PER_DRAW * max(draws, DRAWS)
+    pilot = run_pilot(problem, using)
+    draws = _draws(settings, _DENSE_FLOPS / max(problem.call_flops(pilot.h), 1))
+    most = _MOST_VISITS_PER_DRAW * max(draws, 2 * _FEWEST_VISITS)
     goal, spent = Goal(0.4 * settings.target_error, draws, _FEWEST_VISITS, most), 0
     ways = attempts(pilot, settings, using)
     attempt = next(ways)
@@ -71,10 +73,14 @@ def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using:
     return Plan(chosen, check, about_fit, about_proposal, best, pilot.calls + spent)
 
 
+def _draws(settings: SamplerSettings, affordable: float) -> int:
+    return settings.draws or int(np.clip(affordable, _FEWEST_VISITS, DRAWS))
+
+
 def _make_large_plan(problem: LargeProblem, settings: SamplerSettings, using: Resources) -> Plan:
     anchor = find_anchor(problem, using)
     visit_flops = 2 * problem.call_flops(anchor.h) + len(anchor.posterior.mode) ** 3 / 3
-    draws = settings.draws or int(np.clip(_LARGE_FLOPS / visit_flops, _FEWEST_VISITS, DRAWS))
+    draws = _draws(settings, _LARGE_FLOPS / visit_flops)
     # Visits are costly, so they may leave as much of the error as the sampler does.
     goal = Goal(0.7 * settings.target_error, draws, _FEWEST_VISITS, 3 * max(draws, _FEWEST_VISITS))
     with using.team.sharing(anchor):

@@ -12,6 +12,8 @@ from threadpoolctl import threadpool_limits
 
 NAMES = (
     "reference",
+    "release",
+    "cores",
     "calls",
     "efficiency",
     "relative",

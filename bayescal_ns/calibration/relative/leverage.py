@@ -26,7 +26,9 @@ def absorbed_freedom(observation: Observation, calibration: Calibration) -> Floa
         at = times[part], channels[part]
         shares[at] = _leverage(network, information_of(observation, calibration, network, at))
     total = np.minimum(solved, scatter.sum(axis=-1))
-    return np.minimum(shares * divide(total, shares.sum(axis=-1))[..., None], scatter)
+    # The trace falls short where an antenna has next to no signal; the rest goes by the scatter.
+    room = np.maximum(scatter - shares, 0)
+    return shares + room * divide(total - shares.sum(axis=-1), room.sum(axis=-1))[..., None]
 
 
 def _leverage(network: Network, information: Floats) -> Floats:

@@ -28,7 +28,7 @@ FREE_BETA = {
 def project(
     source: Scenario | Simulation, give_relative: bool = True, **tables: Any
 ) -> Iterator[Path]:
-    """Yield the configuration of a simulation on disk, with ``tables`` merged into it."""
+    """Yield the configuration of a simulation on disk, on one core unless ``tables`` differ."""
     with tempfile.TemporaryDirectory() as folder:
         simulation = simulate(source) if isinstance(source, Scenario) else source
         path = simulation.write(Path(folder) / "simulation", give_relative)
@@ -36,6 +36,7 @@ def project(
         config = read_toml(path)
         for name, table in tables.items():
             config[name] = {**config.get(name, {}), **table}
+        config["sampler"] = {"processes": 1, **config.get("sampler", {})}
         path.write_text(tomli_w.dumps(config))
         yield path
 
