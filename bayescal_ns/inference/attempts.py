@@ -31,8 +31,8 @@ _EFFORT = 2
 _GOOD, _USABLE = 0.6, 0.25
 """The efficiency that an attempt must reach: more if the next costs little extra for each draw."""
 _WARMTH = 0.7
-_PROBES, _CANDIDATES = 24, 200
-"""Climbs at draws of the posterior, which are picked from so many draws of q."""
+_PROBES_PER_HYPER, _PROBES, _CANDIDATES = 7, (24, 48), 250
+"""Climbs at draws of the posterior: their range, and the draws of q that they are picked from."""
 _SUSPECTS, _SURPRISE_NATS = 2, 1.0
 _LESSONS = 200
 """The exact points of a failed check that teach the next surrogate."""
@@ -191,4 +191,5 @@ def _warm_draws(chosen: Repartition, rng: np.random.Generator) -> Floats:
     points = chosen.proposal.sample(_CANDIDATES, rng)
     values = _WARMTH * np.array([chosen.target(h) for h in points])
     odds = normalised(values - chosen.proposal.log_over_prior(points)) + 1e-300
-    return points[rng.choice(len(points), _PROBES, replace=False, p=odds)]
+    count = np.clip(_PROBES_PER_HYPER * points.shape[1], *_PROBES)
+    return points[rng.choice(len(points), count, replace=False, p=odds)]

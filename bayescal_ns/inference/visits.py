@@ -14,8 +14,8 @@ from bayescal_ns.inference.resources import Resources
 
 _WIDE_SHARE = 0.05
 """Of the draws come from a wider Gaussian, which bounds the weights of a moderate tail."""
-_MOST_COMBINATIONS = 6
-"""Each holds a matrix the size of the curvature."""
+_MOST_COMBINATIONS, _SQUARED = 8, 5
+"""Each holds a matrix the size of the curvature. The strongest enter the gradient squared too."""
 _FAINT, _ROUNDING = 0.005, 1e-9
 """A combination of features that varies less than this, against the strongest, is left out."""
 _RIDGE = 0.05
@@ -104,7 +104,7 @@ class Predicting:
     marginal: Marginal
     middle: Floats  # of the features
     loadings: Floats  # (feature, combination)
-    gradients: Floats  # (term, θ), at the anchor: for one, each combination, and each square
+    gradients: Floats  # (term, θ), at the anchor: for one, each combination, and the squares
     curvatures: Floats  # (term, θ × θ): the same, without the squares
 
     @classmethod
@@ -147,7 +147,7 @@ class Predicting:
 
 
 def _terms(combinations: Floats) -> Floats:
-    return np.concatenate([[1], combinations, combinations**2])
+    return np.concatenate([[1], combinations, combinations[:_SQUARED] ** 2])
 
 
 def _shares(design: Floats) -> Floats:
