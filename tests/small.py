@@ -46,7 +46,7 @@ def configure(simulated, models, give_relative=True, **sections):
     config = simulated.config(give_relative)
     config["models"] = models
     config["sky"]["nside"] = NSIDE
-    config["sampler"] = {"engine": "dynesty"}
+    config["sampler"] = {"engine": "dynesty", "draws": 200}
     for name, table in sections.items():
         config[name] = {**config.get(name, {}), **table}
     return config

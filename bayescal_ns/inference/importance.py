@@ -17,7 +17,7 @@ from bayescal_ns.progress import Stage
 _WIDE_SHARE, _WIDENING = 0.15, 2.0
 """The check draws this share from a wider copy of q, to find what the sampler cannot reach."""
 _FIRST_SURVEY, _SURVEY = 1500, 500
-_BATCH = 50
+_BATCHES = 10, 100
 _SURE = 0.6
 """A surveyed point is certain to be visited if its weight tops this share of the posterior's."""
 _CEILING_NATS = 3.0
@@ -25,7 +25,7 @@ _CEILING_NATS = 3.0
 Otherwise one stray point of the nested run would set its error."""
 _LEAST_CHANCE = 0.02
 """Of a visit, however little the target thinks of a point: the target may be wrong."""
-_TRIAL_VISITS = 150
+_TRIAL_VISITS = 200
 """An attempt that falls short after so many is better replaced than continued."""
 _STARVED_NATS, MOST_STARVED = 3.0, 0.05
 """Weights so far below their mean, over such a share, leave mass that no draw has seen."""
@@ -167,10 +167,10 @@ class _Weights:
 def check(attempt: Attempt, goal: Goal, using: Resources) -> Importance:
     """Visit points until the goal is met, or until the attempt proves a poor way to meet it."""
     tried, visitor, least_efficiency = attempt
-    survey, gave_up = _Survey(tried, using), False
+    survey, gave_up, batch = _Survey(tried, using), False, _BATCHES[1]
     visits: list[Visit] = []
     while not gave_up and len(visits) < goal.most:
-        kept = survey.kept(min(len(visits) + _BATCH, goal.most))
+        kept = survey.kept(min(len(visits) + batch, goal.most))
         fresh = survey.points[kept[len(visits) :]]
         seeds = using.rng.integers(2**62, size=len(fresh)).tolist()
         visits += using.team.map(visitor, list(zip(fresh, seeds, strict=True)))
@@ -180,6 +180,7 @@ def check(attempt: Attempt, goal: Goal, using: Resources) -> Importance:
         using.progress(Stage.CHECK, f"{ess:.0f} effective draws, error {error:.3f}", done)
         if done >= 1:
             break
+        batch = int(np.clip(len(visits) * (1 / done - 1), *_BATCHES))
         if least_efficiency is not None and len(visits) >= _TRIAL_VISITS:
             gave_up = weights.fall_short_of(least_efficiency)
 

@@ -94,7 +94,7 @@ def test_only_interchangeable_maps_are_put_steeper_first(changes, sorts):
 
 def test_the_scatter_over_20_seeds_matches_the_error(one_power_law, engine, tmp_path):
     problem, expected = one_power_law
-    runs = [evidence(problem, tmp_path / str(seed), engine, seed) for seed in range(20)]
+    runs = [evidence(problem, tmp_path / str(seed), engine, seed, draws=200) for seed in range(20)]
     values, errors = np.array([(run.log_z, run.error) for run in runs]).T
     print(f"scatter {values.std(ddof=1):.3f}, quoted {errors.mean():.3f}")
     low, high = chi2.interval(0.999, 19)
