@@ -28,12 +28,15 @@ _MOVE_NATS = 10.0
 """A point this far above the anchor becomes the anchor."""
 _MOST_MOVES, _MOST_RETRAININGS = 3, 2
 _EFFORT = 2
+"""Half of the hyperparameters are few, so a round of training can afford more points on each."""
 _GOOD, _USABLE = 0.6, 0.25
 """The efficiency that an attempt must reach: more if the next costs little extra for each draw."""
 _WARMTH = 0.7
+"""The power of the likelihood at which the probes are drawn."""
 _PROBES_PER_HYPER, _PROBES, _CANDIDATES = 7, (24, 48), 250
 """Climbs at draws of the posterior: their range, and the draws of q that they are picked from."""
 _SUSPECTS, _SURPRISE_NATS = 2, 1.0
+"""A failed check's heaviest points that are climbed from, and how low the target may be there."""
 _LESSONS = 200
 """The exact points of a failed check that teach the next surrogate."""
 

@@ -28,6 +28,7 @@ _STARTS_OF_THETA, _STARTS_OF_H = 8, 6
 _OUTWARDS = 1.5
 """Starts are spread wider than the prior, since a peak in its tail may still hold the mass."""
 _COSTLIER = 4.0
+"""A call at a start may cost this many times one at the peak. A loud sky has many modes."""
 _STARTS_PER_PEAK, _MOST_STARTS = 8, 40
 _TUNING_FLOPS = 4e9
 _TUNING_POINTS = 40
@@ -36,7 +37,9 @@ _MOST_TURNS, _MOST_RESTARTS = 6, 3
 _RESTING_NATS = 10.0
 """A turn that gains less is the last: training the surrogate climbs the rest."""
 _SLACKS, _HARMLESS_NATS, _TESTED = (30.0, 10.0, 3.0), 0.003, 5
+"""The largest slack is taken that moves ln L by less than this, at up to so many peaks."""
 _NEW_MODE_NATS = 3.0
+"""A mode of θ that is so much higher has the hyperparameters tuned again."""
 _SLIGHT_NATS = 12.0
 """A peak with so much less mass than the best is of no account, even if it is a slanting ridge."""
 
@@ -61,6 +64,12 @@ class Pilot:
     @property
     def height(self) -> float:
         return self.anchor.log_evidence - 0.5 * float(self.h @ self.h)
+
+    @property
+    def visit_flops(self) -> float:
+        """The cost of a call at new hyperparameters, and of conditioning θ on it."""
+        flops = max(self.problem.call_flops(self.h), self.problem.factor_flops(self.h))
+        return max(flops + len(self.anchor.mode) ** 3, _LEAST_CALL_FLOPS)
 
     @property
     def weighty_tops(self) -> list[Top]:
@@ -148,11 +157,6 @@ def _best_mode(problem: Problem, h: Floats, starts: list[Floats]) -> Pilot:
     return Pilot(problem, h, best, likelihood.calls, other_modes=thetas, rival_nats=rival)
 
 
-def _affordable_starts(pilot: Pilot, flops: float) -> float:
-    call = pilot.problem.call_flops(pilot.h) + len(pilot.anchor.mode) ** 3
-    return flops / (_CALLS_PER_START * max(call, _LEAST_CALL_FLOPS))
-
-
 def _within_means(pilot: Pilot, start: Floats) -> Floats:
     """Draw a start in until its calls are not far costlier than the peak's; a climb may go back."""
     flops = pilot.problem.call_flops
@@ -168,7 +172,7 @@ def _scout(pilot: Pilot, using: Resources) -> None:
     Where there are several peaks there may be more, so each new one brings more starts.
     """
     ndim, before, done = len(pilot.h), pilot.height, 0
-    most = int(np.clip(_affordable_starts(pilot, _H_START_FLOPS), 2, _MOST_STARTS))
+    most = int(np.clip(_H_START_FLOPS / (_CALLS_PER_START * pilot.visit_flops), 2, _MOST_STARTS))
     wanted = min(_STARTS_OF_H, most)
     while done < wanted:
         starts, done = _OUTWARDS * _spread_draws(wanted - done, ndim, using.rng), wanted
@@ -202,7 +206,8 @@ def run_pilot(problem: Problem, using: Resources) -> Pilot:
             pilot.settle(using)
             _scout(pilot, using)
         prior = problem.prior(pilot.h)
-        count = int(min(_affordable_starts(pilot, _THETA_START_FLOPS), _STARTS_OF_THETA))
+        climb_flops = _CALLS_PER_START * (problem.call_flops(pilot.h) + prior.size**3)
+        count = int(min(_THETA_START_FLOPS / climb_flops, _STARTS_OF_THETA))
         drawn = [prior(x) for x in using.rng.normal(size=(count, prior.size))]
         again = _best_mode(problem, pilot.h, [pilot.anchor.theta, *pilot.other_modes, *drawn])
         again.calls += pilot.calls

@@ -30,8 +30,6 @@ _MOST_VISITS_PER_DRAW = 4
 _DENSE_FLOPS, _LARGE_FLOPS = 4e12, 5e10
 """What the draws may cost, unless the user asks for a number: a few minutes, and for a large
 problem, whose count leaves out much of its time, less than one."""
-_FORMAT = 2
-"""Of the stored plan. One of another format is worked out again."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using:
     if isinstance(problem, LargeProblem):
         return _make_large_plan(problem, settings, using)
     pilot = run_pilot(problem, using)
-    draws = _draws(settings, _DENSE_FLOPS / max(problem.call_flops(pilot.h), 1))
+    draws = _draws(settings, _DENSE_FLOPS / pilot.visit_flops)
     most = _MOST_VISITS_PER_DRAW * max(draws, 2 * _FEWEST_VISITS)
     goal, spent = Goal(0.4 * settings.target_error, draws, _FEWEST_VISITS, most), 0
     ways = attempts(pilot, settings, using)
@@ -96,7 +94,7 @@ def save_plan(plan: Plan, problem: object, folder: Path) -> None:
     with replacing(folder / "plan.pickle") as scratch, scratch.open("wb") as file:
         pickler = pickle.Pickler(file)
         pickler.persistent_id = lambda obj: "problem" if obj is problem else None  # type: ignore[method-assign]
-        pickler.dump((_FORMAT, plan))
+        pickler.dump(plan)
 
 
 def load_plan(problem: object, folder: Path) -> Plan | None:
@@ -105,9 +103,7 @@ def load_plan(problem: object, folder: Path) -> Plan | None:
         with (folder / "plan.pickle").open("rb") as file:
             unpickler = pickle.Unpickler(file)
             unpickler.persistent_load = lambda _: problem  # type: ignore[method-assign]
-            version, plan = unpickler.load()
-        if version == _FORMAT:
-            return plan
+            return unpickler.load()
     except FileNotFoundError:
         pass
     except Exception as error:

@@ -100,11 +100,14 @@ class CalibrationProblem:
         likelihood = self.likelihood(h)
         flops = _FLOPS_PER_CELL * likelihood.known.size
         if not likelihood.factor_is_fixed:
-            return flops + self.factor_flops(h)
+            return flops + self._solver_flops(h)
         entries = sum(term.kernel.modes.vectors.size for term in likelihood.terms)
         return flops + _FLOPS_PER_MODE_ENTRY * entries
 
     def factor_flops(self, h: Floats) -> float:
+        return self._solver_flops(h) + sum(sky.kernel_flops(h) for sky in self.sky)
+
+    def _solver_flops(self, h: Floats) -> float:
         noise = self.noise(h)
         typical = self.covariances(h, self.data.typical_ratio / noise.scale**2)
         if noise.has_fixed_weights:

@@ -16,6 +16,9 @@ from bayescal_ns.problem.terms.term import CovarianceTerm
 from bayescal_ns.sky.field import SkyField
 from bayescal_ns.sky.patterns import digest
 
+_EIGH_FLOPS = 10
+"""For each cube of a matrix's size."""
+
 
 class MissingSky(CovarianceTerm):
     """K = T Σ Tᵀ for the prior's pattern Σ, and M = Σ_maps amplitude² ⟨T(ν) T(ν′)⟩."""
@@ -77,6 +80,15 @@ class MissingSky(CovarianceTerm):
         named = self.pattern(h)
         with self._hypers.at(h):
             return self._data.kernels.of(*named)
+
+    def kernel_flops(self, h: Floats) -> float:
+        """Return the cost of the dense kernel at new hyperparameters, where they change it."""
+        n_freq, n_rows, rank = self.kernel(h).modes.vectors.shape
+        summing = (n_freq * n_rows) ** 2 * len(self._data.field.directions) / 2
+        diagonalising = 3 * n_freq * n_rows * rank**2 + _EIGH_FLOPS * rank**3
+        if self._pattern_varies:
+            return summing + diagonalising
+        return diagonalising if self.is_reshaped else 0.0
 
     def spectral(self, h: Floats) -> Floats:
         return self._by_map(h).sum(axis=0)
