@@ -11,7 +11,7 @@ from bayescal_ns.results.records import FitRecord, hyper_label, parameter_labels
 from bayescal_ns.results.store import EXACT_CHAIN, Chain
 
 _EXACT = """\
-The exact posterior, as independent importance draws. logL_model is the exact ln L, at the gains
+The exact posterior, as weighted importance draws. logL_model is the exact ln L, at the gains
 that were drawn. This is no nested run: all points are born at once, and logL is the log of each
 one's weight, scaled so that anesthetic's logZ() is the model's log_z. Ignore D_KL() and d_G()."""
 _RUN = """\
