@@ -309,3 +309,22 @@ def test_each_group_loses_the_scatter_that_solving_h_really_takes():
     assert absorbed.sum(axis=-1) == pytest.approx(19 - 2)
     by_count = (19 - 2) / (171 - len(lengths))
     assert scatter < 0.9 * freedom * (1 - by_count)
+
+
+@pytest.mark.parametrize("precision", [np.complex64, np.complex128])
+def test_the_shares_of_a_solved_h_are_those_of_the_dense_hat_matrix(precision):
+    observation = simulate(hexagon(1), channels=3, times=2).observation
+    variance = observation.variance.astype(np.finfo(precision).dtype)
+    stored = replace(
+        observation, visibilities=observation.visibilities.astype(precision), variance=variance
+    )
+    solved, calibration = prepare(stored, DEFAULT)
+    antennas, groups = np.eye(7)[solved.pairs], np.eye(len(solved.vectors))[solved.group]
+    root_weight = (np.abs(solved.visibilities) / np.sqrt(solved.variance))[0, 0, :, None].astype(
+        float
+    )
+    expected = -np.ones(groups.shape[1])
+    for sign in (1, -1):
+        design = root_weight * np.hstack([antennas[:, 0] + sign * antennas[:, 1], groups])
+        expected += np.diag(design @ np.linalg.pinv(design, rcond=1e-10)) @ groups / 2
+    assert absorbed_freedom(solved, calibration)[0, 0] == pytest.approx(expected, abs=0.02)

@@ -24,28 +24,27 @@ def absorbed_freedom(observation: Observation, calibration: Calibration) -> Floa
     times, channels = np.nonzero(solved)
     for part in chunks(len(times), network.cell_size):
         at = times[part], channels[part]
-        shares[at] = _leverage(network, information_of(observation, calibration, network, at))
+        # The degeneracies cancel only in double precision, whatever the file's.
+        information = information_of(observation, calibration, network, at).astype(float)
+        shares[at] = _leverage(network, information).clip(0, scatter[at])
     total = np.minimum(solved, scatter.sum(axis=-1))
     # The trace falls short where an antenna has next to no signal; the rest goes by the scatter.
-    room = np.maximum(scatter - shares, 0)
-    return shares + room * divide(total - shares.sum(axis=-1), room.sum(axis=-1))[..., None]
+    room = scatter - shares
+    shares += room * divide(total - shares.sum(axis=-1), room.sum(axis=-1))[..., None]
+    return np.maximum(shares, 0)
 
 
 def _leverage(network: Network, information: Floats) -> Floats:
     """Sum w (a − ā)ᵀ C⁻¹ (a − ā) over each group, for a = e_p ± e_q and its weighted mean ā."""
-    p, q, shape = network.first, network.second, (network.n_groups, network.n_antennas)
-    at_p, at_q = (
-        Summer(network.group * shape[1] + ends, shape[0] * shape[1])(information).reshape(
-            -1, *shape
-        )
-        for ends in (p, q)
-    )
+    p, q, size = network.first, network.second, network.n_antennas
+    sums = (Summer(network.group * size + ends, network.n_groups * size) for ends in (p, q))
+    at_p, at_q = (each(information).reshape(len(information), -1, size) for each in sums)
     weight, total = network.by_group(information), np.zeros(at_p.shape[:2])
-    for sign, inverse in zip(
-        (AMPLITUDE, PHASE), inverse_curvatures(network, information), strict=True
-    ):
+    inverses = inverse_curvatures(network, information)
+    for sign, inverse in zip((AMPLITUDE, PHASE), inverses, strict=True):
         own = inverse[:, p, p] + inverse[:, q, q] + 2 * sign * inverse[:, p, q]
         summed = at_p + sign * at_q
         shared = ((summed @ inverse) * summed).sum(axis=-1)
         total += network.by_group(information * own) - divide(shared, weight)
-    return np.maximum(total, 0)
+    # Amplitude and phase each take half of a complex number.
+    return total / 2
