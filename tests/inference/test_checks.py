@@ -75,7 +75,6 @@ def test_q_is_wide_enough_that_the_sampler_has_little_left_to_do(tmp_path):
     sampling = evidence(shaped(*narrow(3)), tmp_path).sampling
     assert sampling.check.information < 0.4 and sampling.check.efficiency > 0.85
     # Where q falls off faster than the posterior, L′ rises far above its mean.
-    print(sampling.contours[:, 0].max() - sampling.check_log_z, sampling.check.information)
     assert sampling.contours[:, 0].max() < sampling.check_log_z + 1.5
 
 

@@ -42,7 +42,8 @@ def _leverage(network: Network, information: Floats) -> Floats:
     weight, total = network.by_group(information), np.zeros(at_p.shape[:2])
     inverses = inverse_curvatures(network, information)
     for sign, inverse in zip((AMPLITUDE, PHASE), inverses, strict=True):
-        own = inverse[:, p, p] + inverse[:, q, q] + 2 * sign * inverse[:, p, q]
+        # Rounding leaves the inverse asymmetric, and cancels only if both triangles are read.
+        own = inverse[:, p, p] + inverse[:, q, q] + sign * (inverse[:, p, q] + inverse[:, q, p])
         summed = at_p + sign * at_q
         shared = ((summed @ inverse) * summed).sum(axis=-1)
         total += network.by_group(information * own) - divide(shared, weight)
