@@ -21,7 +21,7 @@ def verdict(outcome: trial.Outcome) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="run only the cases whose names hold one of these")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13])
     parser.add_argument("--engine", choices=("dynesty", "polychord"), default="dynesty")
     arguments, counts = parser.parse_args(), {kind: Counter[str]() for kind in CASES}
     for kind, cases in CASES.items():
