@@ -22,6 +22,7 @@ from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
 _PLAIN_LIVE_POINTS = 200
+_CEILING_SLOPE = 1e-3
 _SPARE_NATS = 2.0
 """After repartition the run compresses q by the posterior's information and this much more.
 Its last live points then hold the rest of the mass, and count in full."""
@@ -82,7 +83,9 @@ class _OnCube:
         if math.isnan(value) or value == math.inf:
             values = self.problem.show(y[: self.problem.n_hyper])
             raise BayesCalError(f"ln L is {value} at {values or 'some gains'}; narrow the priors")
-        value = min(value, self.ceiling)
+        if value > self.ceiling:
+            # A level top would leave a sampler no higher point to find.
+            value = self.ceiling + _CEILING_SLOPE * math.log1p(value - self.ceiling)
         # PolyChord redraws a point at or below −1e30, which would renormalise Z.
         return value if value > -1e25 else -1e25 * (1 + min(math.log(value / -1e25), 800))
 

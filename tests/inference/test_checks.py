@@ -108,3 +108,11 @@ def test_without_the_surrogate_the_sampler_sees_the_marginal_likelihood(tmp_path
     rms = np.hypot(np.exp(chain.h), problem.sigma)
     exact = (-0.5 * (DATA / rms) ** 2 - np.log(rms * np.sqrt(2 * np.pi))).sum(axis=1)
     assert chain.log_likelihood == pytest.approx(exact, abs=1e-6)
+
+
+def test_the_correction_restores_what_the_ceiling_cuts_off(engine, tmp_path, monkeypatch):
+    monkeypatch.setattr(importance, "_CEILING_NATS", -0.5)
+    problem = shaped(*narrow(2))
+    found = evidence(problem, tmp_path, engine, draws=200)
+    assert found.sampling.correction > 0.5
+    assert found.log_z == pytest.approx(problem.truth.log_z, abs=3.5 * found.error)
