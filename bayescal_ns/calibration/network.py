@@ -96,7 +96,8 @@ class Network:
         return divide(total, self.by_group(np.ones(len(self.group)))).T
 
     @cached_property
-    def _couplings(self) -> tuple[Summer, Summer]:
+    def couplings(self) -> tuple[Summer, Summer]:
+        """Sums by (antenna, group), for the first antenna of each baseline and for the second."""
         size = self.n_antennas * self.n_groups
         first, second = (ends * self.n_groups + self.group for ends in (self.first, self.second))
         return Summer(first, size), Summer(second, size)
@@ -108,7 +109,7 @@ class Network:
         e_p + sign e_q, and G gives each baseline its group.
         ``weights`` has shape (cell, baseline), and the result (cell, antenna, antenna).
         """
-        first, second = (summer(weights) for summer in self._couplings)
+        first, second = (summer(weights) for summer in self.couplings)
         coupling = np.ascontiguousarray(first + sign * second)
         coupling = coupling.reshape(len(weights), self.n_antennas, self.n_groups)
         coupling *= divide(np.ones(1), np.sqrt(self.by_group(weights)))[:, None, :]

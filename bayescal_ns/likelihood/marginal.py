@@ -101,7 +101,7 @@ class MarginalLikelihood:
     def _factor(self, ratio: Floats) -> Factor:
         by_channel = ratio[0].size == 1
         rows = ratio[:, 0] if by_channel else per_row(np.broadcast_to(ratio, self.known.shape))
-        return self.solver.truncated(self.terms, rows, self.slack)
+        return self.solver.factor(self.terms, rows, slack=self.slack)
 
     def expand(self, theta: Floats) -> tuple[float, Floats, Floats, Floats]:
         """Return ln L, its gradient, its Gauss-Newton curvature, and what −∂² ln L adds to that.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.calibration.network import AMPLITUDE, PHASE, Network, Summer, chunks, divide
+from bayescal_ns.calibration.network import AMPLITUDE, PHASE, Network, chunks, divide
 from bayescal_ns.calibration.relative.least_squares import inverse_curvatures
 from bayescal_ns.calibration.relative.uncertainty import information_of
 from bayescal_ns.calibration.types import Calibration
@@ -36,9 +36,8 @@ def absorbed_freedom(observation: Observation, calibration: Calibration) -> Floa
 
 def _leverage(network: Network, information: Floats) -> Floats:
     """Sum w (a − ā)ᵀ C⁻¹ (a − ā) over each group, for a = e_p ± e_q and its weighted mean ā."""
-    p, q, size = network.first, network.second, network.n_antennas
-    sums = (Summer(network.group * size + ends, network.n_groups * size) for ends in (p, q))
-    at_p, at_q = (each(information).reshape(len(information), -1, size) for each in sums)
+    p, q, shape = network.first, network.second, (-1, network.n_antennas, network.n_groups)
+    at_p, at_q = (each(information).reshape(shape).mT for each in network.couplings)
     weight, total = network.by_group(information), np.zeros(at_p.shape[:2])
     inverses = inverse_curvatures(network, information)
     for sign, inverse in zip((AMPLITUDE, PHASE), inverses, strict=True):

@@ -27,21 +27,15 @@ class DenseSolver(Solver):
         self._projections: dict[tuple[tuple[Kernel, float], ...], tuple[Floats, list[Floats]]] = {}
         self._shaped: tuple[Kernel, Floats, Modes] | None = None
 
-    def factor(self, terms: Sequence[Covariance], ratio: Floats, steady: bool = False) -> Factor:
-        return self._factor(terms, ratio, steady, DROPPED_POWER)
-
-    def truncated(self, terms: Sequence[Covariance], ratio: Floats, slack: float) -> Factor:
-        return self._factor(terms, ratio, False, slack * DROPPED_POWER)
-
-    def _factor(
-        self, terms: Sequence[Covariance], ratio: Floats, steady: bool, dropped: float
+    def factor(
+        self, terms: Sequence[Covariance], ratio: Floats, steady: bool = False, slack: float = 1.0
     ) -> Factor:
         peak = np.maximum(ratio.max(axis=1), np.finfo(float).tiny)
         by_channel = np.sqrt(np.outer(peak, peak))
         terms = [Covariance(term.kernel, term.spectral * by_channel) for term in terms]
         mixed = ratio.shape[1] > 1
         relative = np.sqrt(ratio / peak[:, None])[..., None] if mixed else 1.0
-        components = _components(terms, dropped)
+        components = _components(terms, slack * DROPPED_POWER)
         if not components:
             return Identity()
         if steady and not mixed and len(terms) == len(components) == 1:

@@ -30,7 +30,9 @@ _SUMMED_MODES = 4.0
 class LocalSolver(Solver):
     neighbourhood: Neighbourhood
 
-    def factor(self, terms: Sequence[Covariance], ratio: Floats, steady: bool = False) -> "Vecchia":
+    def factor(
+        self, terms: Sequence[Covariance], ratio: Floats, steady: bool = False, slack: float = 1.0
+    ) -> "Vecchia":
         components = []
         for kernel, spectral in terms:
             power, shapes = np.linalg.eigh(spectral)

@@ -78,7 +78,9 @@ class Solver(ABC):
     """Factorises I + S, with S = R^½ (Σ K ∘ M) R^½. One solver serves all competitors of a fit."""
 
     @abstractmethod
-    def factor(self, terms: Sequence[Covariance], ratio: Floats, steady: bool = False) -> Factor:
+    def factor(
+        self, terms: Sequence[Covariance], ratio: Floats, steady: bool = False, slack: float = 1.0
+    ) -> Factor:
         """Factorise I + S.
 
         Parameters
@@ -90,11 +92,9 @@ class Solver(ABC):
             or (frequency, 1) where it is the same throughout a channel.
         steady
             A hint that later calls will differ from this one only in overall strength.
+        slack
+            So many times the usual power of faint modes may be left out.
         """
-
-    def truncated(self, terms: Sequence[Covariance], ratio: Floats, slack: float) -> Factor:
-        """The same, but free to leave out ``slack`` times the usual power of faint modes."""
-        return self.factor(terms, ratio)
 
     @abstractmethod
     def flops(self, terms: Sequence[Covariance], mixed: bool, steady: bool = False) -> float:
