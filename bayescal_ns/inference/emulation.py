@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.inference.annealing import OfRows, Pool
 from bayescal_ns.inference.mixture import Mixture, normalised, product
+from bayescal_ns.inference.problem import with_part
 from bayescal_ns.inference.resources import Resources
 from bayescal_ns.inference.surrogate import Surrogate
 from bayescal_ns.inference.targets import OfHypers, Repartition
@@ -39,9 +40,7 @@ class Along(Generic[T]):
     own: Bools
 
     def whole(self, x: Floats) -> Floats:
-        h = self.h.copy()
-        h[self.own] = x
-        return h
+        return with_part(self.h, self.own, x)
 
     def __call__(self, x: Floats) -> T:
         return self.function(self.whole(x))

@@ -51,6 +51,10 @@ class Gaussian:
         step = solve_triangular(self.lower, whitened, lower=True, trans="T", check_finite=False)
         return self.mode + step
 
+    def guess_under(self, prior: LatentPrior) -> Floats | None:
+        """Return the mode as a start under another prior, whose size may differ."""
+        return self.mode if len(self.mode) == prior.size else None
+
     def log_prior_ratio(self, x: Floats, whitened: Floats) -> float:
         """Return the log of the prior's density over this Gaussian's."""
         log_root = np.log(np.diagonal(self.lower)).sum()
@@ -87,12 +91,6 @@ def condition(quadratic: Quadratic, prior: LatentPrior, guess: Floats | None = N
     theta = prior(x)
     log_evidence = quadratic(theta) - 0.5 * x @ x - np.log(np.diagonal(lower)).sum()
     return Gaussian(x, lower, theta, float(log_evidence), quadratic, converged)
-
-
-def under_prior(quadratic: Quadratic, prior: LatentPrior, anchor: Gaussian) -> float:
-    """Return the evidence of a concave form under another prior than the anchor's."""
-    guess = anchor.mode if len(anchor.mode) == prior.size else None
-    return condition(quadratic, prior, guess).log_evidence
 
 
 def _bounded_mode(
@@ -144,7 +142,7 @@ def find_mode(
 
     The climb ends early if the evidence is clearly going to stay below ``hopeless``.
     """
-    guess = None if warm is None else warm.mode
+    guess = None if warm is None else warm.guess_under(prior)
     near = warm is not None
     target = _newton_target(likelihood, prior, theta, guess, near)
     x, height, short = None, -np.inf, min(len(theta) / 2, _SHORT_STEP)

@@ -1,13 +1,11 @@
 """The evidence at one value of the hyperparameters, with θ integrated by Laplace's method."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from bayescal_ns.arrays import Floats
-from bayescal_ns.inference.laplace import Gaussian, Quadratic, find_mode, under_prior
+from bayescal_ns.inference.laplace import Gaussian, Quadratic, condition, find_mode
 from bayescal_ns.inference.problem import LatentPrior, Likelihood, Problem
 
 _HOPELESS_NATS = 60.0
@@ -48,11 +46,8 @@ class Marginal:
 
     def climb(self, h: Floats) -> Conditional:
         likelihood, prior = Counted(self.problem.likelihood(h, self.slack)), self.problem.prior(h)
-        warm = self.anchor
-        if prior.size != len(warm.mode):
-            warm = replace(warm, mode=np.zeros(prior.size))
-        hopeless = warm.log_evidence - _HOPELESS_NATS
-        gaussian = find_mode(likelihood, prior, warm.theta, warm, hopeless)
+        hopeless = self.anchor.log_evidence - _HOPELESS_NATS
+        gaussian = find_mode(likelihood, prior, self.anchor.theta, self.anchor, hopeless)
         return Conditional(likelihood, prior, gaussian)
 
     def gaussian(self, h: Floats) -> Gaussian:
@@ -67,4 +62,5 @@ class Marginal:
 
     def by_prior(self, h: Floats) -> float:
         """Return ln Z under the prior at ``h`` and the anchor's own ln L, which takes no call."""
-        return under_prior(self._concave, self.problem.prior(h), self.anchor)
+        prior = self.problem.prior(h)
+        return condition(self._concave, prior, self.anchor.guess_under(prior)).log_evidence

@@ -16,6 +16,13 @@ from bayescal_ns.arrays import Bools, Floats
 _ROOT_TWO = np.sqrt(2.0)
 
 
+def with_part(h: Floats, own: Bools, x: Floats) -> Floats:
+    """Return the hyperparameters with ``x`` in the place of some."""
+    whole = h.copy()
+    whole[own] = x
+    return whole
+
+
 @dataclass(frozen=True)
 class LatentPrior:
     """θ = mean + basis · z, where z is x ~ N(0, I), or where ``uniform`` x mapped onto ±1."""

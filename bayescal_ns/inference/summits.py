@@ -7,6 +7,7 @@ import numpy as np
 from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.inference.ascent import Slope, Solve, ascend
 from bayescal_ns.inference.marginal import Marginal
+from bayescal_ns.inference.problem import with_part
 
 REACH = 4.0
 """A search stays within this many standard deviations of the prior's middle."""
@@ -49,9 +50,7 @@ def climb(marginal: Marginal, start: Floats, free: Bools) -> Top:
     marginal, calls, widths = replace(marginal, slack=_ROUGH), 0, np.ones(len(start))
 
     def whole(x: Floats) -> Floats:
-        h = start.copy()
-        h[free] = x.clip(-REACH, REACH)
-        return h
+        return with_part(start, free, x.clip(-REACH, REACH))
 
     def function(x: Floats) -> tuple[float, Slope]:
         nonlocal calls

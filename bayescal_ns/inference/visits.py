@@ -136,10 +136,9 @@ class Predicting:
         terms, prior = _terms((problem.features(h) - self.middle) @ self.loadings), problem.prior(h)
         curvature = (terms[: len(self.curvatures)] @ self.curvatures).reshape(len(anchor.theta), -1)
         form = Quadratic(anchor.theta, 0.0, terms @ self.gradients, curvature)
-        guess = anchor.mode if len(anchor.mode) == prior.size else None
         try:
             likelihood = Counted(problem.likelihood(h, self.marginal.slack))
-            at = Conditional(likelihood, prior, condition(form, prior, guess))
+            at = Conditional(likelihood, prior, condition(form, prior, anchor.guess_under(prior)))
         except np.linalg.LinAlgError:
             # Far out, a straight line takes the curvature below zero.
             at = self.marginal.climb(h)

@@ -13,6 +13,7 @@ from bayescal_ns.inference.laplace import Gaussian, Quadratic
 from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
 from bayescal_ns.inference.large.problem import Averaged, Expansion, LargeProblem
 from bayescal_ns.inference.large.tuning import NEAR_NATS, RESTING_NATS, tune_likelihood, tune_prior
+from bayescal_ns.inference.problem import with_part
 from bayescal_ns.inference.resources import Resources
 from bayescal_ns.inference.visits import Visit
 from bayescal_ns.progress import Stage
@@ -44,16 +45,12 @@ class Anchor:
     converged: bool = False
     calls: int = 0
 
-    def _with(self, x: Floats, of_prior: bool) -> Floats:
-        h = self.h.copy()
-        h[self.problem.prior_hypers == of_prior] = x
-        return h
-
     def by_prior(self, x: Floats) -> float:
-        return self.cavities(self.problem.covariances(self._with(x, of_prior=True)))
+        h = with_part(self.h, self.problem.prior_hypers, x)
+        return self.cavities(self.problem.covariances(h))
 
     def by_likelihood(self, x: Floats) -> float:
-        return self.averaged(self._with(x, of_prior=False))[0] - self._level
+        return self.averaged(with_part(self.h, ~self.problem.prior_hypers, x))[0] - self._level
 
     @cached_property
     def _level(self) -> float:
