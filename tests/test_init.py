@@ -13,11 +13,10 @@ from bayescal_ns.config.load import load_config
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import split
 from bayescal_ns.observation.selection import select_array
-from bayescal_ns.pipeline.init_beam import MWA, choose_beam
+from bayescal_ns.pipeline.init_beam import choose_beam
 from bayescal_ns.pipeline.init_spans import choose_spans
 from bayescal_ns.pipeline.init_text import Choice, as_toml
 from bayescal_ns.pipeline.inputs import Inputs
-from bayescal_ns.sky.beams import AiryBeam
 
 USUAL = ["init", "obs.uvh5", "--model", "model.uvh5"]
 
@@ -104,16 +103,14 @@ def test_beams():
         latitude, longitude = np.radians(site)
         array = select_array(small.simulation().data, (), [])
         array = replace(array, name=name, latitude=latitude, longitude=longitude, diameter_m=stated)
-        return choose_beam(array, given).values["diameter_m"]
+        return choose_beam(array, given).values.get("diameter_m", "a tile")
 
     hera = -30.7215, 21.4283
     assert diameter("hera", (0, 0)) == diameter("Core", hera) == 14
-    assert diameter("Tiles", (-26.7033, 116.6708)) == MWA.diameter_m
+    assert diameter("Tiles", (-26.7033, 116.6708)) == "a tile"
     assert diameter("Other", hera, stated=6) == diameter("HERA", hera, given=6) == 6
     with pytest.raises(BayesCalError, match="--diameter-m"):
         diameter("Other", (0, 0))
-    edge = np.array([[np.sin(np.radians(12.5)), 0, np.cos(np.radians(12.5))]])
-    assert AiryBeam(MWA.diameter_m).power(edge, [150e6]).item() == pytest.approx(0.5, abs=0.01)
 
 
 @pytest.mark.parametrize(

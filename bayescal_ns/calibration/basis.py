@@ -3,9 +3,10 @@
 import numpy as np
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.calibration.network import NULL_CURVATURE, NULL_LENGTH, PHASE, Network, ever
+from bayescal_ns.calibration.network import NULL_LENGTH, Network, ever
 from bayescal_ns.calibration.types import GainBasis
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.observation.groups import lattice_positions
 from bayescal_ns.observation.types import Observation
 
 _AXES = ("east", "north", "up")
@@ -22,12 +23,9 @@ def sky_basis(observation: Observation) -> GainBasis:
 
 
 def ideal_positions(observation: Observation, tolerance_m: float) -> Floats:
-    """Return the nearest centred positions at which every group is exactly redundant."""
-    network = Network.of(observation)
+    """Return the antennas' places on their lattice, if they lie near one."""
     real = observation.array.positions - observation.array.positions.mean(axis=0)
-    values, vectors = np.linalg.eigh(network.curvature(np.ones((1, len(network.group))), PHASE)[0])
-    null = vectors[:, values < NULL_CURVATURE * max(values[-1], 1.0)]
-    ideal = null @ (null.T @ real)
+    ideal = lattice_positions(real, observation.pairs, observation.group)
     shift = np.linalg.norm(ideal - real, axis=1).max()
     if shift > _LARGEST_SHIFT * tolerance_m:
         raise BayesCalError(

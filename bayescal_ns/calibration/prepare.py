@@ -1,25 +1,33 @@
 """From an observation to everything about its gains that is settled before a model is fitted."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes
 from bayescal_ns.calibration.basis import ideal_positions, redundant_basis, sky_basis
 from bayescal_ns.calibration.files.given import GivenGains, match_gains
-from bayescal_ns.calibration.flagging import dead, outliers
+from bayescal_ns.calibration.flagging import dead, faults, outliers
 from bayescal_ns.calibration.flagging.flags import blank, flag, flag_model, require_usable, usable
+from bayescal_ns.calibration.flagging.loud import loud_baselines
+from bayescal_ns.calibration.flagging.screening import Screen
+from bayescal_ns.calibration.heights import without_heights
 from bayescal_ns.calibration.network import Network, ever, group_averages
 from bayescal_ns.calibration.reflections import find_reflections
-from bayescal_ns.calibration.relative.solve import solve_relative
+from bayescal_ns.calibration.relative.solve import require_redundancy, solve_relative
 from bayescal_ns.calibration.start.projection import gauge_notes, redundant_reference, sky_reference
 from bayescal_ns.calibration.start.reference import Reference, ReferenceFit
 from bayescal_ns.calibration.types import Calibration, GainBasis, Reflections
 from bayescal_ns.config.sections import CalibrationSettings
+from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Observation
 
 _POOR_REDUNDANCY = 5.0
 """The reduced χ² that earns a note: residuals of over twice the stated noise."""
+
+_MOST_REFITS = 8
+"""Each takes the faults within a factor of four of the worst that is left."""
 
 
 @dataclass(frozen=True)
@@ -27,17 +35,30 @@ class _Relative:
     """H from any source, and the observation with the flags that it brings."""
 
     observation: Observation
+    settings: CalibrationSettings
     gains: Complexes
     good: Bools
     antenna_notes: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     reduced_chi2: float | None = None
+    unexplained: float = 0.0
+
+    @cached_property
+    def basis(self) -> GainBasis:
+        observation, tolerance = self.observation, self.settings.redundancy_tolerance_m
+        if self.settings.mode == "sky":
+            return sky_basis(observation)
+        return redundant_basis(observation, ideal_positions(observation, tolerance), tolerance)
+
+    @cached_property
+    def reference(self) -> Reference:
+        return _find_reference(self, self.basis, self.settings)
 
 
 def prepare(
     observation: Observation, settings: CalibrationSettings
 ) -> tuple[Observation, Calibration]:
-    """Flag outliers, settle H, and find the reference solution and any cable reflections.
+    """Flag outliers and faults, settle H, and find the reference and any cable reflections.
 
     In the observation that is returned, every good sample has a good H on both its antennas.
     """
@@ -49,6 +70,7 @@ def prepare(
         given = match_gains(settings.relative_gains, "relative_gains", observation)
         observation = flag(observation, ~network.both(given.good), "no relative gain")
         require_usable(observation)
+        given = without_heights(given, observation, settings.redundancy_tolerance_m)
     notes: tuple[str, ...] = ()
     if settings.flag_outliers:
         observation, notes = _flag_antennas(observation, network)
@@ -66,19 +88,16 @@ def prepare(
             # Solved again, because interference pulls on the gauge of every other cell.
             relative = _settle_relative(flag(observation, bad, "interference"), settings, given)
             notes += relative.antenna_notes
-    observation = relative.observation
+        relative, found = _without_faults(relative, settings, given)
+        notes += (*faults.describe(found, observation), *relative.antenna_notes)
 
-    if sky:
-        basis = sky_basis(observation)
-    else:
-        tolerance = settings.redundancy_tolerance_m
-        basis = redundant_basis(observation, ideal_positions(observation, tolerance), tolerance)
+    observation = relative.observation
+    require_redundancy(observation, relative.unexplained)
+    basis, reference = relative.basis, relative.reference
     if given is not None:
         notes += given.notes + gauge_notes(observation, basis, given)
-    reference = _find_reference(relative, basis, settings)
     if sky:
-        gains = np.exp(reference.amplitude + 1j * reference.phase).T
-        reflections = find_reflections(_fitted_part(observation)[0], gains)
+        reflections = find_reflections(_fitted_part(observation)[0], reference.gains)
     else:
         reflections = Reflections(np.zeros((network.n_antennas, 0)))
     calibration = Calibration(
@@ -88,11 +107,36 @@ def prepare(
         reference_amplitude=reference.amplitude,
         reference_phase=reference.phase,
         solved=not sky and given is None,
-        notes=notes + relative.notes + reference.notes,
+        notes=tuple(dict.fromkeys(notes + relative.notes + reference.notes)),
         redundant_chi2=relative.reduced_chi2,
         reflections=reflections,
     )
     return blank(observation, original.good), calibration
+
+
+def _without_faults(
+    relative: _Relative, settings: CalibrationSettings, given: GivenGains | None
+) -> tuple[_Relative, list[faults.Fault]]:
+    """Flag the worst antennas or baselines and solve again, until none stands out."""
+    sky = settings.mode == "sky"
+    found: list[faults.Fault] = []
+    for _ in range(_MOST_REFITS):
+        observation = relative.observation
+        gains = relative.reference.gains[None] if sky else relative.gains
+        screen = Screen(observation, gains, sky, steady=sky or given is not None)
+        if not (worst := faults.find_faults(observation, screen.residuals())):
+            break
+        found += worst
+        for fault in worst:
+            if given is not None and fault.antenna is not None:
+                given = replace(given, good=given.good.copy())
+                given.good[fault.cells, fault.antenna] = False
+        try:
+            relative = _settle_relative(faults.flag_faults(observation, worst), settings, given)
+        except BayesCalError as error:
+            names = ", ".join(dict.fromkeys(fault.name for fault in found))
+            raise type(error)(f"{error} (after flagging {names} for their χ²)") from None
+    return relative, found
 
 
 def _listed(observation: Observation, antennas: Bools, fault: str) -> tuple[str, ...]:
@@ -108,7 +152,9 @@ def _flag_antennas(
     if observation.autos is not None:
         hit = outliers.auto_spikes(np.where(silent, np.nan, observation.autos))
         observation = flag(observation, ~network.both(~hit), "interference")
-    return observation, _listed(observation, silent, "that hold only noise")
+    loud = loud_baselines(observation)
+    notes = _listed(observation, silent, "that hold only noise")
+    return faults.flag_faults(observation, loud), (*notes, *faults.describe(loud, observation))
 
 
 def _settle_relative(
@@ -119,15 +165,17 @@ def _settle_relative(
     live = network.live(observation.good)
     if given is not None:
         good = given.good & live
-        return _Relative(observation, np.where(good, given.gains, 1), good)
+        return _Relative(observation, settings, np.where(good, given.gains, 1), good)
     if settings.mode == "sky":
         fitted = network.live(usable(observation))
         notes = _listed(observation, live & ~fitted, "with no modelled baseline within baseline_m")
         observation = flag(observation, ~network.both(fitted), "antenna outside the fit")
         good = np.stack([network.by_antenna(at_time) > 0 for at_time in observation.good])
-        return _Relative(observation, np.ones(good.shape, complex), good, notes)
+        return _Relative(observation, settings, np.ones(good.shape, complex), good, notes)
 
     solution = solve_relative(observation, settings.redundancy_tolerance_m)
+    if not (settings.flag_outliers and solution.good.any()):
+        require_redundancy(observation, solution.unexplained)
     tied = ever(solution.redundant)
     for bad, cause in (
         (~network.both(tied), "no redundant baseline"),
@@ -148,7 +196,7 @@ def _settle_relative(
         )
     gains, good = solution.gains, solution.good
     return _Relative(
-        observation, gains, good, antenna_notes=untied, notes=notes, reduced_chi2=reduced
+        observation, settings, gains, good, untied, notes, reduced, solution.unexplained
     )
 
 

@@ -106,18 +106,36 @@ class NoiseSettings:
 class BeamSettings:
     """``[beam]``: the primary beam, the same for every antenna."""
 
-    type: Literal["airy", "gaussian", "file"] = "airy"
+    type: Literal["airy", "gaussian", "file", "mwa"] = "airy"
     diameter_m: Positive | None = None
     fwhm_deg: Positive | None = None
     path: Source | None = None
+    pointing: Literal["zenith", "phase_centre"] | None = None
+    delays: tuple[Annotated[int, "non-negative"], ...] | None = None
 
     def __post_init__(self) -> None:
-        if (self.type == "file") != (self.path is not None):
+        if self.type == "mwa":
+            self._check_tile()
+        elif (self.type == "file") != (self.path is not None):
             raise BayesCalError('type = "file" and path go together; set both or neither')
+        elif self.delays is not None:
+            raise BayesCalError('delays belongs to type = "mwa"; set that, or remove it')
         if self.fwhm_deg is not None and self.type != "gaussian":
             raise BayesCalError('fwhm_deg belongs to type = "gaussian"; set that, or remove it')
         if self.diameter_m is not None and (self.fwhm_deg is not None or self.type == "file"):
             raise BayesCalError("diameter_m has no effect beside fwhm_deg or path; remove it")
+
+    def _check_tile(self) -> None:
+        if self.diameter_m or self.pointing == "phase_centre" or (self.pointing and self.delays):
+            raise BayesCalError(
+                'type = "mwa" has its own size and is pointed by its delays; '
+                "remove diameter_m and pointing"
+            )
+        if isinstance(self.path, InMemory):
+            raise BayesCalError('a UVBeam already has its delays; give it with type = "file"')
+        delays = self.delays
+        if delays is not None and (len(delays) != 16 or max(delays) > 32 or min(delays) == 32):
+            raise BayesCalError("delays must be the beamformer's 16 steps, each from 0 to 32")
 
 
 @dataclass(frozen=True)

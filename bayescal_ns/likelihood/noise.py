@@ -33,13 +33,13 @@ class NoiseLaw(ABC):
 
     def at(self, scale: float, receiver_sigma: float) -> "NoiseLaw":
         """Return this noise at a competitor's own level."""
+        if receiver_sigma:
+            return ReceiverNoise(scale, self, receiver_sigma)
         return replace(self, scale=scale)
 
     @abstractmethod
-    def precision(
-        self, variance: Floats, relative_power: Floats, reference_power: Floats
-    ) -> Floats:
-        """Return ``Samples.precision``, given σ², |H|² and |D|² of the reference."""
+    def precision(self, variance: Floats, relative_power: Floats) -> Floats:
+        """Return ``Samples.precision``, given σ² and |H|²."""
 
     @abstractmethod
     def cells(self, samples: Samples, log_amplitude: Floats) -> Cells:
@@ -55,11 +55,9 @@ class NoiseLaw(ABC):
 
 
 class RawNoise(NoiseLaw):
-    """N = s² σ², whatever the gain."""
+    """N = s² σ², whatever the gain. Noise that is measured from the raw data is of this kind."""
 
-    def precision(
-        self, variance: Floats, relative_power: Floats, reference_power: Floats
-    ) -> Floats:
+    def precision(self, variance: Floats, relative_power: Floats) -> Floats:
         return relative_power / variance
 
     def cells(self, samples: Samples, log_amplitude: Floats) -> Cells:
@@ -80,18 +78,10 @@ class RawNoise(NoiseLaw):
 class AmplifiedNoise(NoiseLaw):
     """N = s² σ² |G|²: noise that enters before the gain (Sims et al. 2022, section 3.4)."""
 
-    measured: bool = False  # σ² is in raw units, and the reference stands in for the unknown D
     has_fixed_weights: ClassVar[bool] = True
 
-    def at(self, scale: float, receiver_sigma: float) -> NoiseLaw:
-        if receiver_sigma:
-            return ReceiverNoise(scale, self.measured, receiver_sigma)
-        return AmplifiedNoise(scale, self.measured)
-
-    def precision(
-        self, variance: Floats, relative_power: Floats, reference_power: Floats
-    ) -> Floats:
-        return (relative_power * reference_power if self.measured else 1) / variance
+    def precision(self, variance: Floats, relative_power: Floats) -> Floats:
+        return 1 / variance
 
     def cells(self, samples: Samples, log_amplitude: Floats) -> Cells:
         mean, _, scatter = samples.nominal
@@ -111,22 +101,32 @@ class AmplifiedNoise(NoiseLaw):
 
 
 @dataclass(frozen=True)
-class ReceiverNoise(AmplifiedNoise):
-    """N = s² σ² |G|² + σ_r². The weights within a cell follow the gain, so each is computed."""
+class ReceiverNoise(NoiseLaw):
+    """N = that of ``before`` + σ_r². The weights within a cell change, so each is computed."""
 
+    before: NoiseLaw = AmplifiedNoise()
     receiver_sigma: float = 0.0
-    has_fixed_weights: ClassVar[bool] = False
+
     reweights_cells: ClassVar[bool] = True
 
+    def precision(self, variance: Floats, relative_power: Floats) -> Floats:
+        return self.before.precision(variance, relative_power)
+
     def cells(self, samples: Samples, log_amplitude: Floats) -> Cells:
-        power = np.exp(2 * log_amplitude)
-        amplified = self.scale**2 * samples.spread(power) / samples.precision
-        variance = amplified + self.receiver_sigma**2 / samples.relative_power
+        power, grows = np.exp(2 * log_amplitude), float(self.before.has_fixed_weights)
+        own = self.scale**2 * samples.spread(power**grows) / samples.precision
+        variance = own + self.receiver_sigma**2 / samples.relative_power
         mean, weight, scatter = samples.average(1 / variance)
         used = samples.count > 0
         ratio = weight * power / np.where(used, samples.nominal.weight, 1)
-        excess = 2 * (log_amplitude - samples.log_reference) - np.log(np.where(used, ratio, 1))
-        log_norm = (samples.absorbed * excess).sum()
+        excess = 2 * (log_amplitude - grows * samples.log_reference)
+        log_norm = (samples.absorbed * (excess - np.log(np.where(used, ratio, 1)))).sum()
         log_norm -= np.log(np.pi * variance * samples.relative_power).sum()
-        scaling = samples.total(amplified / variance) / np.maximum(samples.count, 1)
+        scaling = grows * samples.total(own / variance) / np.maximum(samples.count, 1)
         return Cells(mean, ratio, scatter, float(log_norm), scaling)
+
+    def typical_ratio(self, log_amplitude: Floats) -> float:
+        return self.before.typical_ratio(log_amplitude)
+
+    def stated(self, samples: Samples) -> tuple[Floats, Floats, dict[str, bool]]:
+        return self.before.stated(samples)

@@ -26,7 +26,7 @@ class Pools:
 
     edges: Ints  # (pool + 1,)
     nominal: Floats  # (frequency, time, pool): the summed nominal weight of the real parts
-    lift: Complexes  # (frequency, 1, row): the zenith's fringe on a row's height above its pool
+    lift: Complexes  # (frequency, time or 1, row): the boresight's fringe on a row's offset
 
     def total(self, rows: Floats) -> Floats:
         return np.add.reduceat(rows, self.edges[:-1], axis=-1)

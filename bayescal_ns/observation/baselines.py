@@ -9,7 +9,7 @@ from bayescal_ns.arrays import Bools, Floats, Ints
 from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import locate
-from bayescal_ns.observation.groups import DECIMALS, redundant_groups, separate_groups
+from bayescal_ns.observation.groups import DECIMALS, levelled, redundant_groups, separate_groups
 from bayescal_ns.observation.types import Array
 
 _LIMIT_SLACK_M = 1e-3
@@ -63,6 +63,7 @@ def select_baselines(
     else:
         tolerance = calibration.redundancy_tolerance_m
         pairs, _, group, vectors = redundant_groups(array.positions, pairs, tolerance)
+        vectors = levelled(vectors, array.positions, pairs, group)
 
     lengths = np.linalg.norm(vectors, axis=1)
     if lengths.max() < _LIMIT_SLACK_M:

@@ -6,14 +6,22 @@ import numpy as np
 from pyuvdata import UVData
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
-from bayescal_ns.config.sections import CalibrationSettings, DataSettings, NoiseSettings
+from bayescal_ns.config.sections import (
+    BeamSettings,
+    CalibrationSettings,
+    DataSettings,
+    NoiseSettings,
+)
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import select_baselines
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.files import combine
+from bayescal_ns.observation.fringe import NEGLIGIBLE_PATH_M, path_fringe
+from bayescal_ns.observation.groups import baseline_vectors
 from bayescal_ns.observation.model import ModelFiles
 from bayescal_ns.observation.noise import check_noise, noise_variance
+from bayescal_ns.observation.pointing import PointingTable
 from bayescal_ns.observation.samples import (
     CAUSE_NAMES,
     Cause,
@@ -40,6 +48,8 @@ class Dataset:
         Gives V_sim (time, frequency, vector) in the "avg" convention, if there is no model file.
     pol_convention
         ``[sky] pol_convention``.
+    beam
+        ``[beam]``, for what it says of the pointing.
 
     Attributes
     ----------
@@ -65,6 +75,7 @@ class Dataset:
         noise: NoiseSettings,
         known_sky: Callable[[Array, Span, Floats], Complexes] | None = None,
         pol_convention: str | None = None,
+        beam: BeamSettings | None = None,
     ) -> None:
         notes: list[str] = []
         self._data, self._noise, self._known_sky = data, noise, known_sky
@@ -75,7 +86,9 @@ class Dataset:
         self.metadata: UVData = meta.copy()
         self.array = selection.select_array(meta, data.exclude_antennas, notes)
         self._polarizations = selection.select_polarizations(meta, data.polarizations)
-        self.spans = selection.select_spans(meta, data, list(self._polarizations))
+        spans = selection.select_spans(meta, data, list(self._polarizations))
+        pointings = PointingTable(self._sources, self.array, beam or BeamSettings())
+        self.spans = [pointings.attach(span, not data.model, notes) for span in spans]
         self.baselines = select_baselines(meta, self.array, data.baseline_m, calibration, notes)
         autos = meta.ant_1_array[meta.ant_1_array == meta.ant_2_array]
         check_noise(noise, self.array, bool(np.isin(autos, self.array.numbers).any()))
@@ -115,6 +128,7 @@ class Dataset:
         self._require_data(samples, span)
         good = samples.cause == Cause.NONE
         samples.values[~good] = 0
+        self._rephase(samples.values, span)
 
         if self._model_files is not None:
             model, model_good = self._model_files.read(span, polarization, notes)
@@ -138,6 +152,15 @@ class Dataset:
             flagged={CAUSE_NAMES[each]: n for each, n in count_causes(samples.cause).items()},
             notes=tuple(notes),
         )
+
+    def _rephase(self, values: Complexes, span: Span) -> None:
+        """Take out the fringe of each baseline's known offset from its group, at the boresight."""
+        baselines = self.baselines
+        own = baseline_vectors(self.array.positions, baselines.pairs)
+        offsets = own - baselines.vectors[baselines.group]
+        for at_time, towards in zip(values, span.boresight, strict=True):
+            if np.abs(paths := offsets @ towards).max() > NEGLIGIBLE_PATH_M:
+                at_time *= path_fringe(-paths, span.freqs_hz)
 
     def _simulate(self, span: Span) -> tuple[Complexes, Bools]:
         if self._known_sky is None:

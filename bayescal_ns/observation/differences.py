@@ -11,7 +11,7 @@ import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.observation.axes import locate
-from bayescal_ns.observation.fringe import zenith_fringe
+from bayescal_ns.observation.fringe import fringe_step, path_fringe
 from bayescal_ns.observation.groups import baseline_vectors
 from bayescal_ns.observation.types import Array, Span
 from bayescal_ns.units import SECONDS_PER_DAY
@@ -104,11 +104,13 @@ def _squares(
     """
     order = stencil.order
     weights = [(-1) ** k * comb(order, k) for k in range(order + 1)]
-    result = np.full(values.shape, np.nan)
+    result, boresight = np.full(values.shape, np.nan), span.boresight
     if stencil.along_time:
         axis, out = (span.times_jd - span.times_jd[0]) * SECONDS_PER_DAY, result
     else:
         axis = span.freqs_hz
+        if span.pointing and not span.pointing.is_zenith:
+            values = values * path_fringe(-boresight @ vectors.T, axis).swapaxes(0, 1)
         values, good, relative, out = (a.swapaxes(0, 1) for a in (values, good, relative, result))
     for start in range(len(axis) - order):
         steps = np.diff(axis[start : start + order + 1])
@@ -119,7 +121,8 @@ def _squares(
             term = weight * values[k]
             if stencil.along_time and k > start:
                 seconds = axis[k] - axis[start]
-                term *= zenith_fringe(vectors, span.freqs_hz, latitude, seconds).conj()
+                step = fringe_step(vectors, span.freqs_hz, latitude, boresight[start], seconds)
+                term *= step.conj()
             difference += term
             expected += weight**2 * relative[k]
         usable = good[start : start + order + 1].all(axis=0) & (difference != 0)

@@ -1,21 +1,30 @@
-"""The part of a visibility's change with time that geometry predicts."""
+"""The parts of a visibility's phase that geometry predicts."""
 
 import numpy as np
 from scipy.constants import speed_of_light
+from scipy.spatial.transform import Rotation
 
 from bayescal_ns.arrays import Complexes, Floats
 
 SIDEREAL_RAD_PER_S = 2 * np.pi / 86164.0905
 """One turn in a sidereal day."""
 
+NEGLIGIBLE_PATH_M = 1e-4
+"""Under a thousandth of a radian below 450 MHz, and far above the round-off of a position."""
 
-def zenith_fringe(vectors: Floats, freqs_hz: Floats, latitude: float, seconds: float) -> Complexes:
-    """Return the factor (frequency, vector) that a source now at the zenith gains in a time.
 
-    It is exp(2πi ν b·Δl/c). As the Earth turns by h at latitude φ, the source moves east, north and
-    up by Δl = (−cos φ sin h, sin φ cos φ (1 − cos h), −cos² φ (1 − cos h)).
+def path_fringe(paths_m: Floats, freqs_hz: Floats) -> Complexes:
+    """Return exp(2πi ν path/c), as (frequency, path)."""
+    return np.exp(2j * np.pi / speed_of_light * np.multiply.outer(freqs_hz, paths_m))
+
+
+def fringe_step(
+    vectors: Floats, freqs_hz: Floats, latitude: float, towards: Floats, seconds: float
+) -> Complexes:
+    """Return the factor (frequency, vector) that a source now ``towards`` gains in a time.
+
+    It is exp(2πi ν b·Δl/c), as the direction l turns westwards about the pole.
     """
-    angle = seconds * SIDEREAL_RAD_PER_S
-    sin, cos, sag = np.sin(latitude), np.cos(latitude), 1 - np.cos(angle)
-    moved = np.array([-cos * np.sin(angle), sin * cos * sag, -cos * cos * sag])
-    return np.exp(2j * np.pi / speed_of_light * np.outer(freqs_hz, vectors @ moved))
+    pole = np.array([0, np.cos(latitude), np.sin(latitude)])
+    later = Rotation.from_rotvec(-seconds * SIDEREAL_RAD_PER_S * pole).as_matrix() @ towards
+    return path_fringe(vectors @ (later - towards), freqs_hz)

@@ -1,9 +1,11 @@
 """Redundant groups, decided by geometry alone."""
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from bayescal_ns.arrays import Bools, Floats, Ints
+from bayescal_ns.observation.fringe import NEGLIGIBLE_PATH_M
 
 Grouping = tuple[Ints, Bools, Ints, Floats]
 
@@ -11,6 +13,13 @@ DECIMALS = 3
 """Sorting on millimetres keeps the order safe from the round-off of a file format."""
 _MERIDIAN_RAD = 0.02
 """Nearer the meridian, position errors could flip the east component, so north gives the sense."""
+
+
+_NULL_CURVATURE = 1e-9
+"""A curvature below this share of the largest is round-off."""
+
+_UNEVEN_M = 1.0
+"""Antennas further than this from a lattice in height form none; their groups are accidents."""
 
 
 def baseline_vectors(positions: Floats, pairs: Ints) -> Floats:
@@ -59,6 +68,33 @@ def separate_groups(positions: Floats, pairs: Ints) -> Grouping:
     midpoints = np.round(positions[pairs].mean(axis=1), DECIMALS)
     group[np.lexsort(midpoints.T)] = np.arange(len(pairs))
     return _canonical(pairs, vectors, np.zeros(len(pairs), dtype=bool), group)
+
+
+def lattice_positions(positions: Floats, pairs: Ints, group: Ints) -> Floats:
+    """Return the nearest centred positions at which every group is exactly redundant.
+
+    They are the projection on the null space of AᵀA − AᵀG (GᵀG)⁻¹ GᵀA, where A takes positions to
+    baselines, and G gives each baseline its group.
+    """
+    rows, shape = np.arange(len(pairs)), (len(pairs), len(positions))
+    ends = csr_array((np.tile([-1.0, 1.0], len(rows)), (rows.repeat(2), pairs.ravel())), shape)
+    by_group = csr_array((np.bincount(group)[group] ** -0.5, (group, rows))) @ ends
+    values, vectors = np.linalg.eigh((ends.T @ ends - by_group.T @ by_group).toarray())
+    null = vectors[:, values < _NULL_CURVATURE * max(values[-1], 1.0)]
+    return null @ (null.T @ (positions - positions.mean(axis=0)))
+
+
+def levelled(vectors: Floats, positions: Floats, pairs: Ints, group: Ints) -> Floats:
+    """Give each group's vector the height that it has on the lattice.
+
+    What is left of a baseline's height is then the difference of one number for each antenna.
+    """
+    heights = lattice_positions(positions, pairs, group)[:, 2]
+    shift = np.abs(positions[:, 2] - positions[:, 2].mean() - heights).max()
+    level = vectors.copy()
+    if NEGLIGIBLE_PATH_M < shift < _UNEVEN_M:
+        level[group, 2] = baseline_vectors(heights, pairs)
+    return level
 
 
 def _canonical(pairs: Ints, vectors: Floats, flipped: Bools, group: Ints) -> Grouping:

@@ -95,7 +95,7 @@ class LstGrid:
             distance = np.full(values.shape[1:], np.inf)
             for k in np.flatnonzero(on_side):
                 take = good[k] & np.isinf(distance)
-                # With the zenith's fringe stopped, what is left changes slowly.
+                # With the boresight's fringe stopped, what is left changes slowly.
                 stopped = values[k] * fringe(offsets_s[k]).conj() if offsets_s[k] else values[k]
                 value[take], distance[take] = stopped[take], abs(offsets_s[k])
             sides.append((value, distance))

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from bayescal_ns.arrays import Bools, Floats, Ints
 from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.observation.baselines import Baselines, cross_pairs, pair_table, row_antennas
-from bayescal_ns.observation.groups import DECIMALS, baseline_vectors, redundant_groups
+from bayescal_ns.observation.groups import DECIMALS, baseline_vectors, levelled, redundant_groups
 from bayescal_ns.observation.types import Array
 
 
@@ -21,6 +21,7 @@ class RowMatch:
     twins: Ints  # its set of redundant baselines
     same: Ints  # in sky mode, the group of the very same baseline
     reverse: Bools  # stored pointing the other way from its twins
+    offsets: Floats  # (row, 3): from the vector of its twins, once it points their way
 
 
 class BaselineMatcher:
@@ -36,13 +37,16 @@ class BaselineMatcher:
         self._pairs, self._twins = baselines.pairs, baselines.group
         self.twins_of_group = np.arange(len(baselines.vectors))
         self.group_reversed = np.zeros(len(baselines.vectors), dtype=bool)
-        self._wanted = baselines.in_fit
+        self._wanted, self._twin_vectors = baselines.in_fit, baselines.vectors
         if self.sky_mode:  # here baseline i is group i
             self._pairs, self.group_reversed, self._twins, means = redundant_groups(
                 array.positions, baselines.pairs, self._tolerance_m
             )
             self.twins_of_group, self._wanted = self._twins, np.ones(len(means), dtype=bool)
+            self._twin_vectors = levelled(means, array.positions, self._pairs, self._twins)
         self.n_twin_sets = len(self._wanted)
+        turned = np.where(self.group_reversed[:, None], -baselines.vectors, baselines.vectors)
+        self.group_offsets = turned - self._twin_vectors[self.twins_of_group]
         # Only one of many equal vectors enters the tree, which is slow on ties.
         vectors = baseline_vectors(array.positions, self._pairs)
         _, self._leaves = np.unique(np.round(vectors, DECIMALS), axis=0, return_index=True)
@@ -65,9 +69,12 @@ class BaselineMatcher:
         reverse_table[p, q], reverse_table[q, p] = backwards, ~backwards
         rows = (ends[:, 0], ends[:, 1])
         unmatched = np.full(len(ends), -1)
-        match = RowMatch(twins_table[rows], same=unmatched, reverse=reverse_table[rows])
+        own = baseline_vectors(positions, ends)
+        match = RowMatch(twins_table[rows], unmatched, reverse_table[rows], np.empty(own.shape))
         if self.sky_mode:
             self._mark_same_baselines(match, self._positions_at_site(model)[order], ends)
+        own[match.reverse] *= -1
+        match.offsets[:] = (own - self._twin_vectors[match.twins]) * (match.twins >= 0)[:, None]
         return match
 
     def _mark_same_baselines(self, match: RowMatch, positions: Floats, ends: Ints) -> None:

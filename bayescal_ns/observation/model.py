@@ -15,7 +15,7 @@ from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct
 from bayescal_ns.observation.baselines import Baselines
 from bayescal_ns.observation.channels import label_shift_hz, pair_channels
 from bayescal_ns.observation.errors import EmptySpanError
-from bayescal_ns.observation.fringe import zenith_fringe
+from bayescal_ns.observation.fringe import NEGLIGIBLE_PATH_M, fringe_step, path_fringe
 from bayescal_ns.observation.lst import LstGrid
 from bayescal_ns.observation.matching import BaselineMatcher
 from bayescal_ns.observation.samples import Cause, causes, count_causes, explain_loss
@@ -27,6 +27,15 @@ from bayescal_ns.units import jansky_per_kelvin_sr
 KEY = "[data] model"
 _SAME_SITE_RAD = np.radians(0.1)
 """About 11 km: room for another choice of array centre, but not for another site."""
+
+
+_LEVELLED = 0.9
+"""A model whose twins scatter less than this, against their scatter once rephased, is levelled."""
+
+_LEVELLED_NOTE = (
+    "the model's redundant baselines agree although their heights differ, as after a redundant "
+    "calibration; they are taken to be those of a level array"
+)
 
 
 class _Mean:
@@ -140,9 +149,9 @@ class ModelFiles:
         vectors = self._baselines.vectors
         model = np.zeros((len(near), len(span.freqs_hz), len(vectors)), dtype=complex)
         model_good = np.zeros(model.shape, dtype=bool)
-        fringe = partial(zenith_fringe, vectors, span.freqs_hz, self._array.latitude)
         extrapolated, furthest = 0, 0.0
-        for time, each in enumerate(near):
+        for time, (each, towards) in enumerate(zip(near, span.boresight, strict=True)):
+            fringe = partial(fringe_step, vectors, span.freqs_hz, self._array.latitude, towards)
             at = np.searchsorted(needed, each.index)
             model[time], model_good[time], seconds = self._grid.resample(
                 values[at], good[at], each.offsets_s, fringe
@@ -168,6 +177,8 @@ class ModelFiles:
         twins = _Mean(len(needed), matcher.n_twin_sets, n_freqs)
         same = _Mean(len(needed), len(matcher.twins_of_group) if matcher.sky_mode else 0, n_freqs)
         lost: Counter[Cause] = Counter()
+        nearest = [np.abs(np.exp(1j * span.lsts) - np.exp(1j * x)) for x in self._grid.lsts[needed]]
+        boresight = span.boresight[np.argmin(nearest, axis=1)]
         for source in self.sources:
             number = self._number(source, span, polarization)
             time = source.locate_rows(self._grid.times_jd[needed])
@@ -185,6 +196,14 @@ class ModelFiles:
                 np.conjugate(values, out=values, where=match.reverse[block.rows, None])
                 if source.metadata.vis_units == "K str":
                     values *= jansky_per_kelvin_sr(span.freqs_hz[covered])
+                paths = (match.offsets[block.rows] * boresight[time[block.rows]]).sum(axis=1)
+                if np.abs(paths).max() > NEGLIGIBLE_PATH_M:
+                    rephased = values * path_fringe(-paths, span.freqs_hz[covered]).T
+                    sets = time[block.rows] * matcher.n_twin_sets + match.twins[block.rows]
+                    if _scatter(values, good, sets) >= _LEVELLED * _scatter(rephased, good, sets):
+                        values = rephased
+                    elif _LEVELLED_NOTE not in notes:
+                        notes.append(_LEVELLED_NOTE)
                 twins.add(time[block.rows], match.twins[block.rows], covered, values, good)
                 if matcher.sky_mode:
                     same.add(time[block.rows], match.same[block.rows], covered, values, good)
@@ -208,6 +227,9 @@ class ModelFiles:
                 f"{len(np.unique(group))} baselines take some or all of their model "
                 "from redundant twins (within redundancy_tolerance_m)"
             )
+        for at_time, towards in zip(own, boresight, strict=True):
+            if np.abs(paths := matcher.group_offsets @ towards).max() > NEGLIGIBLE_PATH_M:
+                at_time *= path_fringe(paths, span.freqs_hz)
         return np.conjugate(own, out=own, where=matcher.group_reversed), good
 
     def _number(self, source: StoredVisibilities, span: Span, polarization: int) -> int | None:
@@ -220,6 +242,15 @@ class ModelFiles:
     def _channels(self, source: StoredVisibilities, span: Span) -> Ints:
         labels = source.metadata.freq_array - self._shift_hz
         return pair_channels(span.freqs_hz, labels, _width_hz(source))
+
+
+def _scatter(values: Complexes, good: Bools, sets: Ints) -> float:
+    """Return the summed squares of (row, channel) values about the means of their sets of rows."""
+    index = np.unique(sets, return_inverse=True)[1]
+    gather = csr_array((np.ones(len(sets)), (index, np.arange(len(sets)))))
+    counts = gather @ good
+    means = gather @ values / np.maximum(counts, 1)
+    return float(np.sum(np.abs(values - means[index]) ** 2, where=good & (counts > 1)[index]))
 
 
 def _width_hz(source: StoredVisibilities) -> float:

@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
+
+ZENITH = np.array([0.0, 0.0, 1.0])
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,19 @@ class Array:
 
 
 @dataclass(frozen=True)
+class Pointing:
+    """Where the antennas look, if they can look elsewhere than at the zenith."""
+
+    directions: Floats  # (time, 3): east, north and up
+    mount: str  # "alt-az", "equatorial" or "phased"
+    delays: tuple[int, ...] | None = None  # of an MWA tile's beamformer
+
+    @property
+    def is_zenith(self) -> bool:
+        return bool(np.allclose(self.directions, ZENITH))
+
+
+@dataclass(frozen=True)
 class Span:
     """The part of the data that one fit covers."""
 
@@ -29,6 +46,12 @@ class Span:
     freqs_hz: Floats  # ascending
     times_jd: Floats  # ascending
     lsts: Floats  # radians
+    pointing: Pointing | None = None
+
+    @property
+    def boresight(self) -> Floats:
+        """The middle of the beam in each integration, east, north and up."""
+        return self.pointing.directions if self.pointing else np.tile(ZENITH, (len(self.lsts), 1))
 
     @property
     def key(self) -> str:
@@ -41,15 +64,16 @@ class Observation:
     """The unphased cross-correlations of one fit.
 
     A baseline (p, q) measures g_p conj(g_q) V, where a source in direction l gives
-    V = exp(+2πi b·l/λ) with b = x_q − x_p. The baselines of a group all point the same way.
-    In sky mode each baseline is its own group.
+    V = exp(+2πi b·l/λ) with b = x_q − x_p. The baselines of a group all point the same way,
+    and each is rephased to the group's vector at the boresight. In sky mode each baseline is its
+    own group.
     """
 
     array: Array
     span: Span
     pairs: Ints  # (baseline, 2): indices into ``array``
     group: Ints  # (baseline,)
-    vectors: Floats  # (group, 3): the mean b, in metres
+    vectors: Floats  # (group, 3): the mean b in metres, with the height of the lattice
     in_fit: Bools  # (group,): within ``baseline_m``
     visibilities: Complexes  # (time, frequency, baseline); zero where not good
     good: Bools  # (time, frequency, baseline)

@@ -19,18 +19,10 @@ class Observatory:
     latitude_deg: float
     longitude_deg: float
     diameter_m: float
-    beam: str
 
 
-HERA = Observatory("HERA", -30.7215, 21.4283, 14.0, "an Airy beam of its 14 m dish.")
-MWA = Observatory(
-    "MWA",
-    -26.7033,
-    116.6708,
-    4.75,
-    "an Airy beam as wide as a tile's, 25° at 150 MHz and scaling as 1/frequency. "
-    "It points at the zenith, wherever the tiles did.",
-)
+HERA = Observatory("HERA", -30.7215, 21.4283, 14.0)
+MWA = Observatory("MWA", -26.7033, 116.6708, 4.75)
 
 
 def recognise(array: Array) -> Observatory | None:
@@ -50,12 +42,19 @@ def recognise(array: Array) -> Observatory | None:
 
 def choose_beam(array: Array, diameter_m: float | None) -> Choice:
     """``diameter_m`` is the user's, which comes before the telescope's and the file's."""
+    known = recognise(array)
     if diameter_m:
-        reason = f"An Airy beam of the {diameter_m:g} m given, pointed at the zenith."
-    elif known := recognise(array):
-        diameter_m, reason = known.diameter_m, f"{known.name}, by name or site: {known.beam}"
+        reason = f"An Airy beam of the {diameter_m:g} m given."
+    elif known is MWA:
+        reason = "MWA, by name or site: a tile of 16 dipoles, steered by the file's delays."
+        return Choice({"type": "mwa"}, reason)
+    elif known is HERA:
+        diameter_m, reason = (
+            HERA.diameter_m,
+            "HERA, by name or site: an Airy beam of its 14 m dish.",
+        )
     elif diameter_m := array.diameter_m:
-        reason = f"An Airy beam of the file's {diameter_m:g} m dish, pointed at the zenith."
+        reason = f"An Airy beam of the file's {diameter_m:g} m dish."
     else:
         raise BayesCalError(
             f"[data] visibilities gives no single dish diameter, and its telescope {array.name!r} "

@@ -46,7 +46,9 @@ class Inputs:
     def dataset(self) -> Dataset:
         config = self.config
         known, convention = self.known if config.sky.known else None, config.sky.pol_convention
-        return Dataset(config.data, config.calibration, config.noise, known, convention)
+        return Dataset(
+            config.data, config.calibration, config.noise, known, convention, config.beam
+        )
 
     def prepare(self, span: Span) -> tuple[FitData, FitRecord]:
         config = self.config

@@ -76,9 +76,9 @@ class FitData:
 
 
 def _choose_noise(settings: NoiseSettings) -> NoiseLaw:
-    if settings.scales_with_gain:
-        return AmplifiedNoise(measured=settings.type in ("autos", "differences"))
-    return RawNoise()
+    """Measured noise holds the gain already. Scaling it again would pull the gains flat."""
+    is_measured = settings.type in ("autos", "differences")
+    return AmplifiedNoise() if settings.scales_with_gain and not is_measured else RawNoise()
 
 
 def make_fit_data(
@@ -100,7 +100,7 @@ def make_local_fit_data(
     data = _reduce(_turned(observation, backwards), calibration, config, known, pooling.groups)
 
     count, needed = config.sky.neighbours, data.needed_nside
-    neighbourhood = neighbourhood_of(pooling.vectors, freqs_hz, aperture_m, count, needed)
+    neighbourhood = neighbourhood_of(pooling.vectors, observation.span, aperture_m, count, needed)
     if not neighbourhood.is_complete:
         reach = widest_separation(
             pooling.vectors, freqs_hz, data.field.rotations, aperture_m, neighbourhood
@@ -162,14 +162,13 @@ def _reduce(
     relative = gains[time, channel, p] * gains[time, channel, q].conj()
     noise, power = _choose_noise(config.noise), np.abs(relative) ** 2
     log_reference = (amplitude_design @ calibration.reference_amplitude).T
-    reference_power = np.exp(2 * log_reference[channel, group])
     shape = (used.shape[1], used.shape[0], len(groups))
     samples = Samples(
         shape=shape,
         cell=np.ravel_multi_index((channel, time, group), shape),
         values=observation.visibilities[used].astype(complex) / relative,
         relative_power=power,
-        precision=noise.precision(observation.variance[used].astype(float), power, reference_power),
+        precision=noise.precision(observation.variance[used].astype(float), power),
     )
     is_partial = False
     if calibration.solved:

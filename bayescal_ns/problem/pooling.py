@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.constants import speed_of_light
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.config.load import Config
 from bayescal_ns.likelihood.local_modes import Neighbourhood
+from bayescal_ns.observation.fringe import path_fringe
 from bayescal_ns.observation.groups import redundant_groups
-from bayescal_ns.observation.types import Observation
+from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.sky.neighbours import choose_neighbours
 
 _SAME_SKY = 0.02
@@ -29,7 +29,7 @@ class Pooling:
     groups: Ints
     edges: Ints  # (pool + 1,)
     vectors: Floats  # (pool, 3)
-    lift: Complexes  # (frequency, 1, group)
+    lift: Complexes  # (frequency, time or 1, group)
 
 
 def pool_groups(
@@ -38,23 +38,24 @@ def pool_groups(
     """Pool the redundant baselines of sky mode. Return with it those that point the other way."""
     vectors, pool = observation.vectors[groups], np.arange(len(groups))
     is_reversed, means = np.zeros(len(groups), bool), vectors
+    span = observation.span
+    is_zenith = span.pointing is None or span.pointing.is_zenith
+    weights = [1, 1, _HEIGHT_WEIGHT if is_zenith else 1]
     if config.calibration.mode == "sky":
         tolerance = min(config.calibration.redundancy_tolerance_m, _SAME_SKY * aperture_m)
-        level = np.vstack([np.zeros(3), vectors * [1, 1, _HEIGHT_WEIGHT]])
+        level = np.vstack([np.zeros(3), vectors * weights])
         pairs = np.column_stack([np.zeros(len(groups), int), 1 + np.arange(len(groups))])
         _, is_reversed, pool, means = redundant_groups(level, pairs, tolerance)
-        means = means / [1, 1, _HEIGHT_WEIGHT]
+        means = means / weights
     order = np.argsort(pool, kind="stable")
-    height = (np.where(is_reversed, -1, 1) * vectors[:, 2] - means[pool, 2])[order]
-    lift = np.exp(
-        2j * np.pi * np.multiply.outer(observation.span.freqs_hz / speed_of_light, height)
-    )
+    offsets = (np.where(is_reversed[:, None], -vectors, vectors) - means[pool])[order]
+    lift = path_fringe(span.boresight[: 1 if is_zenith else None] @ offsets.T, span.freqs_hz)
     edges = np.r_[0, np.cumsum(np.bincount(pool))]
-    return Pooling(groups[order], edges, means, lift[:, None, :]), groups[is_reversed]
+    return Pooling(groups[order], edges, means, lift), groups[is_reversed]
 
 
 def neighbourhood_of(
-    vectors: Floats, freqs_hz: Floats, aperture_m: float, count: int | None, dense_nside: int
+    vectors: Floats, span: Span, aperture_m: float, count: int | None, dense_nside: int
 ) -> Neighbourhood:
     """``count`` is ``sky.neighbours``. The default depends on the data alone."""
     n_pools = len(vectors)
@@ -62,4 +63,7 @@ def neighbourhood_of(
         count = n_pools
     if count is None:
         count = min(next((m for most, m in _NEIGHBOURS if n_pools <= most), 0), max(n_pools - 2, 0))
-    return choose_neighbours(vectors, freqs_hz, aperture_m, min(count, n_pools))
+    if span.pointing and not span.pointing.is_zenith:
+        towards = span.boresight[len(span.lsts) // 2]
+        vectors = vectors - np.outer(vectors @ towards, towards)
+    return choose_neighbours(vectors, span.freqs_hz, aperture_m, min(count, n_pools))

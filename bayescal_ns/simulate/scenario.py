@@ -340,6 +340,12 @@ class Scenario:
     gains: Gains = field(default_factory=Gains)
     noise: Noise = field(default_factory=Noise)
 
+    def __post_init__(self) -> None:
+        if self.beam.type == "mwa" or self.beam.pointing == "phase_centre":
+            raise BayesCalError(
+                'beam: the simulator\'s dishes point at the zenith; remove type = "mwa" or pointing'
+            )
+
     @classmethod
     def read(cls, path: Path | str) -> "Scenario":
         """Return the scenario of a TOML file, whose paths are relative to it.

@@ -23,6 +23,9 @@ _HORIZON_SLACK_RAD = 1e-6
 """A grid that ends at the horizon may miss it by the round-off of single precision."""
 _ABOVE_HORIZON = 1e-9
 """A ring of HEALPix pixels lies on the horizon, and their height is zero only to round-off."""
+_TILE_CHANNEL_HZ = 1.28e6
+"""The MWA's embedded-element file has one beam for each coarse channel."""
+
 _FEEDS = {-1: "r", -2: "l", -5: "x", -6: "y"}
 _STOKES_I = 1
 """Like the keys of `_FEEDS`, one of pyuvdata's polarisation numbers."""
@@ -194,6 +197,29 @@ def _read(path: Path, start: bytes, modified_ns: int) -> tuple[UVBeam, tuple[str
     with reading(path, "a pyuvdata beam", notes):
         beam = UVBeam.from_file(str(path), file_type=file_type)
     return beam, tuple(notes)
+
+
+def read_tile(path: Path, delays: tuple[int, ...], freqs_hz: Floats) -> UVBeam:
+    """Return the MWA's full embedded-element beam (Sokolowski et al. 2017) for some delays."""
+    first_bytes(path)
+    margin = _SPARE_CHANNELS * _TILE_CHANNEL_HZ
+    band = float(freqs_hz.min() - margin), float(freqs_hz.max() + margin)
+    return _read_tile(path, delays, band, path.stat().st_mtime_ns)
+
+
+@lru_cache(maxsize=1)
+def _read_tile(
+    path: Path, delays: tuple[int, ...], band_hz: tuple[float, float], modified_ns: int
+) -> UVBeam:
+    with reading(path, "the MWA's embedded-element beam, in this band"):
+        return UVBeam.from_file(
+            str(path),
+            file_type="mwa_beam",
+            mwa_model_type="fee",
+            delays=np.tile(delays, (2, 1)),
+            freq_range=band_hz,
+            pixels_per_deg=1,
+        )
 
 
 def _turn(field: Complexes, angle: Floats) -> Complexes:

@@ -1,4 +1,4 @@
-"""Primary beams. Every antenna has the same one, pointed at the zenith."""
+"""Primary beams. Every antenna has the same one; those here point at the zenith."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -31,6 +31,10 @@ class Beam(ABC):
     def aperture_m(self) -> float | None:
         """A size that bounds how fast the beam changes with frequency; None where unknown."""
         return None
+
+    def at(self, integration: int) -> "Beam":
+        """Return the beam as it points in one integration."""
+        return self
 
     def overlap_m(self, freqs_hz: Floats) -> float:
         """Return the aperture that sets how far apart two baselines still share sky.

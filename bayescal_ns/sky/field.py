@@ -171,7 +171,12 @@ class SkyField:
             rows = np.empty((len(freqs_hz), len(self.rotations), len(self.vectors), 2, len(chunk)))
             for time, turn in enumerate(self.rotations):
                 values = response(
-                    self.beam, turn, directions[chunk], self.vectors, freqs_hz, self.zenith_cut_deg
+                    self.beam.at(time),
+                    turn,
+                    directions[chunk],
+                    self.vectors,
+                    freqs_hz,
+                    self.zenith_cut_deg,
                 )
                 np.multiply(values.real, self.stokes_i_response, out=rows[:, time, :, 0])
                 np.multiply(values.imag, self.stokes_i_response, out=rows[:, time, :, 1])
@@ -190,7 +195,7 @@ class SkyField:
         It is (ν/ν₀)⁴ ∫ B² dΩ, for the response B to Stokes I.
         """
         enu = self.directions @ self.rotations[0].T
-        beam = self.beam.power(enu[within_cut(enu, self.zenith_cut_deg)], self.freqs_hz)
+        beam = self.beam.at(0).power(enu[within_cut(enu, self.zenith_cut_deg)], self.freqs_hz)
         squares = ((self.stokes_i_response * beam) ** 2).sum(axis=1)
         return geometry.pixel_area(self.nside) * squares * (self.freqs_hz / self.reference_hz) ** 4
 

@@ -98,7 +98,7 @@ class KnownSkyModel:
                 for indices, enu in visible_chunks(each.directions, rotation, span, time):
                     risen = True
                     flux = each.flux.at(freqs_hz, indices)
-                    seen = self._apparent(each, flux, beam, enu, north, span)
+                    seen = self._apparent(each, flux, beam.at(time), enu, north, span)
                     total[time] += sum_fringes(seen[:, None], enu, vectors, freqs_hz)[:, 0]
             if not risen:
                 self._notes.append(f"{each.label}: all of it is below the horizon in some fits")
@@ -116,7 +116,7 @@ class KnownSkyModel:
                 return np.einsum("sfn,sfn->fn", pattern, flux)
             self._notes.append(
                 f"{each.label}: Q, U and V are ignored in {span.polarization}, for want of "
-                "an E-field beam or a known feed orientation"
+                "an E-field beam, or of feeds that keep a known orientation"
             )
         return flux[0] * beam.power(enu, span.freqs_hz)
 

@@ -41,7 +41,7 @@ class _Quadrature:
         weights = np.zeros((len(field.freqs_hz), *enu.shape[:2]))
         for time, local in enumerate(enu):
             seen = within_cut(local, field.zenith_cut_deg)
-            weights[:, time, seen] = field.beam.power(local[seen], field.freqs_hz)
+            weights[:, time, seen] = field.beam.at(time).power(local[seen], field.freqs_hz)
         jansky = field.stokes_i_response * field.jansky_per_kelvin(field.freqs_hz)
         weights *= jansky[:, None, None] * sigma[risen]
         power = np.einsum("ftp,ftp->p", weights, weights)

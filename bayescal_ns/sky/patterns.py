@@ -99,7 +99,7 @@ def _square_root(chunks: Iterable[Floats], n_freq: int, n_rows: int, field_title
 def _view(field: SkyField) -> Iterator[Any]:
     """Yield all that the response depends on, the cheapest first."""
     yield from (field.nside, field.zenith_cut_deg, field.stokes_i_response, field.freqs_hz)
-    yield from (field.vectors, field.rotations, frequency_nodes(field))
+    yield from (field.vectors, field.rotations, field.span.boresight, frequency_nodes(field))
     enu = field.directions[:: max(len(field.directions) // _BEAM_PROBES, 1)] @ field.rotations[0].T
     yield field.beam.power(enu[enu[:, 2] > 0], field.freqs_hz)
 

@@ -12,6 +12,13 @@ _SETTLED = 1e-10
 """A change of ln h that is far below any noise, and ends the levelling."""
 
 
+_ERRATIC, _LEAST_DEPARTURE = 5.0, 0.1
+"""An antenna is erratic if its ln h strays this many times as far as the median's, and this far."""
+
+_FEWEST_VOTERS = 6
+"""Fewer antennas leave too little, beyond an offset and two tilts, to judge one by."""
+
+
 def strongest_plane_wave(coordinates: Ints, phasors: Complexes) -> Floats:
     """Return the phase at each antenna of the offset and tip-tilt that best match ``phasors``.
 
@@ -63,6 +70,57 @@ def _level(values: Floats, good: Bools, patterns: Floats, steps: Floats) -> Floa
         if np.abs(change).max() < _SETTLED:
             break
     return values
+
+
+def smooth_gauge(
+    gains: Complexes, good: Bools, model: Complexes, coordinates: Ints, band: Band
+) -> tuple[Complexes, float, Bools]:
+    """Fix the gauge on the antennas that behave, and return also which are erratic.
+
+    Redundancy solves a gain that jumps, but through the gauge the jump would enter all the others.
+    """
+    voters, patterns = np.ones(len(coordinates), bool), degeneracies(coordinates)
+    while True:
+        fixed, scatter = fix_gauge(
+            gains[..., voters], good[..., voters], model[:, voters], coordinates[voters], band
+        )
+        excess = _excess(fixed, good[..., voters], patterns[voters], band)
+        worst = np.flatnonzero(voters)[excess > max(1, excess.max() / 2)]
+        if not len(worst) or voters.sum() - len(worst) < max(_FEWEST_VOTERS, len(voters) / 2):
+            break
+        voters[worst] = False
+    if not voters.all():
+        change = _gauge_change(fixed / gains[..., voters], good[..., voters], coordinates, voters)
+        fixed = np.where(good, gains * change, 1)
+    return fixed, scatter, ~voters
+
+
+def _excess(gains: Complexes, good: Bools, patterns: Floats, band: Band) -> Floats:
+    """Return how far each antenna strays over time or frequency, in units of what is allowed."""
+    count = good.sum(axis=(0, 1))
+    mean = divide((gains * good).sum(axis=0), good.sum(axis=0))
+    size = divide((np.abs(gains) * good).sum(axis=(0, 1)), count)
+    ramp = size * np.exp(1j * band.phases(*band.fit(unit(mean))))
+    # The gauge takes up a share of each antenna's own departure: its leverage.
+    shown = 1 - np.einsum("pk,kp->p", patterns, np.linalg.pinv(patterns))
+    ratios = []
+    for departure in (gains - mean) / size, (gains - ramp) / size:
+        rms = np.sqrt(divide((np.abs(departure) ** 2 * good).sum(axis=(0, 1)), count))
+        ratios.append(divide(rms, shown * max(_ERRATIC * np.median(rms), _LEAST_DEPARTURE)))
+    return np.max(ratios, axis=0)
+
+
+def _gauge_change(ratio: Complexes, good: Bools, coordinates: Ints, known: Bools) -> Complexes:
+    """Carry a change of gauge, which is ``ratio`` at the ``known`` antennas, to them all."""
+    change, patterns = np.ones((*good.shape[:2], len(known)), complex), degeneracies(coordinates)
+    for cell in zip(*np.nonzero(good.any(axis=2)), strict=True):
+        places, own = np.flatnonzero(known)[good[cell]], ratio[cell][good[cell]]
+        phasors = np.zeros(len(known), complex)
+        phasors[places] = unit(own)
+        wave = strongest_plane_wave(coordinates, phasors)
+        rest = np.linalg.lstsq(patterns[places], np.angle(own * np.exp(-1j * wave[places])))[0]
+        change[cell] = np.abs(own).mean() * np.exp(1j * (wave + patterns @ rest))
+    return change
 
 
 def fix_gauge(

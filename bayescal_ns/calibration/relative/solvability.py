@@ -1,5 +1,7 @@
 """Which antennas, and which cells, redundancy can calibrate."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 from scipy.spatial import KDTree
@@ -28,7 +30,7 @@ def _near_misses(observation: Observation) -> float | None:
 
 
 def too_little_redundancy(
-    observation: Observation, tolerance_m: float, why: str, *, strays: bool = False
+    observation: Observation, tolerance_m: float, why: str, strays: Sequence[int] = ()
 ) -> BayesCalError:
     """Return the error, which points at the tolerance if the positions look wrong."""
     cure = 'use mode = "sky"'
@@ -38,7 +40,9 @@ def too_little_redundancy(
             f"redundancy_tolerance_m from {tolerance_m:g} (groups lie {gap:.2g} m apart)"
         )
     elif strays:
-        cure += ", check the antenna positions, or list the others in [data] exclude_antennas"
+        cure += ", check the antenna positions"
+    if strays:
+        cure += f", or leave the others out with [data] exclude_antennas = {list(strays)}"
     return BayesCalError(
         f"[calibration] mode: too little redundancy in {observation.span.key} "
         f"({len(observation.pairs)} baselines in {len(observation.vectors)} groups; {why}); {cure}"
@@ -81,7 +85,8 @@ def place_core(
             if (live & ~core).sum() / live.sum() < most:
                 return order
             why = f"only {core.sum()} of {live.sum()} antennas lie on one lattice"
-            raise too_little_redundancy(observation, tolerance_m, why, strays=True)
+            strays = observation.array.numbers[live & ~core].tolist()
+            raise too_little_redundancy(observation, tolerance_m, why, strays)
         # Keep the antennas that hang on no more seeds than their positions call for.
         kept = order.placed
         for count in range(len(order.seeds), 1, -1):
@@ -94,6 +99,9 @@ def place_core(
             break
         core = kept
     why = "they leave too many antennas' gains open"
+    alone = live & (network.by_antenna(network.redundant(strength > 0)) == 0)
+    if 0 < alone.sum() < live.sum():
+        why += f", and antennas {observation.array.numbers[alone].tolist()} have no twin"
     raise too_little_redundancy(observation, tolerance_m, why)
 
 

@@ -10,7 +10,7 @@ from bayescal_ns.calibration.delays import Band
 from bayescal_ns.calibration.flagging.spikes import median
 from bayescal_ns.calibration.network import Network, chunks, divide, unit
 from bayescal_ns.calibration.relative import first_guess, least_squares, solvability
-from bayescal_ns.calibration.relative.gauge import degeneracies, fix_gauge, strongest_plane_wave
+from bayescal_ns.calibration.relative.gauge import degeneracies, smooth_gauge, strongest_plane_wave
 from bayescal_ns.calibration.relative.least_squares import Minimum, chi_squared, minimise, power
 from bayescal_ns.calibration.relative.propagation import PlacementOrder
 from bayescal_ns.errors import BayesCalError
@@ -32,6 +32,10 @@ _FOLLOWS_MODEL = 0.7
 """The least mean phasor about the delay model; Gaussian phases of 0.84 rad rms give this."""
 _OTHER_DELAYS_RAD = 1.0
 """A delay model that moves a phase by more may lead to other minima."""
+_AGREES, _CLEARLY_BETTER, _CELLS_COMPARED = 0.95, 0.03, 17
+"""A delay model with a lower mean phasor, over so many cells, is worth a rival."""
+_OTHER_ORDERS, _PLACED_LAST = 2, 1e-12
+"""Each rival leaves the last one's seeds until the end, by this factor on their strength."""
 _POOR_START = 0.1
 """A start that leaves this share of a cell's power unexplained is worth a rival."""
 _BETTER_START = 0.7
@@ -50,6 +54,7 @@ class RelativeSolution:
     determined: Bools  # (time, frequency): converged, and not all but degenerate
     chi2: Floats  # (time, frequency)
     freedom: Floats  # (time, frequency): the expected χ²
+    unexplained: float  # the share of a typical cell's power, beyond the noise
     notes: tuple[str, ...]
 
     @property
@@ -70,13 +75,17 @@ def solve_relative(observation: Observation, tolerance_m: float) -> RelativeSolu
             solver.solve_afresh(cell)
     if solver.refit_model():
         solver.solve_all(cells)
-    if (share := solver.unexplained(cells)) > _MOST_UNEXPLAINED:
+    return solver.solution(solver.unexplained(cells))
+
+
+def require_redundancy(observation: Observation, share: float) -> None:
+    """Refuse data of which a solution leaves so much ``unexplained``."""
+    if share > _MOST_UNEXPLAINED:
         raise BayesCalError(
             f"[calibration] mode: baselines that the antenna positions make redundant disagree in "
             f"{observation.span.key} by {share:.0%} of their power, far beyond the noise; check "
             'the antenna positions, redundancy_tolerance_m and [noise], or use mode = "sky"'
         )
-    return solver.solution()
 
 
 class _Solver:
@@ -95,13 +104,16 @@ class _Solver:
         used = network.both(self._order.placed) & (strength > 0)
         self._amplitudes = first_guess.first_amplitudes(network, log_amplitude, used)
         data, good = observation.visibilities, observation.good
-        self._model = self._delay_model(lambda rows: data[..., rows] * good[..., rows])
+        self._strength = strength * used
+        self._model = self._delay_model(self._order, lambda at: data[..., at] * good[..., at])
         self._gains = np.ones(self._present.shape, complex)
         self.chi2, self.freedom, self._error, self._power = np.zeros((4, rigid.size))
         self.converged = np.zeros(rigid.size, bool)
         self._usual_error = 0.0
 
-    def _delay_model(self, measure: Callable[[Ints], Complexes]) -> Complexes:
+    def _delay_model(
+        self, order: PlacementOrder, measure: Callable[[Ints], Complexes]
+    ) -> Complexes:
         """Return the phasors (frequency, antenna) of one delay and offset for each antenna.
 
         The model, arg h_p = θ_p + 2π τ_p ν, is that of hera_cal's "firstcal". Here it is fitted
@@ -111,7 +123,7 @@ class _Solver:
         def settle(votes: Complexes) -> Complexes:
             return np.exp(1j * self._band.phases(*self._band.fit(votes.sum(axis=0))))
 
-        return np.where(self._order.placed, self._order.phasors(measure, settle)[0], 1)
+        return np.where(order.placed, order.phasors(measure, settle)[0], 1)
 
     def _redundant_samples(self, cells: Ints) -> tuple[Complexes, Floats]:
         data, weights = first_guess.samples(self._observation, cells)
@@ -147,7 +159,9 @@ class _Solver:
         first, second = self._network.first, self._network.second
         gains = self._gains * (self._present & self.converged[:, None])
         gains = gains.reshape(*self._shape, -1)
-        model = self._delay_model(lambda at: gains[..., first[at]] * gains[..., second[at]].conj())
+        model = self._best_delay_model(
+            lambda at: gains[..., first[at]] * gains[..., second[at]].conj()
+        )
         core = self._order.placed
         for change in (model * self._model.conj())[:, core]:
             tilt = strongest_plane_wave(self._order.coordinates[core], change)
@@ -155,6 +169,33 @@ class _Solver:
                 self._model = model
                 return True
         return False
+
+    def _best_delay_model(self, measure: Callable[[Ints], Complexes]) -> Complexes:
+        """All rests on the first antennas placed, so others are tried if the model is poor."""
+        order, strength = self._order, self._strength
+        best = self._delay_model(order, measure)
+        for _ in range(_OTHER_ORDERS):
+            if (agreement := self._agreement(best)) > _AGREES:
+                break
+            is_seed = np.isin(np.arange(self._network.n_antennas), order.seeds)
+            strength = np.where(self._network.both(~is_seed), strength, _PLACED_LAST * strength)
+            order = PlacementOrder(self._network, strength, self._lengths)
+            rival = self._delay_model(order, measure)
+            if order.rigid and self._agreement(rival) > agreement + _CLEARLY_BETTER:
+                best = rival
+        return best
+
+    def _agreement(self, model: Complexes) -> float:
+        """Return the mean phasor of the solutions about a delay model, whatever their tip-tilts."""
+        cells, core = np.flatnonzero(self.rigid), self._order.placed
+        total, count = 0.0, 0
+        for cell in cells[:: max(len(cells) // _CELLS_COMPARED, 1)]:
+            phasors = (unit(self._gains[cell]) * model[cell % self._shape[1]].conj())[core]
+            phasors *= self._present[cell, core]
+            wave = strongest_plane_wave(self._order.coordinates[core], phasors)
+            total += abs(phasors @ np.exp(-1j * wave))
+            count += int(np.count_nonzero(phasors))
+        return total / max(count, 1)
 
     def solve_all(self, cells: Ints) -> None:
         for part in chunks(len(cells), self._network.cell_size):
@@ -217,7 +258,7 @@ class _Solver:
         self._usual_error = float(np.median(error[solved]))
         return solved & (error < np.clip(_SUSPECT * self._usual_error, *_LARGEST_ERROR))
 
-    def solution(self) -> RelativeSolution:
+    def solution(self, unexplained: float) -> RelativeSolution:
         def grid(values: Floats) -> Floats:
             return values.reshape(*self._shape, *values.shape[1:])
 
@@ -228,7 +269,15 @@ class _Solver:
         if live.any():
             solved, usable = grid(self._gains)[..., live], good[..., live]
             phasors, coordinates = unit(self._model[:, live]), self._order.coordinates[live]
-            gains[..., live], scatter = fix_gauge(solved, usable, phasors, coordinates, self._band)
+            gains[..., live], scatter, erratic = smooth_gauge(
+                solved, usable, phasors, coordinates, self._band
+            )
+            if erratic.any():
+                names = ", ".join(np.array(self._observation.array.names)[live][erratic])
+                notes.append(
+                    "antennas whose gains jump in time or frequency are solved, but kept out of "
+                    f"the gauge: {names}"
+                )
             if scatter > _ROUGH_PHASES:
                 notes.append(
                     f"the relative phases lie {scatter:.1f} rad from one delay per antenna, so "
@@ -246,5 +295,6 @@ class _Solver:
             determined=grid(determined),
             chi2=grid(self.chi2),
             freedom=grid(self.freedom),
+            unexplained=unexplained,
             notes=tuple(notes),
         )

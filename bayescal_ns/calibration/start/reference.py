@@ -33,6 +33,11 @@ class Reference:
     phase: Floats
     notes: tuple[str, ...] = ()
 
+    @property
+    def gains(self) -> Complexes:
+        """In sky mode, each antenna's, as (frequency, antenna)."""
+        return np.exp(self.amplitude + 1j * self.phase).T
+
 
 class ReferenceFit:
     """Compares the calibrated group visibilities ``mean`` with the model."""

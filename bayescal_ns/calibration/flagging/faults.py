@@ -1,0 +1,178 @@
+"""Antennas and baselines whose χ² stands far above the rest's, in any part of the band or time.
+
+A fault spreads to its neighbours, so only the worst are taken; the fit is then made again.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter, uniform_filter
+
+from bayescal_ns.arrays import Bools, Floats, Ints
+from bayescal_ns.calibration.flagging import spikes
+from bayescal_ns.calibration.flagging.flags import flag
+from bayescal_ns.calibration.flagging.screening import PEERS, Residuals
+from bayescal_ns.calibration.network import Network, divide
+from bayescal_ns.observation.types import Observation
+
+FEWEST_ANTENNAS = 6
+"""Among fewer, one antenna has a part in too many of the baselines to be outvoted."""
+
+_WIDTHS = 1, 4, 16, None
+"""Of the windows, in integrations and in channels; None is all of them."""
+
+_ANTENNA_CHI2, _BASELINE_CHI2 = 6.0, 25.0
+"""The least mean χ² of a fault, over the usual one."""
+
+_CHANCE = 40.0
+"""Adds this over the number of samples: one sample of noise reaches it once in e⁴⁰."""
+
+_SPREADS = 15.0
+"""An antenna must also lie so many median deviations above the median antenna."""
+
+_LEAST_JUMP = 0.1
+"""In the gain. Cable reflections and the missing sky can make smaller departures."""
+
+_LEAST_SHARE, _LEAST_SHARE_ALONE = 0.01, 1.0
+"""Of its peers' signal power, in a baseline's residual. Without twins that holds missing sky."""
+
+_WORST = 0.25
+"""Faults with less than this share of the worst one's score wait for the next fit."""
+
+_MOSTLY = 0.5
+"""What is faulty in more than this share of its samples is not trusted in the rest."""
+
+
+@dataclass(frozen=True)
+class Fault:
+    antenna: int | None  # None for a baseline's
+    name: str
+    reason: str
+    baselines: Ints
+    cells: Bools  # (time, frequency)
+
+
+@dataclass(frozen=True)
+class _Test:
+    """χ² (time, frequency, unit), NaN where there is none, and the least that counts."""
+
+    chi2: Floats
+    ratio: float
+    floor: Floats | float
+    among_peers: bool
+
+    def _score(self, window: tuple[int | None, int | None], skipped: Bools) -> Floats:
+        """Return each window's mean χ² over its limit."""
+        known = np.isfinite(self.chi2) & ~skipped
+        count = _summed(known.astype(float), window).round()
+        mean = np.where(
+            count > 0, divide(_summed(np.where(known, self.chi2, 0), window), count), np.nan
+        )
+        limit = self.ratio + divide(np.array(_CHANCE), count)
+        if self.among_peers:
+            usual = spikes.median(mean, 2)[..., None]
+            spread = spikes.median(np.abs(mean - usual), 2)[..., None]
+            limit = np.fmax(limit * np.fmax(usual, 1), usual + _SPREADS * spread)
+        floor = divide(_summed(np.where(known, self.floor, 0), window), count)
+        return np.nan_to_num(mean / np.fmax(limit, floor))
+
+    def search(self) -> tuple[Floats, Bools]:
+        """Return each unit's highest score, and its faulty cells. Narrow windows come first."""
+        found, highest = np.zeros(self.chi2.shape, bool), np.zeros(self.chi2.shape[2])
+        fitting = [[w for w in _WIDTHS if not w or w < n] for n in self.chi2.shape[:2]]
+        for window in ((times, channels) for times in fitting[0] for channels in fitting[1]):
+            score = self._score(window, found)
+            highest = np.maximum(highest, score.max(axis=(0, 1)))
+            size = [*(width or 1 for width in window), 1]
+            found |= maximum_filter(score > 1, size) & np.isfinite(self.chi2)
+        is_mostly = found.sum(axis=(0, 1)) > _MOSTLY * np.isfinite(self.chi2).sum(axis=(0, 1))
+        return highest, found | is_mostly
+
+
+def _summed(values: Floats, window: tuple[int | None, int | None]) -> Floats:
+    for axis, width in enumerate(window):
+        if width is None:
+            values = values.sum(axis=axis, keepdims=True)
+        elif width > 1:
+            values = width * uniform_filter(values, width, mode="constant", axes=[axis])
+    return values
+
+
+def find_faults(observation: Observation, residuals: Residuals) -> list[Fault]:
+    """Return the worst faults of the first kind that has any: gains, antennas, then baselines."""
+    network = Network.of(observation)
+    if network.live(observation.good).sum() < FEWEST_ANTENNAS:
+        return []
+    antennas = list(_of_antennas(observation, network, residuals))
+    return antennas or list(_of_baselines(observation, residuals))
+
+
+def _worst(scores: Floats) -> Ints:
+    return np.flatnonzero(scores > max(1, _WORST * scores.max(initial=0)))
+
+
+def _of_antennas(observation: Observation, network: Network, of: Residuals) -> Iterator[Fault]:
+    own = [
+        np.flatnonzero((observation.pairs == antenna).any(axis=1))
+        for antenna in range(network.n_antennas)
+    ]
+    # The median passes over a single bad baseline. That of a χ² of one sample is ln 2.
+    closure = np.stack([spikes.median(of.closure[..., rows], 2) for rows in own], -1) / np.log(2)
+    closure[np.stack([np.isfinite(of.closure[..., rows]).sum(axis=2) < 3 for rows in own], -1)] = (
+        np.nan
+    )
+    jump = np.where(np.isfinite(closure), np.abs(of.departure) ** 2 * of.information, np.nan)
+    by_gain, jumps = _Test(jump, _ANTENNA_CHI2, _LEAST_JUMP**2 * of.information, True).search()
+    by_closure, scattered = _Test(closure, _ANTENNA_CHI2, 0.0, True).search()
+    for antenna in _worst(np.maximum(by_gain, by_closure)):
+        cells = (jumps | scattered)[..., antenna]
+        coherent, rest = (np.nanmean(each[cells, antenna]) for each in (jump, closure))
+        reason = f"its baselines have {rest:.0f} times the usual χ², which no gain explains"
+        if coherent > rest * len(own[antenna]):
+            reason = "its gain jumps, in time or frequency"
+        name = f"antenna {observation.array.names[antenna]}"
+        yield Fault(int(antenna), name, reason, own[antenna], cells)
+
+
+def _of_baselines(observation: Observation, of: Residuals) -> Iterator[Fault]:
+    floor = np.where(of.is_alone, _LEAST_SHARE_ALONE, _LEAST_SHARE) * of.signal
+    # The shortest have no shorter peers, and may see far more missing sky than any other.
+    lengths = np.linalg.norm(observation.vectors, axis=1)[observation.group]
+    alone = np.flatnonzero(of.is_alone)
+    floor[alone[np.argsort(lengths[alone])[: PEERS // 2]]] = np.inf
+    chi2 = of.closure / np.fmax(spikes.median(of.closure, 2) / np.log(2), 1)[..., None]
+    suspects = np.flatnonzero((chi2 > np.fmax(floor, _BASELINE_CHI2)).any(axis=(0, 1)))
+    chi2 = chi2[..., suspects].astype(float)
+    scores, found = _Test(chi2, _BASELINE_CHI2, floor[suspects], among_peers=False).search()
+    for index in _worst(scores):
+        cells = found[..., index]
+        reason = f"it has {np.nanmean(chi2[cells, index]):.0f} times the χ² of similar baselines"
+        yield baseline_fault(observation, suspects[index], reason, cells)
+
+
+def baseline_fault(observation: Observation, baseline: int, reason: str, cells: Bools) -> Fault:
+    first, second = (observation.array.names[each] for each in np.sort(observation.pairs[baseline]))
+    return Fault(None, f"baseline {first}–{second}", reason, np.array([baseline]), cells)
+
+
+def flag_faults(observation: Observation, faults: list[Fault]) -> Observation:
+    """Return the observation without their samples. They are all of one kind."""
+    bad = np.zeros_like(observation.good)
+    for fault in faults:
+        bad[..., fault.baselines] |= fault.cells[..., None]
+    kind = "baseline" if all(fault.antenna is None for fault in faults) else "antenna"
+    return flag(observation, bad, f"faulty {kind}")
+
+
+def describe(faults: list[Fault], observation: Observation) -> Iterator[str]:
+    """Yield one note for each antenna or baseline, with its first reason."""
+    for name in dict.fromkeys(fault.name for fault in faults):
+        own = [fault for fault in faults if fault.name == name]
+        cells = np.logical_or.reduce([fault.cells for fault in own])
+        mhz = observation.span.freqs_hz[cells.any(axis=0)] / 1e6
+        where = (
+            f"in {cells.sum()} cells of {cells.size}, at {mhz[0]:.2f}–{mhz[-1]:.2f} MHz and in "
+            f"{cells.any(axis=1).sum()} of {len(cells)} integrations"
+        )
+        yield f"flagged {name} {'throughout' if cells.all() else where}: {own[0].reason}"

@@ -1,0 +1,163 @@
+"""A quick, robust fit that all competitors share, whose residuals show what is wrong where.
+
+    V_pq = g_p conj(g_q) (V_sim + s)
+
+The missing sky s is the mean residual of a baseline's twins. Without twins it stays in the
+residual, so each baseline is judged beside others of its kind and length.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
+from bayescal_ns.calibration.flagging import spikes
+from bayescal_ns.calibration.network import Network, Summer, divide
+from bayescal_ns.calibration.residual_gains import weighted_modes
+from bayescal_ns.observation.groups import redundant_groups
+from bayescal_ns.observation.types import Observation
+
+PEERS = 15
+"""The baselines of similar length whose median stands for each."""
+
+_TWINS_M = 0.3
+"""In sky mode, baselines this close see nearly one sky through any dish."""
+
+_FEWEST_TWINS = 3
+"""Two cannot tell which of them is wrong."""
+
+_SMOOTH_S, _SPARE_MODES = 100e-9, 3
+"""A steady gain may hold delays up to this, as under the antenna prior."""
+
+_MOST_STEPS, _DAMPING, _LONGEST_STEP, _SETTLED = 12, 0.6, 0.7, 0.005
+"""All antennas move at once, so that whole steps would overshoot."""
+
+_TRUSTED = 3.0
+"""A baseline loses weight once its χ² is this many times its peers'."""
+
+_HARMLESS = 0.01**2
+"""Residuals below this share of the signal's power count as usual, however low the noise."""
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Each χ² is in units of what is usual for such a baseline, and NaN where there is none."""
+
+    gains: Complexes  # (time, frequency, antenna)
+    departure: Complexes  # (time, frequency, antenna): g / gains − 1 in each cell
+    information: Floats  # (time, frequency, antenna): one over its variance
+    closure: Floats  # (time, frequency, baseline): the χ² that no departure explains
+    signal: Floats  # (baseline,): the power of its peers' data, in the same units
+    is_alone: Bools  # (baseline,): its residual holds the missing sky
+
+
+def twins_of(observation: Observation, sky: bool) -> Ints:
+    """Number the sets of baselines that see one sky and point one way."""
+    if not sky:
+        return observation.group
+    _, is_turned, group, _ = redundant_groups(
+        observation.array.positions, observation.pairs, _TWINS_M
+    )
+    return np.unique(2 * group + is_turned, return_inverse=True)[1]
+
+
+class Screen:
+    """Refines ``gains`` (time or 1, frequency, antenna): by cell, or if ``steady`` smoothly."""
+
+    def __init__(self, observation: Observation, gains: Complexes, sky: bool, steady: bool) -> None:
+        self._observation, self._network, self._steady = (
+            observation,
+            Network.of(observation),
+            steady,
+        )
+        self._twins = twins_of(observation, sky)
+        self._by_twins = Summer(self._twins, self._twins.max() + 1)
+        self._is_alone = np.bincount(self._twins)[self._twins] < _FEWEST_TWINS
+        self._sky = sky
+        self._gains = np.broadcast_to(gains, (len(observation.good), *gains.shape[1:]))
+        lengths = np.linalg.norm(observation.vectors, axis=1)[observation.group]
+        self._order = np.lexsort((self._twins, lengths.round(3)))
+        self._usual = np.ones(len(self._twins))
+        self._trust = np.ones((len(observation.good), len(self._twins)))
+
+    def residuals(self) -> Residuals:
+        for _ in range(_MOST_STEPS):
+            found, step = self._pass()
+            if _rms(step, found.information) < _SETTLED:
+                break
+            step /= np.maximum(np.abs(step) / _LONGEST_STEP, 1)
+            self._gains = self._gains * (1 + _DAMPING * step)
+        return self._pass()[0]
+
+    def _predict(self, time: int) -> tuple[Complexes, Floats]:
+        """Return the visibilities that the others imply, and the weight of each residual."""
+        observation, twins = self._observation, self._twins
+        products, data = self._network.products(self._gains[time]), observation.visibilities[time]
+        weights = observation.good[time] / observation.variance[time]
+        model = np.zeros_like(products)
+        if self._sky:
+            modelled = observation.model_good[time] & observation.in_fit
+            weights = weights * modelled.take(observation.group, axis=1)
+            model = products * observation.model[time].take(observation.group, axis=1)
+        pull = weights * self._trust[time] * products.conj()
+        total = self._by_twins((pull * products).real)
+        shared = divide(self._by_twins(pull * (data - model)), total).take(twins, axis=1)
+        has_twins = (self._by_twins(weights > 0) >= _FEWEST_TWINS).take(twins, axis=1)
+        weights *= has_twins | (self._is_alone & self._sky)
+        return model + products * shared * has_twins, weights
+
+    def _pass(self) -> tuple[Residuals, Complexes]:
+        """Return the residuals and the gains' next step, and learn which baselines to trust."""
+        observation, network = self._observation, self._network
+        departure = np.zeros(self._gains.shape, complex)
+        information, trusted = np.zeros(departure.shape), np.zeros(departure.shape)
+        closure = np.full(observation.good.shape, np.nan, np.float32)
+        chi2, power = np.zeros((2, *self._trust.shape))
+        for time, data in enumerate(observation.visibilities):
+            predicted, weights = self._predict(time)
+            residual, count = data - predicted, np.count_nonzero(weights, axis=0)
+            strength = weights * np.abs(predicted) ** 2 / self._usual
+            pull = weights * self._trust[time] / self._usual * predicted.conj() * residual
+            information[time] = network.by_antenna(strength)
+            trusted[time] = network.by_antenna(strength * self._trust[time])
+            own = divide(network.by_first(pull) + network.by_second(pull).conj(), trusted[time])
+            departure[time] = own
+            explained = own.take(network.first, axis=1) + own.conj().take(network.second, axis=1)
+            left = np.minimum(np.abs(residual), np.abs(residual - predicted * explained))
+            closure[time] = np.where(weights > 0, weights * left**2, np.nan)
+            for mean, values in (chi2, residual), (power, data):
+                total = (weights * np.abs(values) ** 2).sum(axis=0)
+                mean[time] = np.where(count > 0, divide(total, count), np.nan)
+        signal = self._of_peers(spikes.median(power, 0))
+        usual = np.fmax(self._of_peers(spikes.median(chi2, 0)), np.fmax(_HARMLESS * signal, 1))
+        closure /= usual
+        found = Residuals(
+            self._gains, departure, information, closure, signal / usual, self._is_alone
+        )
+        self._usual, self._trust = usual, 1 / np.fmax(chi2 / (_TRUSTED * usual), 1)
+        return found, self._smoothed(departure, trusted) if self._steady else departure
+
+    def _of_peers(self, values: Floats) -> Floats:
+        typical = np.full(len(values), np.nan)
+        for kind in (self._is_alone, ~self._is_alone):
+            members = self._order[(kind & np.isfinite(values))[self._order]]
+            if len(members):
+                typical[members] = spikes.running_median(values[members], 0, PEERS)
+        return np.where(np.isnan(typical), values, typical)
+
+    def _smoothed(self, departure: Complexes, weights: Floats) -> Complexes:
+        """Keep an amplitude common to all antennas in each cell, and the rest's steady part."""
+        freqs = self._observation.span.freqs_hz
+        common = divide((weights * departure.real).sum(axis=2), weights.sum(axis=2))[..., None]
+        root = np.sqrt(weights.sum(axis=0)).T
+        whitened = divide((weights * (departure - common)).sum(axis=0).T, root)
+        count = min(int(np.ceil(2 * np.ptp(freqs) * _SMOOTH_S)) + _SPARE_MODES, len(freqs))
+        across = (2 * freqs - freqs[0] - freqs[-1]) / (np.ptp(freqs) or 1)
+        bases = weighted_modes(np.polynomial.legendre.legvander(across, count - 1), root**2)
+        return common + divide((bases @ (bases.mT @ whitened[..., None]))[..., 0], root).T
+
+
+def _rms(step: Complexes, weights: Floats) -> float:
+    """Return that of the antenna which moves furthest."""
+    squares = divide((weights * np.abs(step) ** 2).sum(axis=(0, 1)), weights.sum(axis=(0, 1)))
+    return float(np.sqrt(squares.max()))

@@ -1,0 +1,123 @@
+"""Antennas and baselines that misbehave are named and flagged, and the rest are left alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import toy_arrays as toys
+
+from bayescal_ns.calibration.prepare import prepare
+from bayescal_ns.config.sections import CalibrationSettings
+
+ARRAYS = {
+    "redundant": ("redundant", toys.hexagon(2)),
+    "sky": ("sky", toys.hexagon(2)),
+    "scattered": ("sky", toys.scattered(20)),
+}
+EVERYWHERE, LATE, HIGH = np.s_[:, :], np.s_[3:, :], np.s_[:, 8:]
+
+
+def observe(array, seed=0, **options):
+    mode, positions = ARRAYS[array]
+    toy = toys.simulate(positions, mode=mode, seed=seed, times=6, channels=12, **options)
+    return toy, CalibrationSettings(mode=mode)
+
+
+def multiplied(observation, antenna, cells, factor):
+    data = observation.visibilities.copy()
+    data[cells][..., observation.pairs[:, 0] == antenna] *= factor
+    data[cells][..., observation.pairs[:, 1] == antenna] *= np.conj(factor)
+    return replace(observation, visibilities=data)
+
+
+def noisier(observation, baselines, cells, size):
+    data = observation.visibilities.copy()
+    noise = np.random.default_rng(5).normal(size=(*data.shape, 2)) @ [1, 1j]
+    data[cells] += (size * np.abs(data).mean() * noise * baselines)[cells]
+    return replace(observation, visibilities=data)
+
+
+def flagged_notes(calibration):
+    return [note for note in calibration.notes if note.startswith("flagged")]
+
+
+@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize(("noise", "missing"), [(0.001, 0.5), (0.05, 0.1), (0.5, 0.3)])
+def test_nothing_is_flagged_in_clean_data(array, noise, missing):
+    for seed in range(2):
+        toy, settings = observe(array, seed, noise=noise, missing=missing)
+        observation, calibration = prepare(toy.observation, settings)
+        assert not any(cause.startswith("faulty") for cause in observation.flagged)
+        assert not any("gauge:" in note for note in calibration.notes)
+
+
+@pytest.mark.parametrize("array", ["sky", "scattered"])
+@pytest.mark.parametrize(("cells", "factor"), [(LATE, -1), (np.s_[4:], 1j), (np.s_[5:], 0.5)])
+@pytest.mark.parametrize("antenna", [0, 9])
+def test_a_gain_that_jumps_is_flagged_in_sky_mode(array, cells, factor, antenna):
+    toy, settings = observe(array)
+    observation, calibration = prepare(
+        multiplied(toy.observation, antenna, cells, factor), settings
+    )
+    (note,) = flagged_notes(calibration)
+    assert f"antenna A{antenna} " in note and "gain jumps" in note
+    own = toys.touching(observation, antenna)
+    kept = observation.good[..., own].any(axis=2)
+    assert not (kept[cells].any() and kept[0].any())
+    assert observation.good[..., ~own].mean() > 0.99
+
+
+@pytest.mark.parametrize(("cells", "factor"), [(LATE, -1), (HIGH, 1j), (LATE, 0.7)])
+@pytest.mark.parametrize("antenna", [0, 9, 18])
+def test_a_gain_that_jumps_is_solved_in_redundant_mode_and_moves_no_other(cells, factor, antenna):
+    toy, settings = observe("redundant", missing=0.0, ripple=0.0)
+    observation, calibration = prepare(
+        multiplied(toy.observation, antenna, cells, factor), settings
+    )
+    errors = toys.gain_errors(toy, observation, toys.full_gains(calibration))
+    assert toys.rms(errors[..., ~toys.touching(observation, antenna)]) < 0.02
+    assert any(note.endswith(f"gauge: A{antenna}") for note in calibration.notes)
+
+
+@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize("cells", [EVERYWHERE, LATE, HIGH])
+def test_an_antenna_that_no_gain_explains_is_flagged_where_it_fails(array, cells):
+    toy, settings = observe(array)
+    own = toys.touching(toy.observation, 4)
+    observation, calibration = prepare(noisier(toy.observation, own, cells, 0.6), settings)
+    (note,) = flagged_notes(calibration)
+    assert "antenna A4 " in note and "no gain explains" in note
+    assert observation.good[cells][..., own].mean() < 0.1
+    assert observation.good[..., ~own].mean() > 0.97
+    if cells is HIGH:
+        assert observation.good[:, :5][..., own].mean() > 0.9
+
+
+@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize("size", [3, 8, 300])
+def test_crosstalk_on_one_baseline_costs_that_baseline_alone(array, size):
+    toy, settings = observe(array)
+    data, bad = toy.observation.visibilities.copy(), 50
+    data[..., bad] += size * np.abs(data).mean()
+    observation, calibration = prepare(replace(toy.observation, visibilities=data), settings)
+    first, second = np.sort(observation.pairs[bad])
+    (note,) = flagged_notes(calibration)
+    assert f"baseline A{first}–A{second} throughout" in note
+    assert np.delete(observation.good, bad, axis=2).mean() > 0.97
+
+
+@pytest.mark.parametrize("array", ARRAYS)
+def test_several_faults_of_unlike_sizes_are_all_found(array):
+    toy, settings = observe(array)
+    observation = toy.observation
+    for antenna, size in (2, 20.0), (7, 2.0), (15, 0.6):
+        observation = noisier(observation, toys.touching(observation, antenna), EVERYWHERE, size)
+    observation, _ = prepare(observation, settings)
+    live = np.unique(observation.pairs[observation.good.any(axis=(0, 1))])
+    assert set(range(len(ARRAYS[array][1]))) - set(live) == {2, 7, 15}
+
+
+def test_flag_outliers_turns_it_off():
+    toy, settings = observe("sky")
+    flipped = multiplied(toy.observation, 0, LATE, -1)
+    assert prepare(flipped, replace(settings, flag_outliers=False))[0].good.all()
