@@ -7,7 +7,7 @@ real number among the options may be given as a prior; the methods always see pl
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, dataclass_transform
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from bayescal_ns.errors import BayesCalError
 from bayescal_ns.textfiles import read_table
 
 if TYPE_CHECKING:
+    from bayescal_ns.problem.terms.error_field import ErrorField
     from bayescal_ns.sky.field import SkyField
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "BayesCalError",
     "Count",
     "Curves",
+    "ErrorTerm",
     "GainPrior",
     "LogUniform",
     "NonNegative",
@@ -294,6 +296,61 @@ class GainPrior(Plugin):
         curves
             As in :meth:`amplitude`. Multiply a width in radians by its ``unit``.
         """
+
+
+class ErrorTerm(Plugin):
+    """A Gaussian error of the instrument or of V_sim, which is integrated out.
+
+    It is a fixed ``pattern`` times ``amplitude``. Only the amplitude may read a sampled number.
+
+    Attributes
+    ----------
+    kind
+        "shared": the pattern is complex (template, frequency, time, row) in Jy, and each template
+        has one real standard normal amplitude. "baseline": it is the rms (frequency, row) of an
+        error that each baseline has for itself, as smooth as its sky. "sample": it is the rms
+        (frequency, time, row) of independent errors. A number may stand for either rms.
+    """
+
+    kind: ClassVar[Literal["shared", "baseline", "sample"]] = "shared"
+
+    @abstractmethod
+    def pattern(self, field: "ErrorField") -> Floats | float:
+        """Return the error at unit amplitude. If it is empty or zero, the term is left out.
+
+        Parameters
+        ----------
+        field
+            The fit's channels, baselines and V_sim, as docs/plugins.md lists them.
+        """
+
+    def amplitude(self) -> float:
+        """Return the factor on the pattern."""
+        return 1.0
+
+    def gain_error(self) -> float:
+        """Return the rms of a part that no data tell from each antenna's gain, as a fraction."""
+        return 0.0
+
+    def log_prior(self, field: "ErrorField") -> float:
+        """Return what is added to ln Z, to pay for any choice made by looking at the data.
+
+        Parameters
+        ----------
+        field
+            As in :meth:`pattern`.
+        """
+        return 0.0
+
+    def notes(self, field: "ErrorField") -> Sequence[str]:
+        """Return remarks for the model's row.
+
+        Parameters
+        ----------
+        field
+            As in :meth:`pattern`.
+        """
+        return ()
 
 
 class TimeModel(Plugin):

@@ -1,6 +1,7 @@
 """A competitor: its plug-ins, and the numbers in them that are sampled."""
 
 import copy
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +11,10 @@ from typing import Any
 from bayescal_ns.config import registry
 from bayescal_ns.config.options import NonNegative, Positive, as_plain
 from bayescal_ns.config.priors import Normal, Prior
-from bayescal_ns.plugins import GainPrior, SkyPrior, Spectrum, TimeModel
+from bayescal_ns.plugins import ErrorTerm, GainPrior, SkyPrior, Spectrum, TimeModel
+
+ERRORS = "errors."
+"""How the name of a part starts that is an ``ErrorTerm``."""
 
 
 @dataclass
@@ -46,6 +50,7 @@ class Competitor:
     time_model: TimeModel
     noise: NoiseLevel
     phase_gradients: int | None = None
+    errors: tuple[ErrorTerm, ...] | None = None  # None leaves the choice to the data
 
     @cached_property
     def parts(self) -> dict[str, Any]:
@@ -54,7 +59,8 @@ class Competitor:
         sky = {f"sky{i + 1}" if several else "sky": p for i, p in enumerate(self.sky_priors)}
         spectrum = {"spectrum": self.spectrum} if self.spectrum else {}
         gains = {"gain": self.gain_prior, "time": self.time_model}
-        return {**spectrum, **sky, "noise": self.noise, **gains}
+        errors = {ERRORS + _snake_case(type(each).__name__): each for each in self.errors or ()}
+        return {**spectrum, **sky, **errors, "noise": self.noise, **gains}
 
     @cached_property
     def hyperparameters(self) -> tuple[Hyperparameter, ...]:
@@ -64,10 +70,12 @@ class Competitor:
             for option, value in registry.options_of(plugin).items()
             for index, prior in _priors_in(value)
         ]
-        owners = Counter(option for _, option in {each[1:3] for each in found})
+        named = {each[1:3] for each in found if not each[1].startswith(ERRORS)}
+        owners = Counter(option for _, option in named)
 
         def name(part: str, option: str, index: tuple[int, ...]) -> str:
-            stem = f"{part}_{option}" if owners[option] > 1 or option == "scale" else option
+            is_ambiguous = owners[option] > 1 or option == "scale" or part.startswith(ERRORS)
+            stem = f"{part.removeprefix(ERRORS)}_{option}" if is_ambiguous else option
             return stem + "".join(f"_{i + 1}" for i in index)
 
         return tuple(Hyperparameter(name(*each[1:]), *each) for each in found)
@@ -82,20 +90,27 @@ class Competitor:
             options[hyper.option] = _with_entry(options[hyper.option], hyper.index, value)
         sky = tuple(plugin for part, plugin in parts.items() if part.startswith("sky"))
         rest = {"gain_prior": parts["gain"], "time_model": parts["time"], "noise": parts["noise"]}
-        return replace(self, spectrum=parts.get("spectrum"), sky_priors=sky, **rest)
+        errors = self.errors and tuple(p for part, p in parts.items() if part.startswith(ERRORS))
+        return replace(self, spectrum=parts.get("spectrum"), sky_priors=sky, errors=errors, **rest)
 
     def as_table(self) -> dict[str, Any]:
         """Return the table that configures this competitor."""
         sky = [registry.as_table("sky_prior", prior) for prior in self.sky_priors]
+        errors = [registry.as_table("errors", each) for each in self.errors or ()]
         table = {
             "spectrum": self.spectrum and registry.as_table("spectrum", self.spectrum),
             "sky_prior": sky[0] if len(sky) == 1 else sky or None,
             "gain_prior": registry.as_table("gain_prior", self.gain_prior),
             "time_model": registry.as_table("time_model", self.time_model),
+            "errors": None if self.errors is None else errors,
             "noise": self.noise,
             "phase_gradients": self.phase_gradients,
         }
         return as_plain(table)
+
+
+def _snake_case(name: str) -> str:
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", name).lower()
 
 
 def _priors_in(value: Any, index: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], Prior]]:

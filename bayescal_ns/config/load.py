@@ -24,7 +24,15 @@ _SECTIONS = {
     "sky": sections.SkySettings,
     "sampler": sections.SamplerSettings,
 }
-_MODEL_KEYS = ("spectrum", "sky_prior", "gain_prior", "time_model", "noise", "phase_gradients")
+_MODEL_KEYS = (
+    "spectrum",
+    "sky_prior",
+    "gain_prior",
+    "time_model",
+    "errors",
+    "noise",
+    "phase_gradients",
+)
 _DEFAULT_MODELS: dict[str, dict[str, str]] = {
     "standard": {},
     **{name: {"spectrum": name} for name in ("fixed_beta", "free_beta", "double_power_law")},
@@ -44,6 +52,11 @@ class Config:
     sampler: sections.SamplerSettings
     competitors: dict[str, Competitor]
     has_sky: bool  # in any table of [models], whether or not it is run
+    error_kinds: frozenset[str]  # likewise
+
+    @property
+    def needs_local(self) -> bool:
+        return bool(self.error_kinds - {"shared"})
 
     def narrowed(self, models: Sequence[str], quick: bool) -> "Config":
         """Return it with only these competitors, if any are named, and if ``quick`` no sampling."""
@@ -103,7 +116,10 @@ def _parse(source: Mapping[str, Any], folder: Path) -> Config:
         for name, table in models.items()
     }
     config = Config(
-        **built, competitors=parsed, has_sky=any(each.sky_priors for each in parsed.values())
+        **built,
+        competitors=parsed,
+        has_sky=any(each.sky_priors for each in parsed.values()),
+        error_kinds=frozenset(e.kind for each in parsed.values() for e in each.errors or ()),
     )
     _check_across_sections(config)
     return config
@@ -116,10 +132,20 @@ def _parse_competitor(given: Any, level: dict[str, Any], key: str, folder: Path)
     def plugin(kind: str, value: Any) -> Any:
         return make_plugin(kind, value, f"{key}.{kind}", folder)
 
+    def plugins(kind: str, value: Any) -> tuple[Any, ...]:
+        return tuple(
+            plugin(kind, e) for e in (value if isinstance(value, list | tuple) else [value])
+        )
+
     spectrum = None if table.get("spectrum") is None else plugin("spectrum", table["spectrum"])
-    listed = table.get("sky_prior", "image" if spectrum else [])
-    listed = listed if isinstance(listed, list | tuple) else [listed]
-    sky_priors = tuple(plugin("sky_prior", each) for each in listed)
+    sky_priors = plugins("sky_prior", table.get("sky_prior", "image" if spectrum else []))
+    errors = None if table.get("errors") is None else plugins("errors", table["errors"])
+    own_kinds = [each.kind for each in errors or ()]
+    if (
+        len({type(e).__name__ for e in errors or ()}) < len(own_kinds)
+        or own_kinds.count("baseline") > 1
+    ):
+        raise BayesCalError(f"{key}.errors: it repeats a term, or non-redundancy; list each once")
     needs_spectrum = any(prior.follows_spectrum for prior in sky_priors)
     if needs_spectrum and not spectrum:
         raise BayesCalError(f'{key}: its sky_prior needs a spectrum; add spectrum = "fixed_beta"')
@@ -135,10 +161,20 @@ def _parse_competitor(given: Any, level: dict[str, Any], key: str, folder: Path)
         time_model=plugin("time_model", table.get("time_model", "constant")),
         noise=build(NoiseLevel, level | own_level, f"{key}.noise", folder, sampled=True),
         phase_gradients=convert(counts, gradients, f"{key}.phase_gradients", folder),
+        errors=errors,
     )
 
 
 def _check_across_sections(config: Config) -> None:
+    if config.needs_local and config.sky.covariance == "dense":
+        raise BayesCalError(
+            "sky.covariance: non-redundancy and noise in the model need the local form; remove it"
+        )
+    if config.calibration.mode == "redundant" and config.error_kinds >= {"baseline", "sample"}:
+        raise BayesCalError(
+            "models: non-redundancy parts the baselines of a group, but noise in their common "
+            'model ties them; use the two in separate runs, or set calibration.mode = "sky"'
+        )
     for name, competitor in config.competitors.items():
         if competitor.noise.receiver_sigma != 0 and not config.noise.scales_with_gain:
             raise BayesCalError(

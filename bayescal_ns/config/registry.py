@@ -13,13 +13,14 @@ from typing import Any
 
 from bayescal_ns.config.options import as_plain, build, convert, lower_keys, option_types
 from bayescal_ns.errors import BayesCalError, suggest
-from bayescal_ns.plugins import GainPrior, Plugin, SkyPrior, Spectrum, TimeModel
+from bayescal_ns.plugins import ErrorTerm, GainPrior, Plugin, SkyPrior, Spectrum, TimeModel
 
 KINDS: dict[str, type] = {
     "spectrum": Spectrum,
     "sky_prior": SkyPrior,
     "gain_prior": GainPrior,
     "time_model": TimeModel,
+    "errors": ErrorTerm,
 }
 """The base class of each kind. Its entry points are in the group ``bayescal_ns.KIND``."""
 
@@ -66,6 +67,11 @@ def make_plugin(kind: str, given: Any, key: str, folder: Path) -> Any:
         raise BayesCalError(f"{key}.type: missing; {suggest('', installed(kind))}")
     cls = load_class(kind, name, f"{key}.type", folder)
     return build(cls, table, key, folder, sampled=True)
+
+
+def default_plugin(kind: str, name: str) -> Any:
+    """Return an installed plug-in, with its default options."""
+    return make_plugin(kind, name, kind, Path())
 
 
 def load_class(kind: str, name: str, key: str, folder: Path) -> type:

@@ -76,6 +76,11 @@ class Neighbourhood:
         return sorted(found)
 
 
+def taper(power: Floats, weakest: float | Floats) -> Floats:
+    """Fade a mode out as its power nears ``weakest``, so that ln L stays smooth in everything."""
+    return (1 - (weakest / np.maximum(power, weakest)) ** 2) ** 2
+
+
 def as_real(matrices: Complexes) -> Floats:
     """Return the real matrices that do the same to alternating real and imaginary parts."""
     *lead, rows, columns = matrices.shape

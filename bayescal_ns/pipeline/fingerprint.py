@@ -122,8 +122,10 @@ def of_competitor(competitor: Competitor, config: Config) -> dict[str, Any]:
 def of_outputs(problem: CalibrationProblem) -> dict[str, Any]:
     """Describe what the plug-ins return, which shows a change in anything that they rest on."""
     parts: dict[str, list[Floats]] = {"spectrum": [], "sky prior": [], "gain prior": []}
+    parts["errors"] = [np.arcsinh(_sketch(each.pattern)["sketch"]) for each in problem.errors]
     for offset in (0.0, 1.1, -0.9):
         h = offset * np.cos(np.arange(problem.n_hyper))
+        parts["errors"] += [np.log([each.amplitude(h) + 1e-300]) for each in problem.errors]
         spectra = [term.spectral(h) for term in problem.terms]
         parts["spectrum"] += [each / (np.abs(each).max() or 1) for each in spectra]
         parts["sky prior"] += [np.log(each.max() + 1e-300) for each in spectra]

@@ -65,7 +65,7 @@ class Inputs:
     def reduce(self, observation: Observation, calibration: Calibration) -> FitData:
         """Take the exact dense form where it is asked for, or else where it fits in memory."""
         config = self.config
-        if config.sky.covariance != "local":
+        if config.sky.covariance != "local" and not config.needs_local:
             fit = make_fit_data(observation, calibration, config, self.known)
             n_theta = calibration.reference_amplitude.size + calibration.reference_phase.size
             needed = cost.dense_bytes(fit, n_theta, config.has_sky)

@@ -109,7 +109,7 @@ class Job:
             else:
                 using = Resources(team, np.random.default_rng(seed), progress)
                 evidence = quick_evidence(posed, using)
-        evidence = evidence.with_log_prior(problem.gain_prior.log_prior())
+        evidence = evidence.with_log_prior(problem.log_prior())
         chain = store.chain_root(fit.key, name).relative_to(store.root).as_posix()
         run = {
             "seconds": time.perf_counter() - start,

@@ -7,19 +7,21 @@ import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.calibration.flagging.flags import usable
+from bayescal_ns.calibration.network import Network, divide
 from bayescal_ns.calibration.relative.leverage import absorbed_freedom
 from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.load import Config
 from bayescal_ns.config.sections import NoiseSettings
 from bayescal_ns.likelihood.local_modes import Neighbourhood
 from bayescal_ns.likelihood.noise import AmplifiedNoise, NoiseLaw, RawNoise
-from bayescal_ns.likelihood.pooled import Pools
+from bayescal_ns.likelihood.pooled_factor import Pools
 from bayescal_ns.likelihood.samples import Samples, per_row
 from bayescal_ns.likelihood.solvers.dense import DenseSolver
 from bayescal_ns.likelihood.solvers.local import LocalSolver
 from bayescal_ns.likelihood.solvers.solver import Solver
 from bayescal_ns.observation.types import Observation
 from bayescal_ns.problem.pooling import neighbourhood_of, pool_groups
+from bayescal_ns.problem.terms.error_field import ErrorField
 from bayescal_ns.problem.terms.kernels import SkyKernels
 from bayescal_ns.sky.beam_choice import make_beam
 from bayescal_ns.sky.field import SkyField
@@ -41,6 +43,9 @@ class FitData:
     noise: NoiseLaw
     solver: Solver
     field: SkyField
+    row_field: SkyField  # with the samples' own groups
+    pairs: Ints  # (baseline, 2)
+    baselines: Ints  # (sample,): into ``pairs``
     calibration: Calibration
     amplitude_design: Floats  # (group, amplitude curve)
     phase_design: Floats  # (group, phase curve)
@@ -63,15 +68,32 @@ class FitData:
         log_reference = self.amplitude_design @ self.calibration.reference_amplitude
         return self.noise.typical_ratio(log_reference)
 
+    @property
+    def _log_reference(self) -> Floats:
+        return (self.amplitude_design @ self.calibration.reference_amplitude).T[:, None]
+
+    @property
+    def reference_weight(self) -> Floats:
+        """One over the variance of each calibrated average, at the reference gains."""
+        ratio = self.noise.cells(self.samples, self._log_reference).ratio
+        return self.samples.nominal.weight * ratio
+
+    def at_reference(self) -> tuple[Complexes, Floats]:
+        """Return the averages as the reference gains calibrate them, and their weights."""
+        angle = (self.phase_design @ self.calibration.reference_phase).T[:, None]
+        gains = np.exp(self._log_reference + 1j * angle)
+        return self.samples.nominal.mean / gains, self.reference_weight
+
+    @cached_property
+    def error_field(self) -> ErrorField:
+        return ErrorField(self.row_field, self.at_reference)
+
     @cached_property
     def kernels(self) -> SkyKernels:
-        mean, weight, _ = self.samples.nominal
         if self.pools is None:
-            return SkyKernels(self.field, np.sqrt(2 * weight))
-        log_reference = (self.amplitude_design @ self.calibration.reference_amplitude).T[:, None]
-        weight = weight * self.noise.cells(self.samples, log_reference).ratio
-        power = weight * np.abs(mean) ** 2 * np.exp(-2 * log_reference)
-        loudness = self.pools.total(power.sum(axis=(0, 1)))
+            return SkyKernels(self.field, np.sqrt(2 * self.samples.nominal.weight))
+        calibrated, weight = self.at_reference()
+        loudness = self.pools.total((weight * np.abs(calibrated) ** 2).sum(axis=(0, 1)))
         return SkyKernels(self.field, np.sqrt(self.pools.nominal), self.neighbourhood, loudness)
 
 
@@ -86,18 +108,26 @@ def make_fit_data(
 ) -> FitData:
     """Select the samples that have data, a model and a baseline in range, for the dense form."""
     groups = np.unique(observation.group[usable(observation).any(axis=(0, 1))])
-    return _reduce(observation, calibration, config, known, groups)
+    absorbed = absorbed_freedom(observation, calibration) if calibration.solved else None
+    return _reduce(observation, calibration, config, known, groups, absorbed)
 
 
 def make_local_fit_data(
     observation: Observation, calibration: Calibration, config: Config, known: KnownSkyModel
 ) -> FitData:
     """The same for the local form: with the groups in pools, and the pools' neighbours."""
+    absorbed = absorbed_freedom(observation, calibration) if calibration.solved else None
+    twins = np.arange(len(observation.vectors))
+    if config.calibration.mode == "redundant" and "baseline" in config.error_kinds:
+        twins = observation.group
+        observation, absorbed = _apart(observation, absorbed)
     groups = np.unique(observation.group[usable(observation).any(axis=(0, 1))])
     freqs_hz = observation.span.freqs_hz
     aperture_m = make_beam(config.beam, observation.array, observation.span).overlap_m(freqs_hz)
-    pooling, backwards = pool_groups(observation, groups, config, aperture_m)
-    data = _reduce(_turned(observation, backwards), calibration, config, known, pooling.groups)
+    pooling, backwards = pool_groups(observation, groups, twins[groups], config, aperture_m)
+    data = _reduce(
+        _turned(observation, backwards), calibration, config, known, pooling.groups, absorbed
+    )
 
     count, needed = config.sky.neighbours, data.needed_nside
     neighbourhood = neighbourhood_of(pooling.vectors, observation.span, aperture_m, count, needed)
@@ -118,6 +148,22 @@ def make_local_fit_data(
     pools = Pools(pooling.edges, total(2 * data.samples.nominal.weight), pooling.lift)
     solver = LocalSolver(neighbourhood)
     return replace(data, field=field, needed_nside=needed, solver=solver, pools=pools)
+
+
+def _apart(observation: Observation, absorbed: Floats | None) -> tuple[Observation, Floats | None]:
+    """Make each baseline a group of its own, with an equal part of what H absorbed."""
+    group, good = observation.group, observation.good
+    if absorbed is not None:
+        absorbed = good * divide(absorbed, Network.of(observation).by_group(good))[..., group]
+    apart = replace(
+        observation,
+        group=np.arange(len(group)),
+        vectors=observation.vectors[group],
+        in_fit=observation.in_fit[group],
+        model=observation.model[..., group],
+        model_good=observation.model_good[..., group],
+    )
+    return apart, absorbed
 
 
 def _turned(observation: Observation, groups: Ints) -> Observation:
@@ -145,6 +191,7 @@ def _reduce(
     config: Config,
     known: KnownSkyModel,
     groups: Ints,
+    absorbed: Floats | None,
 ) -> FitData:
     used = usable(observation)
     time, channel, baseline = np.nonzero(used)
@@ -171,8 +218,7 @@ def _reduce(
         precision=noise.precision(observation.variance[used].astype(float), power),
     )
     is_partial = False
-    if calibration.solved:
-        absorbed = absorbed_freedom(observation, calibration)
+    if absorbed is not None:
         fitted = absorbed[..., groups].swapaxes(0, 1) * (samples.count > 0)
         samples = replace(samples, absorbed=fitted, log_reference=log_reference[:, None, :])
         is_partial = not np.isclose(fitted.sum(), absorbed.sum())
@@ -187,6 +233,9 @@ def _reduce(
         noise=noise,
         solver=DenseSolver(),
         field=field,
+        row_field=field,
+        pairs=observation.pairs,
+        baselines=baseline.astype(np.int32),
         calibration=calibration,
         amplitude_design=amplitude_design,
         phase_design=basis.phase[first] - basis.phase[second],

@@ -33,11 +33,12 @@ class Pooling:
 
 
 def pool_groups(
-    observation: Observation, groups: Ints, config: Config, aperture_m: float
+    observation: Observation, groups: Ints, twins: Ints, config: Config, aperture_m: float
 ) -> tuple[Pooling, Ints]:
-    """Pool the redundant baselines of sky mode. Return with it those that point the other way."""
-    vectors, pool = observation.vectors[groups], np.arange(len(groups))
-    is_reversed, means = np.zeros(len(groups), bool), vectors
+    """Pool the ``twins``, or in sky mode what is redundant. Return too what points backwards."""
+    vectors = observation.vectors[groups]
+    _, first, pool = np.unique(twins, return_index=True, return_inverse=True)
+    is_reversed, means = np.zeros(len(groups), bool), vectors[first]
     span = observation.span
     is_zenith = span.pointing is None or span.pointing.is_zenith
     weights = [1, 1, _HEIGHT_WEIGHT if is_zenith else 1]

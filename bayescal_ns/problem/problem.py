@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.config.competitor import Competitor
+from bayescal_ns.config.competitor import ERRORS, Competitor
 from bayescal_ns.inference.problem import LatentPrior
 from bayescal_ns.likelihood.marginal import MarginalLikelihood
 from bayescal_ns.likelihood.noise import NoiseLaw
@@ -14,6 +14,7 @@ from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.features import SurrogateFeatures
 from bayescal_ns.problem.gain_prior import CurvePrior
 from bayescal_ns.problem.hypers import Hypers
+from bayescal_ns.problem.terms.instrument import Error, Templates, with_errors
 from bayescal_ns.problem.terms.missing_sky import MissingSky, count_maps, with_sky_defaults
 from bayescal_ns.problem.terms.term import CovarianceTerm
 from bayescal_ns.problem.whole_array import WholeArray
@@ -37,14 +38,17 @@ class CalibrationProblem:
     data
         The samples, with the noise and the solver that all competitors share.
     terms
-        What is integrated out of L.
+        What is integrated out of L by the solver.
+    errors
+        The instrument's own, which the dense form has among its terms.
     whole_array
         With the local covariance, the same parts in the form that inference then takes.
     """
 
     def __init__(self, data: FitData, name: str, competitor: Competitor) -> None:
         self.data, self.name = data, name
-        self.competitor = with_sky_defaults(Hypers(name, competitor), data.field)
+        competitor = with_sky_defaults(Hypers(name, competitor), data.field)
+        self.competitor = with_errors(Hypers(name, competitor), data)
         self.hypers = hypers = Hypers(name, self.competitor)
         self.centre, self.n_hyper = hypers.centre, len(hypers.centre)
         self.n_maps = count_maps(hypers, data.field)
@@ -52,7 +56,12 @@ class CalibrationProblem:
         self.gains = self.gain_prior.gain_map()
         sky_parts = [part for part in self.competitor.parts if part.startswith("sky")]
         self.sky = [MissingSky(data, hypers, part) for part in sky_parts]
+        error_parts = [part for part in self.competitor.parts if part.startswith(ERRORS)]
+        self.errors = [Error(data, hypers, part) for part in error_parts]
+        self.error_hypers = hypers.of_parts(*error_parts)
         self.terms: list[CovarianceTerm] = [*self.sky]
+        if not data.neighbourhood:
+            self.terms += [Templates(data, each, self.n_hyper) for each in self.errors]
         self.prior_hypers = hypers.of_parts("gain", "time")
         self.kernel_hypers = np.zeros(self.n_hyper, bool)
         for term in self.terms:
@@ -63,6 +72,10 @@ class CalibrationProblem:
 
     def prior(self, h: Floats) -> LatentPrior:
         return self.gain_prior.at(h, self.gains)
+
+    def log_prior(self) -> float:
+        """Return what the priors pay for their choices from the data."""
+        return self.gain_prior.log_prior() + sum(each.log_prior for each in self.errors)
 
     def noise(self, h: Floats) -> NoiseLaw:
         with self.hypers.at(h) as competitor:
@@ -117,5 +130,5 @@ class CalibrationProblem:
 
     @cached_property
     def features(self) -> SurrogateFeatures:
-        direct = self.prior_hypers | self.kernel_hypers
+        direct = self.prior_hypers | self.kernel_hypers | self.error_hypers
         return SurrogateFeatures(self.data, self.hypers, direct, self.terms)

@@ -21,6 +21,7 @@ from bayescal_ns.problem.features import SurrogateFeatures
 from bayescal_ns.problem.gain_prior import CurvePrior
 from bayescal_ns.problem.hypers import Hypers
 from bayescal_ns.problem.mode_prior import ModePrior
+from bayescal_ns.problem.terms.instrument import Error, LocalErrors
 
 _FLOPS_PER_CELL = 1000
 """A call's work on each cell, in units of arithmetic."""
@@ -35,6 +36,7 @@ class Parts(Protocol):
     gain_prior: CurvePrior
     n_maps: int
     kernel_hypers: Bools
+    errors: list[Error]
 
     @property
     def features(self) -> SurrogateFeatures: ...
@@ -56,6 +58,7 @@ class WholeArray(LargeProblem):
         self.parts, self.n_hyper = parts, len(parts.hypers.centre)
         self.prior_hypers = parts.hypers.of_parts("gain", "time")
         self.prior = ModePrior(parts.gain_prior, parts.hypers, parts.gains)
+        self.errors = LocalErrors(parts.data, parts.errors)
         # Maps with one kernel can swap labels or trade power.
         self.is_folded = parts.n_maps > 1 and not parts.kernel_hypers.any()
 
@@ -65,14 +68,16 @@ class WholeArray(LargeProblem):
     def likelihood(self, h: Floats) -> PooledLikelihood:
         parts, data = self.parts, self.parts.data
         assert isinstance(data.solver, LocalSolver) and data.pools is not None
+        noise = parts.noise(h)
         return PooledLikelihood(
             samples=data.samples,
             known=data.known,
             gains=parts.gains,
-            noise=parts.noise(h),
+            noise=noise,
             terms=parts.covariances(h),
             solver=data.solver,
             pools=data.pools,
+            errors=self.errors.at(h, noise.scale),
         )
 
     def covariances(self, h: Floats) -> list[Floats]:
@@ -117,13 +122,14 @@ class _Expansion:
 
     def averaged(self, steps: Floats) -> "_Averaged":
         changes = np.array([self.modes.step(each) for each in steps])
-        return _Averaged(self.problem.parts, FrozenGains.of(self.likelihood, self.state, changes))
+        return _Averaged(self.problem, FrozenGains.of(self.likelihood, self.state, changes))
 
 
 @dataclass(frozen=True, eq=False)
 class _Averaged:
-    parts: Parts
+    problem: WholeArray
     frozen: FrozenGains
 
     def __call__(self, h: Floats) -> tuple[float, Floats]:
-        return self.frozen(self.parts.noise(h).scale, self.parts.covariances(h))
+        likelihood = self.problem.likelihood(h)
+        return self.frozen(likelihood.noise.scale, likelihood.terms, likelihood.errors)

@@ -63,6 +63,10 @@ class KnownSkyModel:
         """What the user should know about everything computed so far."""
         return tuple(dict.fromkeys(self._notes))
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._entries
+
     @cached_property
     def _components(self) -> tuple[Components, ...]:
         return tuple(
@@ -74,7 +78,7 @@ class KnownSkyModel:
         return [each for each in self._components if part in ("all", each.part)]
 
     def __call__(self, array: Array, span: Span, vectors: Floats) -> Complexes:
-        if not self._entries:
+        if self.is_empty:
             raise BayesCalError("data.model: there is no model of the sky; set it, or sky.known")
         return self.visibilities(array, span, vectors)
 
@@ -88,6 +92,12 @@ class KnownSkyModel:
         """
         beam = make_beam(self._beam, array, span)
         self._notes.extend(beam.notes)
+        return self.through(beam, array, span, vectors, part)
+
+    def through(
+        self, beam: Beam, array: Array, span: Span, vectors: Floats, part: Part = "all"
+    ) -> Complexes:
+        """The same, for any beam."""
         freqs_hz = span.freqs_hz
         total = np.zeros((len(span.lsts), len(freqs_hz), len(vectors)), complex)
         for each in self._of(part):

@@ -156,7 +156,7 @@ def test_the_two_solvers_answer_alike(both_forms, seed, loudness):
     assert ours.gram(blocks) == pytest.approx(exact.gram(blocks), abs=TOLERANCE)
     by_cell = [each.leverage.reshape(-1, 2).sum(axis=1) for each in (ours, exact)]
     assert by_cell[0] == pytest.approx(by_cell[1], **close)
-    assert np.abs(ours.extra_pull(blocks[..., 0])).max() < 1e-6
+    assert np.abs(ours.diagonal(ours.extra_pull(blocks[..., 0]))).max() < 1e-6
 
 
 @pytest.mark.parametrize("neighbours", [0, 2])
@@ -164,7 +164,9 @@ def test_few_neighbours_still_give_a_normalised_gaussian(neighbours):
     problem = small.stages(
         configure(DOUBLE, sky={"covariance": "local", "neighbours": neighbours})
     )[1]
-    factor = problem.whole_array.expand(problem.whole_array.start(), problem.centre).state.factor
+    factor = problem.whole_array.expand(
+        problem.whole_array.start(), problem.centre
+    ).state.factor.sky
     rows = problem.data.field.n_rows
     precision = factor.gram(np.tile(np.eye(rows), (len(problem.data.known), 1, 1)))
     assert np.linalg.eigvalsh(precision)[0] > 0

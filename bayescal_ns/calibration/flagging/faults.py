@@ -37,6 +37,9 @@ _LEAST_JUMP = 0.1
 _LEAST_SHARE, _LEAST_SHARE_ALONE = 0.01, 1.0
 """Of its peers' signal power, in a baseline's residual. Without twins that holds missing sky."""
 
+_DRAGGING = 10.0
+"""Times its peers' power."""
+
 _WORST = 0.25
 """Faults with less than this share of the worst one's score wait for the next fit."""
 
@@ -105,6 +108,16 @@ def find_faults(observation: Observation, residuals: Residuals) -> list[Fault]:
     if network.live(observation.good).sum() < FEWEST_ANTENNAS:
         return []
     antennas = list(_of_antennas(observation, network, residuals))
+    # A loud baseline can drag both its antennas' gains with it.
+    is_faulty = np.zeros(network.n_antennas, bool)
+    for each in antennas:
+        is_faulty[each.antenna] = True
+    between = np.flatnonzero(network.both(is_faulty) & (residuals.loudness > _DRAGGING))
+    if len(antennas) == 2 and len(between):
+        reason = "it is loud, and no gains make it agree with its antennas' other baselines"
+        return [
+            baseline_fault(observation, between[0], reason, antennas[0].cells | antennas[1].cells)
+        ]
     return antennas or list(_of_baselines(observation, residuals))
 
 

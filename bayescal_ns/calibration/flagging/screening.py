@@ -48,6 +48,7 @@ class Residuals:
     information: Floats  # (time, frequency, antenna): one over its variance
     closure: Floats  # (time, frequency, baseline): the χ² that no departure explains
     signal: Floats  # (baseline,): the power of its peers' data, in the same units
+    loudness: Floats  # (baseline,): its own data's power over theirs
     is_alone: Bools  # (baseline,): its residual holds the missing sky
 
 
@@ -131,8 +132,9 @@ class Screen:
         signal = self._of_peers(spikes.median(power, 0))
         usual = np.fmax(self._of_peers(spikes.median(chi2, 0)), np.fmax(_HARMLESS * signal, 1))
         closure /= usual
+        loudness = divide(spikes.median(power, 0), signal)
         found = Residuals(
-            self._gains, departure, information, closure, signal / usual, self._is_alone
+            self._gains, departure, information, closure, signal / usual, loudness, self._is_alone
         )
         self._usual, self._trust = usual, 1 / np.fmax(chi2 / (_TRUSTED * usual), 1)
         return found, self._smoothed(departure, trusted) if self._steady else departure

@@ -7,7 +7,7 @@ earlier group is a neighbour. Each group is first reduced to z_g = Q_gᴴ y_g, i
 which the sky stands above the noise.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -17,7 +17,14 @@ from scipy.linalg import block_diag, lapack
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.likelihood.local_modes import LocalModes, Neighbourhood, Pair, as_real, split_rows
+from bayescal_ns.likelihood.local_modes import (
+    LocalModes,
+    Neighbourhood,
+    Pair,
+    as_real,
+    split_rows,
+    taper,
+)
 from bayescal_ns.likelihood.solvers.solver import Covariance, Factor, Solver
 
 _ROUNDING = 1e-14
@@ -26,12 +33,21 @@ _SUMMED_MODES = 4.0
 """Modes this much weaker than the weakest direction are kept, since several may add up to one."""
 
 
+Discount = Callable[[int, Complexes], Complexes]
+"""Given a group and its columns X: Xᴴ (I − N⁻¹) X, where its noise N is more than white."""
+
+
 @dataclass(frozen=True)
 class LocalSolver(Solver):
     neighbourhood: Neighbourhood
 
     def factor(
-        self, terms: Sequence[Covariance], ratio: Floats, steady: bool = False, slack: float = 1.0
+        self,
+        terms: Sequence[Covariance],
+        ratio: Floats,
+        steady: bool = False,
+        slack: float = 1.0,
+        discount: Discount | None = None,
     ) -> "Vecchia":
         components = []
         for kernel, spectral in terms:
@@ -39,7 +55,7 @@ class LocalSolver(Solver):
             real = power > len(power) * np.finfo(float).eps * power[-1]
             for shape in (shapes[:, real] * np.sqrt(power[real])).T:
                 components.append((kernel.local, shape[:, None] * kernel.local.scale))
-        return Vecchia(self.neighbourhood, components, ratio)
+        return Vecchia(self.neighbourhood, components, ratio, discount)
 
     def flops(self, terms: Sequence[Covariance], mixed: bool, steady: bool = False) -> float:
         ranks = [2 * batch.power.shape[1] for batch in terms[0].kernel.local.batches]
@@ -47,9 +63,12 @@ class LocalSolver(Solver):
         return float((sizes**3).sum() / 3)
 
 
-def _taper(power: Floats, weakest: float | Floats) -> Floats:
-    """Fade a mode out as its power nears ``weakest``, so that ln L stays smooth in everything."""
-    return (1 - (weakest / np.maximum(power, weakest)) ** 2) ** 2
+@dataclass(frozen=True, eq=False)
+class InDirections:
+    """A matrix on z with a block for each group: diagonal, plus ``blocks`` for some groups."""
+
+    diagonal: Floats
+    blocks: dict[int, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,23 +76,28 @@ class _Directions:
     """The directions Q of a batch of groups, and the sky within them."""
 
     groups: slice
-    basis: Complexes  # (group, cell, direction): orthonormal, or zero as padding
+    basis: Complexes  # (group, cell, direction): orthonormal under N⁻¹, or zero as padding
     power: Floats  # (group, direction)
     loadings: list[Complexes]  # for each component, (group, direction, mode): z = R a + noise
 
     @classmethod
-    def of(cls, groups: slice, columns: list[Complexes], weakest: float) -> "_Directions":
+    def of(
+        cls, groups: slice, columns: list[Complexes], weakest: float, discount: Discount | None
+    ) -> "_Directions":
         joined = np.concatenate(columns, axis=-1)
-        power, vectors = np.linalg.eigh(joined.conj().mT @ joined)
+        gram = joined.conj().mT @ joined
+        if discount:
+            gram -= [discount(group, each) for group, each in enumerate(joined, groups.start)]
+        power, vectors = np.linalg.eigh(gram)
         power, vectors = power[:, ::-1], vectors[..., ::-1]
-        taper = _taper(power, np.maximum(weakest, _ROUNDING * power[:, :1]))
-        rank = np.count_nonzero(taper.any(axis=0))
+        fade = taper(power, np.maximum(weakest, _ROUNDING * power[:, :1]))
+        rank = np.count_nonzero(fade.any(axis=0))
         root = np.sqrt(np.maximum(power[:, :rank], weakest))
-        taper, vectors = taper[:, :rank], vectors[..., :rank]
-        basis = joined @ (vectors * np.where(taper > 0, 1 / root, 0)[:, None, :])
-        loadings = (taper * root)[..., None] * vectors.conj().mT
+        fade, vectors = fade[:, :rank], vectors[..., :rank]
+        basis = joined @ (vectors * np.where(fade > 0, 1 / root, 0)[:, None, :])
+        loadings = (fade * root)[..., None] * vectors.conj().mT
         ends = np.cumsum([each.shape[-1] for each in columns])
-        return cls(groups, basis, (taper * root) ** 2, np.split(loadings, ends[:-1], axis=-1))
+        return cls(groups, basis, (fade * root) ** 2, np.split(loadings, ends[:-1], axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +125,8 @@ class Vecchia(Factor):
         Independent skies, each with a factor (frequency, group or 1) on its rows.
     ratio
         As for ``Solver.factor``.
+    discount
+        With this, what is passed to the methods must have been multiplied by N⁻¹.
     """
 
     def __init__(
@@ -108,6 +134,7 @@ class Vecchia(Factor):
         neighbourhood: Neighbourhood,
         components: list[tuple[LocalModes, Floats]],
         ratio: Floats,
+        discount: Discount | None = None,
     ) -> None:
         n_freq, n_groups = len(ratio), len(neighbourhood.earlier)
         n_time = components[0][0].batches[0].vectors.shape[1] // n_freq
@@ -123,10 +150,12 @@ class Vecchia(Factor):
             for batch, scale in zip(batches, scales, strict=True):
                 own = scale[batch.groups]
                 power = batch.power * (own**2).mean(axis=1, keepdims=True)
-                taper = _taper(power, neighbourhood.weakest / _SUMMED_MODES)
-                rank = np.flatnonzero(taper.any(axis=0)).max(initial=0) + 1
-                columns.append(batch.vectors[..., :rank] * (own[..., None] * taper[:, None, :rank]))
-            self._batches.append(_Directions.of(batches[0].groups, columns, neighbourhood.weakest))
+                fade = taper(power, neighbourhood.weakest / _SUMMED_MODES)
+                rank = np.flatnonzero(fade.any(axis=0)).max(initial=0) + 1
+                columns.append(batch.vectors[..., :rank] * (own[..., None] * fade[:, None, :rank]))
+            self._batches.append(
+                _Directions.of(batches[0].groups, columns, neighbourhood.weakest, discount)
+            )
 
         # z holds a real and an imaginary entry for each direction, padding included.
         power = [np.repeat(each.power, 2, axis=1) for each in self._batches]
@@ -219,11 +248,15 @@ class Vecchia(Factor):
             pulls[each.places] += each.whitener.T @ residuals[each.own]
         return pulls
 
+    def split(self, columns: Floats) -> tuple[Floats, Floats]:
+        """Return z and B z."""
+        z = self._reduce(columns)
+        return z, self._whiten(z)
+
     def chi2(self, x: Floats) -> float:
-        """Summed over its columns, if ``x`` has a third axis."""
-        z = self._reduce(x.reshape(*x.shape[:2], -1))
+        z, whitened = self.split(x[..., None])
         outside = max((x**2).sum() - (z**2).sum(), 0)  # negative only by rounding
-        return float(outside + (self._whiten(z) ** 2).sum())
+        return float(outside + (whitened**2).sum())
 
     def solve(self, columns: Floats) -> Floats:
         z = self._reduce(columns)
@@ -238,14 +271,22 @@ class Vecchia(Factor):
         padded = (basis for each in self._batches for basis in each.basis)
         return [basis[:, : rank // 2] for basis, rank in zip(padded, self._ranks, strict=True)]
 
-    def _diagonal(self, alone: Floats, blocks: dict[int, Floats]) -> Floats:
-        """Return the diagonal of Q (diag(alone) + blocks) Qᵀ, averaged within each cell."""
+    def by_group(self, matrix: InDirections) -> Iterator[tuple[Complexes, Complexes]]:
+        """Yield each Q, and the H for which Q H Qᴴ has the diagonal of its block, cell by cell."""
+        for group, (basis, start) in enumerate(zip(self._bases, self._starts, strict=True)):
+            block = np.diag(matrix.diagonal[start : start + self._ranks[group]])
+            block += matrix.blocks.get(group, 0)
+            real = block[::2, ::2] + block[1::2, 1::2]
+            yield basis, real + 1j * (block[1::2, ::2] - block[::2, 1::2])
+
+    def diagonal(self, matrix: InDirections) -> Floats:
+        """Return that of Q ``matrix`` Qᵀ, averaged within each cell."""
         cells = []
         for each, ends in zip(self._batches, pairwise(self._edges), strict=True):
-            weights = alone[slice(*ends)].reshape(*each.power.shape, 2).mean(axis=-1)
+            weights = matrix.diagonal[slice(*ends)].reshape(*each.power.shape, 2).mean(axis=-1)
             cells.append((np.abs(each.basis) ** 2 @ weights[..., None])[..., 0])
         total = np.concatenate(cells)
-        for group, block in blocks.items():
+        for group, block in matrix.blocks.items():
             basis = as_real(self._bases[group])
             total[group] += ((basis @ block) * basis).reshape(len(total[group]), -1).sum(axis=1) / 2
         return np.repeat(total.T.reshape(self._shape[0], -1), 2, axis=1)
@@ -267,18 +308,22 @@ class Vecchia(Factor):
     def _lone_leverage(self) -> Floats:
         return np.where(self._alone > 0, 1 - self._alone**2, 0)
 
+    @property
+    def leverage_matrix(self) -> InDirections:
+        return InDirections(self._lone_leverage, self._own_leverage)
+
     @cached_property
     def leverage(self) -> Floats:
         """Only its sum over the two rows of each cell is needed."""
-        return self._diagonal(self._lone_leverage, self._own_leverage)
+        return self.diagonal(self.leverage_matrix)
 
-    def squared_leverage(self) -> Floats:
-        """Return the diagonal of [I − (I + S)⁻¹]², from each group's own block."""
+    def squared_leverage(self) -> InDirections:
+        """Return [I − (I + S)⁻¹]², from each group's own block."""
         squares = {group: block @ block for group, block in self._own_leverage.items()}
-        return self._diagonal(self._lone_leverage**2, squares)
+        return InDirections(self._lone_leverage**2, squares)
 
-    def extra_pull(self, x: Floats) -> Floats:
-        """Return what −∂χ²/∂(noise variance) of each row has beyond ``solve(x)`` squared.
+    def extra_pull(self, x: Floats) -> InDirections:
+        """Its diagonal is what each row's −∂χ²/∂(noise variance) has beyond ``solve(x)`` squared.
 
         That is zero for an exact form. Here the conditional means depend on the noise too: each
         factor gives α αᵀ of the group with its neighbours, less that of the neighbours alone.
@@ -293,7 +338,7 @@ class Vecchia(Factor):
             pulls = lapack.dtrtrs(each.lower, residuals, lower=True, trans=1)[0]
             for group, span in self._members(each):
                 blocks[group] += (pulls[span] * [1, -1]) @ pulls[span].T
-        return self._diagonal(np.zeros(len(total)), blocks)
+        return InDirections(np.zeros(len(total)), blocks)
 
     @property
     def log_rms(self) -> Floats:

@@ -1,0 +1,175 @@
+"""Each of the instrument's error terms against the dense Gaussian, and their derivatives."""
+
+
+import numpy as np
+import pytest
+import small
+from dense import Dense
+from scipy.linalg import block_diag
+from test_local_form import EVERY, FREE, configure, near_the_mode
+
+from bayescal_ns import BayesCalError
+from bayescal_ns.plugins import ErrorTerm, Uniform
+from bayescal_ns.simulate import Noise
+
+TOLERANCE = 0.01
+OWN = {"type": "non_redundancy", "fraction": 0.05}
+WHITE = {"type": "model_noise", "fraction": 0.02}
+
+
+class Ripples(ErrorTerm):
+    """Three arbitrary templates."""
+
+    size: float = 2.0
+
+    def pattern(self, field):
+        return np.random.default_rng(0).normal(size=(3, *field.model.shape, 2)) @ [1, 1j]
+
+    def amplitude(self):
+        return self.size
+
+
+def rows_of(dense):
+    """Each sample's row of the fit. Both list the samples in one order."""
+    return np.unravel_index(dense.problem.data.samples.cell, dense.problem.data.samples.shape)
+
+
+def circular(columns):
+    return np.hstack([columns, 1j * columns]) / np.sqrt(2)
+
+
+def columns_of(dense, errors):
+    data, found = dense.problem.data, [np.zeros((len(dense.time), 0))]
+    channel, time, row = rows_of(dense)
+    # A row that points the other way holds the conjugate.
+    is_turned = (data.row_field.vectors[row] * dense.observation.vectors[dense.group]).sum(1) < 0
+    assert not is_turned.any()
+    for error in errors:
+        if error is OWN:
+            rms = 0.05 * data.error_field.sky_rms[channel, row]
+            response = dense.per_jansky(dense.pixels)
+            response *= (rms / np.linalg.norm(response, axis=1))[:, None]
+            order = np.argsort(dense.baseline, kind="stable")
+            blocks = [response[dense.baseline == each] for each in np.unique(dense.baseline)]
+            roots = block_diag(*(np.linalg.qr(each.conj().T)[1].conj().T for each in blocks))
+            found.append(circular(roots[np.argsort(order)]))
+        elif error is WHITE:
+            rms = 0.02 * np.sqrt(np.mean(np.abs(data.known[data.known != 0]) ** 2))
+            found.append(
+                circular(rms * (data.samples.cell[:, None] == np.unique(data.samples.cell)))
+            )
+        else:
+            found.append(2.0 * error.pattern(data.error_field)[:, channel, time, row].T)
+    return np.hstack(found)
+
+
+@pytest.mark.parametrize(
+    ("mode", "errors", "sky", "scales"),
+    [
+        ("sky", [OWN], FREE, False),
+        ("sky", [OWN], {}, True),
+        ("redundant", [OWN], FREE, False),
+        ("sky", [WHITE], FREE, True),
+        ("redundant", [WHITE], FREE, False),
+        ("redundant", [Ripples()], {}, False),
+        ("sky", [OWN, WHITE, Ripples()], FREE, False),
+    ],
+)
+def test_the_local_form_is_the_dense_gaussian(mode, errors, sky, scales):
+    noise = {"scales_with_gain": scales, "scale": 1.3}
+    config = configure({**sky, "errors": errors}, mode, noise=noise)
+    observation, problem = small.stages(config, small.with_flags)
+    whole, dense = problem.whole_array, Dense(observation, problem)
+    u = near_the_mode(whole, problem.centre)[0]
+    missing = 3 * dense.per_kelvin(2.7)[:, : None if sky else 0]
+    expected = dense.log_likelihood(
+        whole.theta(u), np.hstack([missing, columns_of(dense, errors)]), **noise
+    )
+    assert whole.expand(u, problem.centre).value == pytest.approx(expected, abs=TOLERANCE)
+    assert abs(dense.log_likelihood(whole.theta(u), missing, **noise) - expected) > 1
+
+
+@pytest.mark.parametrize("mode", ["sky", "redundant"])
+def test_templates_in_the_dense_form(mode):
+    config = configure({**FREE, "errors": [Ripples()]}, mode, sky={"covariance": "dense"})
+    observation, problem = small.stages(config, small.with_flags)
+    dense, theta = Dense(observation, problem), problem.starts()[0]
+    columns = np.hstack([3 * dense.per_kelvin(2.7), columns_of(dense, [Ripples()])])
+    expected = dense.log_likelihood(theta, columns)
+    assert problem.likelihood(problem.centre)(theta) == pytest.approx(expected, abs=TOLERANCE)
+
+
+def test_parting_the_baselines_changes_no_other_model_s_likelihood():
+    values = []
+    for others in ({}, {"other": {"errors": [OWN]}}):
+        config = configure(FREE, "redundant", noise={"scale": 1.4})
+        del config["calibration"]["relative_gains"]
+        config["models"] |= others
+        problem = small.stages(config, small.with_flags)[1]
+        values.append(problem.whole_array.likelihood(problem.centre)(problem.starts()[0]))
+    assert problem.data.known.shape[2] == 21
+    assert values[1] == pytest.approx(values[0], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("errors", "neighbours", "scales"),
+    [
+        ([OWN], 0, False),
+        ([OWN], 2, False),
+        ([OWN], 1000, True),
+        ([WHITE], 2, False),
+        ([OWN, WHITE, Ripples()], 1000, False),
+    ],
+)
+def test_gradient_and_curvature(errors, neighbours, scales):
+    simulated = small.simulation(noise=Noise(sigma=1.0, scales_with_gain=scales))
+    config = configure(
+        {**FREE, "errors": errors}, "sky", {**EVERY, "neighbours": neighbours}, simulated
+    )
+    problem = small.stages(config, small.with_flags)[1]
+    whole, h = problem.whole_array, problem.centre
+    u, gaussian, prior = near_the_mode(whole, h)
+    at, rng = whole.expand(u, h), np.random.default_rng(1)
+    curvature = at.curvature(exact=True)
+    for _ in range(3):
+        step = 0.01 * (prior(gaussian.at(rng.normal(size=len(u)))) - gaussian.theta)
+        above, below = (whole.expand(u + sign * step, h).value for sign in (1, -1))
+        assert at.gradient @ step == pytest.approx((above - below) / 2, rel=2e-3, abs=1e-4)
+        assert step @ curvature @ step == pytest.approx(2 * at.value - above - below, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "listed", [[], ["non_redundancy", "model_noise", Ripples(size=Uniform(0, 3))]]
+)
+def test_frozen_gains_follow_the_likelihood(listed):
+    model = {"spectrum": "free_beta", "errors": listed, "noise": {"scale": Uniform(0.5, 2)}}
+    problem = small.stages(configure(model), small.with_flags)[1]
+    whole, h = problem.whole_array, problem.centre
+    u = near_the_mode(whole, h)[0]
+    averaged, other = whole.expand(u, h).averaged(np.zeros((2, len(u)))), h + 0.8
+    change = whole.expand(u, other).value - whole.expand(u, h).value
+    assert averaged(other)[0] - averaged(h)[0] == pytest.approx(change, abs=1e-6)
+    assert abs(change) > 1 and averaged(other)[1].shape == averaged(h)[1].shape
+
+
+def test_a_pattern_may_not_read_a_sampled_number():
+    class Reads(Ripples):
+        def pattern(self, field):
+            return self.size * super().pattern(field)
+
+    with pytest.raises(BayesCalError, match=r"models\.m.*only amplitude may read a prior"):
+        small.stages(configure({"errors": [Reads(size=Uniform(0, 1))]}))
+
+
+@pytest.mark.parametrize(
+    ("errors", "mode", "sky", "message"),
+    [
+        ([OWN], "sky", {"covariance": "dense"}, "need the local form"),
+        ([OWN, WHITE], "redundant", {}, "use the two in separate runs"),
+        ([WHITE, WHITE], "sky", {}, "list each once"),
+        (["beam_errors"], "sky", {}, "need the known sky"),
+    ],
+)
+def test_what_cannot_be_fitted_says_why(errors, mode, sky, message):
+    with pytest.raises(BayesCalError, match=message):
+        small.stages(configure({"errors": errors}, mode, sky))
