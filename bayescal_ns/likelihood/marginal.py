@@ -48,6 +48,16 @@ class State:
         rows = self.factor.solve(to_rows(self.residual)[..., None])
         return np.ascontiguousarray(rows[..., 0]).view(complex).reshape(self.residual.shape)
 
+    @property
+    def leverage(self) -> Floats | float:
+        """The diagonal of I − (I + S)⁻¹, summed over each cell's two parts."""
+        return self.by_cell(self.factor.row_leverage())
+
+    def by_cell(self, rows: Floats | float) -> Floats | float:
+        return (
+            rows if isinstance(rows, float) else rows.reshape(*self.residual.shape, 2).sum(axis=-1)
+        )
+
 
 @dataclass(frozen=True)
 class MarginalLikelihood:
@@ -116,7 +126,7 @@ class MarginalLikelihood:
 
         by_amplitude = overlap.real + 2 * scaling * (cells.scatter - self.samples.freedom)
         if np.any(fixed):
-            by_amplitude -= fixed * (alpha_power + self._leverage(state.factor))
+            by_amplitude -= fixed * (alpha_power + state.by_cell(state.factor.leverage))
         by_phase = -overlap.imag
         amplitude, phase = self.gains.jacobians(theta)
         slopes = [by_amplitude[..., None] * amplitude, by_phase[..., None] * phase]
@@ -142,7 +152,3 @@ class MarginalLikelihood:
         order = np.arange(gradient.size).reshape(gradient.shape).T.ravel()
         square = np.ix_(order, order)
         return state.log_likelihood, gradient.T.ravel(), gram[square], block_diagonal(rest)[square]
-
-    def _leverage(self, factor: Factor) -> Floats | float:
-        rows = factor.leverage
-        return rows if isinstance(rows, float) else rows.reshape(*self.known.shape, 2).sum(axis=-1)

@@ -26,6 +26,9 @@ _BYTES_PER_SAMPLE = 90
 """Reading and relative calibration hold about this much for each raw sample."""
 _BYTES_PER_POOLED_CELL = 500
 """The samples, the state at one set of gains, and the terms of its derivatives."""
+_COPIES_OF_A_COLUMN, _FROZEN_COLUMNS = 6, 12
+"""With error terms: for each template, and for the gains' cloud, which then keeps every row."""
+
 _USUAL_FLOPS_PER_SECOND = 2e10
 _LOCAL_RANKS = (
     "OMPI_COMM_WORLD_LOCAL_SIZE",
@@ -65,7 +68,10 @@ def fitting_bytes(problem: CalibrationProblem) -> float:
     """Return the peak memory of one model, before anything large is built."""
     n_theta = int(np.prod(problem.gains.shape))
     if problem.whole_array:
-        return _local_bytes(problem.data, n_theta, problem.whole_array.prior.modes.size)
+        shared = sum(len(each.pattern) for each in problem.errors if each.kind == "shared")
+        copies = _COPIES_OF_A_COLUMN * shared + _FROZEN_COLUMNS * bool(problem.errors)
+        of_errors = 16 * copies * problem.data.known.size
+        return of_errors + _local_bytes(problem.data, n_theta, problem.whole_array.prior.modes.size)
     return dense_bytes(problem.data, n_theta, bool(problem.sky))
 
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from math import inf
 from pathlib import Path
 
+import numpy as np
+
 from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import replacing
 from bayescal_ns.config.load import load_config
@@ -15,6 +17,7 @@ from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import cross_pairs, row_antennas
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.files import combine
+from bayescal_ns.observation.groups import redundant_groups
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.pipeline.init_beam import choose_beam
 from bayescal_ns.pipeline.init_noise import choose_noise
@@ -33,6 +36,13 @@ _SCALE = Choice(
 _COVARIANCE = Choice(
     {"covariance": "local"}, "The missing sky's cost then grows only as the number of groups."
 )
+_ERRORS = Choice(
+    {"errors": ["non_redundancy", "outside_sources"]},
+    "Redundant baselines may differ by a sampled fraction of the sky.",
+)
+_REDUNDANT_M, _REDUNDANT_SHARE = 0.3, 0.25
+"""An array is redundant if this share of its baselines has a twin so near; some do by chance."""
+
 _MODELS = {
     "standard": Choice({"gain_prior": "antenna"}, "Takes the sky model to be complete."),
     **{
@@ -72,21 +82,24 @@ def init(
 
     named = [*files("visibilities", data), *files("model", model)]
     with working(progress=False):
-        cuts, noise, beam = _choose(data, diameter_m)
+        cuts, noise, beam, errors = _choose(data, diameter_m)
         tables = {
             "data": [*named, *cuts],
             "calibration": [_MODE],
             "noise": [noise, _SCALE],
             "beam": [beam],
             "sky": [*files("known", known), _COVARIANCE],
-            **{f"models.{name}": [choice] for name, choice in _MODELS.items()},
+            **{
+                f"models.{name}": [choice, *(errors if "spectrum" in choice.values else [])]
+                for name, choice in _MODELS.items()
+            },
         }
         # The file takes its name only once it loads, and its model is seen to suit its data.
         with replacing(output) as scratch:
             scratch.write_text(as_toml(tables), encoding="utf-8")
             dataset = Inputs(load_config(scratch)).dataset
             faults = list(_faults_of_known(known, dataset.metadata.freq_array))
-    return _summary(output, dataset, [_MODE, *cuts, noise, beam], faults)
+    return _summary(output, dataset, [_MODE, *cuts, noise, beam, *errors], faults)
 
 
 def _check_paths(inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
@@ -101,8 +114,10 @@ def _check_paths(inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
         raise BayesCalError(f"{output} exists; choose another --output, or add --overwrite")
 
 
-def _choose(data: Sequence[Path], diameter_m: float | None) -> tuple[list[Choice], Choice, Choice]:
-    """Return the windows and intervals, the noise and the beam."""
+def _choose(
+    data: Sequence[Path], diameter_m: float | None
+) -> tuple[list[Choice], Choice, Choice, list[Choice]]:
+    """Return the windows and intervals, the noise, the beam and any error terms."""
     sources = [StoredVisibilities(path, _KEY, []) for path in data]
     for source in sources:
         source.check_no_repeats()
@@ -114,7 +129,9 @@ def _choose(data: Sequence[Path], diameter_m: float | None) -> tuple[list[Choice
     spans = selection.select_spans(meta, DataSettings(tuple(data), **sizes), list(polarizations))
     pairs = cross_pairs(row_antennas(meta, array.numbers))
     noise = choose_noise(sources, array, pairs, spans, polarizations)
-    return cuts, noise, choose_beam(array, diameter_m)
+    group = redundant_groups(array.positions, pairs, _REDUNDANT_M)[2]
+    is_redundant = np.mean(np.bincount(group)[group] > 1) > _REDUNDANT_SHARE
+    return cuts, noise, choose_beam(array, diameter_m), [_ERRORS] if is_redundant else []
 
 
 def _faults_of_known(known: Sequence[Path], freqs_hz: Floats) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The text of a configuration that ``init`` writes."""
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -40,6 +41,8 @@ def _assignment(key: str, value: Any) -> str:
     if isinstance(value, Mapping):
         ((kind, numbers),) = value.items()
         return f"{key} = {{ {kind} = {list(numbers)} }}"
+    if key == "errors":
+        return f"{key} = {json.dumps(value)}"
     return tomli_w.dumps({key: value}).rstrip("\n")
 
 

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from bayescal_ns.calibration.relative.uncertainty import relative_variance
+from bayescal_ns.config.priors import Prior
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.observation.types import Observation
+from bayescal_ns.pipeline.goodness import goodness
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.problem.relabel import physical_values
@@ -16,8 +18,6 @@ from bayescal_ns.results.records import FitRecord, ResultRecord
 
 _BOUNDED_EDGE, _NORMAL_EDGE = 2.2, 3.0
 """In σ: the outer 1.4% at each end of a bounded prior, and the tail of a normal one."""
-_CHI2_SLACK = 0.3
-"""ln χ²/dof may be off by this, a sixth in the noise's rms, on top of 5σ of chance."""
 _NEGLIGIBLE = 1e-8
 """Draws lighter than this share of the heaviest change no stored figure."""
 _MOSTLY = 0.5
@@ -87,7 +87,10 @@ def result_record(
     n_samples = len(fit.samples.cell)
     freedom = 2 * fit.samples.total_freedom - min(dimensionality, len(evidence.best_theta))
     reduced_chi2 = float(state.chi2 / max(freedom, 1))
-    notes = list(_remarks(problem, evidence, reduced_chi2))
+    notes, scale = list(_remarks(problem, evidence)), float(likelihood.noise.scale)
+    is_sampled = isinstance(problem.competitor.noise.scale, Prior)
+    tested = goodness(fit, state, scale, is_sampled, reduced_chi2)
+    hidden = [sum(error.gain_error(h) ** 2 for error in problem.errors) for h in draws.h]
 
     span = fit.field.span
     row = {
@@ -104,13 +107,15 @@ def result_record(
         "d_kl": mean_log_l - evidence.log_z,
         "dimensionality": dimensionality,
         "reduced_chi2": reduced_chi2,
-        "noise_scale": float(likelihood.noise.scale),
+        "noise_scale": scale,
+        "hidden_gain_error": float(np.sqrt(weights @ hidden)),
         "covariance": "local" if fit.neighbourhood else "dense",
         "neighbours": fit.neighbourhood.count if fit.neighbourhood else None,
         "n_samples": n_samples,
         "n_hyperparameters": problem.n_hyper,
         "check": "warn" if evidence.doubts else "pass",
         "warnings": ". ".join(evidence.doubts),
+        "misfit": "; ".join(tested.misfits),
         "notes": ". ".join(notes),
         **_sampling_columns(evidence),
         "n_calls": evidence.calls,
@@ -133,6 +138,10 @@ def result_record(
         mismatch=state.residual * to_jansky,
         residual=state.unexplained * to_jansky,
         chi2=np.abs(state.unexplained) ** 2 + 2 * state.cells.scatter,
+        profiles={
+            kind: {name: np.round(values, 4).tolist() for name, values in vars(each).items()}
+            for kind, each in tested.profiles.items()
+        },
     )
 
 
@@ -171,14 +180,10 @@ def _sampling_columns(evidence: Evidence) -> dict[str, Any]:
     }
 
 
-def _remarks(problem: CalibrationProblem, evidence: Evidence, reduced_chi2: float) -> Iterator[str]:
+def _remarks(problem: CalibrationProblem, evidence: Evidence) -> Iterator[str]:
     """Yield what leaves ln Z right for the model as stated, but puts that model in question."""
-    slack = _CHI2_SLACK + 5 / np.sqrt(len(problem.data.samples.cell))
-    if abs(np.log(reduced_chi2)) > slack:
-        yield (
-            f"χ²/dof is {reduced_chi2:.2f}, so the model or the noise level is wrong, and its "
-            "error bars and Bayes factors with it; sample noise.scale"
-        )
+    for error in problem.errors:
+        yield from error.notes
     nside, needed = problem.data.field.nside, problem.data.needed_nside
     if problem.sky and nside < needed:
         yield (

@@ -64,6 +64,8 @@ def of_fit(view: FitView) -> Iterator[Callable[[], Plate]]:
     if view.fit.mode == "sky":
         yield partial(_antennas, view)
     yield partial(_residuals, view)
+    if view.records[0].profiles:
+        yield partial(_goodness, view)
     for record in [each for each in view.records if each.hyper_names][:_CORNERS]:
         yield partial(_corner, view, record)
     if sky.has(view.run.store, view.key, MISSING_SKY):
@@ -129,6 +131,21 @@ def _residuals(view: FitView) -> Plate:
         "gains included, takes it below 1; look for channels and lengths that stand out."
     )
     return Plate("residuals", "Residuals", caption, figure)
+
+
+def _goodness(view: FitView) -> Plate:
+    best = view.records[0]
+    figure = Figure((_WIDTH, 2.4), layout="constrained")
+    axes = figure.subplots(1, len(best.profiles), sharey=True)
+    for ax, kind in zip(axes, best.profiles, strict=True):
+        plot_fit.profile(ax, view, best, kind)
+    axes[0].set_ylabel("χ² over the predicted")
+    caption = (
+        "The best model's residuals against what it predicts, with the range of 2σ of noise in "
+        "grey. A dip is what the fit took up, as at low delays. A rise above 1.5 that chance does "
+        "not explain is a misfit."
+    )
+    return Plate("goodness", "Does the best model fit?", caption, figure)
 
 
 def _sky(view: FitView) -> Plate:

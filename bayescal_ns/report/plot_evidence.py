@@ -81,7 +81,7 @@ def winners(ax: Axes, ledger: Ledger) -> None:
         point = (best["low_mhz"] + best["high_mhz"]) / 2, lane
         decided = verdict.decided or verdict.runner_up is None
         points.setdefault((best["model"], decided), []).append(point)
-        if verdict.doubted:
+        if verdict.doubted or verdict.misfit:
             warned.append(point)
     entries = []
     for name in ledger.models:

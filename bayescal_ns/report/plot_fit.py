@@ -76,6 +76,19 @@ def chi2(ax: Axes, view: FitView, by: str) -> None:
     _finish(ax, view, by, "χ² per real datum")
 
 
+def profile(ax: Axes, view: FitView, record: ResultRecord, kind: str) -> None:
+    """Show χ² over its prediction in the bins of one kind."""
+    table = np.array([record.profiles[kind][name] for name in ("places", "ratio", "count")])
+    places, ratio, count = table[:, table[2] > 0]
+    spread = 2 / np.sqrt(np.median(count))
+    ax.axhspan(max(1 - spread, 0), 1 + spread, color="0.88", linewidth=0)
+    look = {"color": view.style(record)["color"], "markersize": 3, "rasterized": len(ratio) > 999}
+    ax.plot(places, ratio, ".", **look)
+    ax.locator_params("x", nbins=3, integer=True)
+    units = {"baseline": " [m]", "channel": " [MHz]", "delay": " [ns]"}
+    ax.set_xlabel(kind + units.get(kind, ""))
+
+
 def corner(ax: Axes, view: FitView, record: ResultRecord) -> None:
     """Fill the place of ``ax`` with the hyperparameters' 68% and 95% contours."""
     from anesthetic.plot import kde_contour_plot_2d, kde_plot_1d

@@ -3,6 +3,7 @@
 import csv
 import io
 
+from bayescal_ns.results.comparison import standing
 from bayescal_ns.results.finished import Ledger
 from bayescal_ns.results.text import fit_title, printable, spreadsheet_safe
 
@@ -65,14 +66,14 @@ def as_latex(ledger: Ledger) -> str:
             *(f"{row[key]:.1f}" for key in ("log_l_mean", "d_kl", "dimensionality")),
             f"{row['reduced_chi2']:.2f}",
         )
-        cells = (_escaped(row["model"]), *(f"${each}$" for each in numbers), row["check"])
+        cells = (_escaped(row["model"]), *(f"${each}$" for each in numbers), standing(row))
         lines.append(" & ".join(cells) + r" \\")
     lines.append(r"\hline")
     below = [
-        f"{kind[:-1].title()} on {row['model']}: {row[kind]}."
-        for kind in ("warnings", "notes")
+        f"{kind.removesuffix('s').title()} on {row['model']}: {row[kind]}."
+        for kind in ("misfit", "warnings", "notes")
         for row in rows
-        if row[kind]
+        if row.get(kind)
     ]
     lines += [_across(rf"\footnotesize {_escaped(text)}") for text in (*below, *ledger.caveats)]
     return "\n".join([*lines, r"\end{tabular}"]) + "\n"

@@ -58,7 +58,7 @@ def _telling_fits(ledger: Ledger) -> dict[str, str]:
     if len(ledger.by_fit) <= _DETAILED_FITS:
         return dict.fromkeys(ledger.by_fit, "")
     by_chi2 = sorted(ledger.by_fit, key=lambda key: ledger.by_fit[key][0]["reduced_chi2"])
-    warned = [key for key in by_chi2 if ledger.verdict(key).doubted]
+    warned = [key for key in by_chi2 if ledger.verdict(key).doubted or ledger.verdict(key).misfit]
     worst = "the largest χ² among fits with a warning" if warned else "the largest χ²"
     return {by_chi2[len(by_chi2) // 2]: "the median χ²", (warned or by_chi2)[-1]: worst}
 

@@ -53,9 +53,10 @@ def apply(
         raise BayesCalError(f"{sources[0]}: nothing in it was fitted; give the data of this run")
     chosen = gains.choose(run.ledger, model, average)
     notes += [
-        f"warning on {row['model']} in {row['fit']}: {row['warnings']}"
+        f"{kind.removesuffix('s')} on {row['model']} in {row['fit']}: {row[kind]}"
         for row in run.ledger.rows
-        if row["warnings"] and row["model"] in chosen[row["fit"]]
+        for kind in ("misfit", "warnings")
+        if row[kind] and row["model"] in chosen[row["fit"]]
     ]
     for note in notes:
         log.warning("%s", printable(note))

@@ -31,6 +31,7 @@ class Verdict:
     margin_err: float
     doubted: tuple[str, ...]  # models whose evidence failed a check
     simplest: str  # of the models that the best does not clearly beat
+    misfit: str = ""  # where the best disagrees with the data
 
     @property
     def decided(self) -> bool:
@@ -47,9 +48,14 @@ class Verdict:
             text = f"Undecided: {self.best} leads {self.runner_up} by only {lead}."
             if self.simplest != self.best:
                 text += f" The simplest model that does as well is {self.simplest}."
-        if not self.doubted:
-            return f"{text} Every evidence passed its checks."
-        return f"{text} Read the warnings before you trust it: {', '.join(self.doubted)}."
+        if self.misfit:
+            text = (
+                f"The best model, {self.best}, does not fit the data: {self.misfit}. Its gains, "
+                f"their errors and these odds may all be wrong. {text}"
+            )
+        if self.doubted:
+            return f"{text} Read the warnings before you trust it: {', '.join(self.doubted)}."
+        return text if self.misfit else f"{text} Every evidence passed its checks."
 
 
 def _log_odds(rows: Sequence[Row], prior_odds: Mapping[str, float] | None) -> list[float]:
@@ -95,7 +101,13 @@ def verdict(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) 
         margin_err=margin_err,
         doubted=tuple(row["model"] for row in ranked if row["check"] != "pass"),
         simplest=min(tied, key=lambda row: row["n_hyperparameters"])["model"],
+        misfit=best.get("misfit", ""),
     )
+
+
+def standing(row: Row) -> str:
+    """Return one word for a table. Only a sound evidence of a model that fits is a pass."""
+    return "misfit" if row["check"] == "pass" and row.get("misfit") else row["check"]
 
 
 def by_fit(rows: Sequence[Row]) -> dict[str, list[Row]]:
@@ -106,9 +118,9 @@ def by_fit(rows: Sequence[Row]) -> dict[str, list[Row]]:
 
 
 def _gathered(rows: Sequence[Row], column: str) -> str:
-    said = [row for row in rows if row[column]]
+    said = [row for row in rows if row.get(column)]
     if len(rows) == 1 or not said:
-        return rows[0][column]
+        return rows[0].get(column, "")
     return f"on {len(said)} of {len(rows)} fits, first {said[0]['fit']}: {said[0][column]}"
 
 
@@ -132,6 +144,7 @@ def totals(rows: Sequence[Row]) -> list[Row]:
             "noise_scale": sum(row["noise_scale"] for row in own) / len(own),
             "check": "pass" if all(row["check"] == "pass" for row in own) else "warn",
             "warnings": _gathered(own, "warnings"),
+            "misfit": _gathered(own, "misfit"),
             "notes": _gathered(own, "notes"),
         }
         summed.append({"model": name} | total)

@@ -57,10 +57,13 @@ class _Mixture:
         return self._part(origin * np.exp(shift), good, np.sqrt(variance))
 
     def draw(self, rng: np.random.Generator) -> SpanGains:
-        """Pick a model, then one of its stored draws, and add the noise of H."""
+        """Pick a model, then one of its stored draws, and add the errors that no draw holds."""
         fit, record = self._fit, self._records[rng.choice(len(self._records), p=self._weights)]
         theta = record.theta[rng.choice(len(record.weights), p=record.weights)]
         amplitude, phase = rng.normal(0, np.sqrt(record.relative_variance(fit)))
+        if record.hidden_variance:
+            hidden = rng.normal(0, record.hidden_variance**0.5, (2, len(fit.antenna_numbers)))
+            amplitude, phase = amplitude + hidden[0], phase + hidden[1]
         gains = fit.relative * np.exp(record.log_gains(fit, theta) + amplitude + 1j * phase)
         return self._part(gains, record.gains_good(fit), 0.0)
 
@@ -82,8 +85,12 @@ def describe(ledger: Ledger, model: str | None, average: bool) -> str:
     if average:
         whose = "the probability-weighted average of the models"
     chosen = choose(ledger, model, average)
-    engines = {row["engine"] for row in ledger.rows if row["model"] in chosen[row["fit"]]}
-    return f"{whose} (approximate, with no sampling)" if "laplace" in engines else whose
+    rows = [row for row in ledger.rows if row["model"] in chosen[row["fit"]]]
+    if any(row["engine"] == "laplace" for row in rows):
+        whose += " (approximate, with no sampling)"
+    if misfitted := {row["fit"] for row in rows if row["misfit"]}:
+        whose += f", which does not fit the data in {len(misfitted)} of {len(chosen)} fit(s)"
+    return whose
 
 
 def mean_gains(
@@ -142,6 +149,9 @@ def gain_covariance(
     values = np.stack([draws.real, draws.imag], axis=1).reshape(len(draws), -1)
     covariance = np.cov(values.T, aweights=record.weights, bias=True)
     covariance += np.diag(record.relative_variance(fit)[:, integration].mT[:, rows].ravel())
+    covariance += record.hidden_variance * np.kron(
+        np.eye(2 * len(rows)), np.ones((len(fit.freqs_hz),) * 2)
+    )
     flagged = np.tile(~record.gains_good(fit)[integration].T[rows].ravel(), 2)
     covariance[flagged] = covariance[:, flagged] = np.nan
     levels = [("log_amplitude", "phase"), fit.antenna_numbers[rows], fit.freqs_hz]

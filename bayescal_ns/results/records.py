@@ -1,6 +1,6 @@
 """What a run keeps of each fit, and of each model on it. docs/output.md lists the fields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -73,6 +73,14 @@ class ResultRecord:
     mismatch: Complexes  # (frequency, time, group): calibrated average less V_sim, in Jy
     residual: Complexes  # the same, less the fitted sky
     chi2: Floats  # (frequency, time, group), with the scatter within the group
+    # By antenna, baseline, channel, integration and delay: χ² over its prediction. Release 0.1.0
+    # kept none.
+    profiles: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+
+    @property
+    def hidden_variance(self) -> float:
+        """Of ln |g|, and of arg g: an error of each antenna that is the same in every cell."""
+        return self.row.get("hidden_gain_error", 0.0) ** 2 / 2
 
     @property
     def varies_in_time(self) -> bool:
@@ -107,7 +115,8 @@ class ResultRecord:
                 shift += weight * offset
                 square += weight * np.array([offset.real, offset.imag]) ** 2
         variance = np.maximum(square - np.array([shift.real, shift.imag]) ** 2, 0)
-        return fit.relative * np.exp(origin + shift), variance + self.relative_variance(fit)
+        variance = variance + self.relative_variance(fit) + self.hidden_variance
+        return fit.relative * np.exp(origin + shift), variance
 
     def gains_good(self, fit: FitRecord) -> Bools:
         """A gain that rests on the prior alone is flagged."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from bayescal_ns.results.comparison import Row, by_fit, rank, totals, verdict
+from bayescal_ns.results.comparison import Row, by_fit, rank, standing, totals, verdict
 
 _TABLES_SHOWN = 4
 """More fits than this would fill the terminal, and are shown as one line each."""
@@ -25,7 +25,7 @@ def _table(rows: Sequence[Row], prior_odds: Mapping[str, float] | None) -> list[
             f"{row['dimensionality']:.1f}",
             f"{row['reduced_chi2']:.2f}",
             f"×{row['noise_scale']:.2f}",
-            row["check"],
+            standing(row),
         )
         for row in rank(rows, prior_odds)
     ]

@@ -1,6 +1,5 @@
 """Each of the instrument's error terms against the dense Gaussian, and their derivatives."""
 
-
 import numpy as np
 import pytest
 import small

@@ -102,6 +102,9 @@ class Woodbury(_Cholesky):
 
     @cached_property
     def leverage(self) -> Floats:
+        return self.row_leverage()
+
+    def row_leverage(self) -> Floats:
         whitened = self._forward(self._flat.T)
         return np.einsum("ij,ij->j", whitened, whitened).reshape(self._modes.shape[:2])
 

@@ -55,7 +55,11 @@ class Factor(ABC):
     @property
     @abstractmethod
     def leverage(self) -> float | Floats:
-        """The diagonal of I − (I + S)⁻¹."""
+        """The diagonal of I − (I + S)⁻¹, or its mean over any rows that share their weight."""
+
+    def row_leverage(self) -> float | Floats:
+        """Return that diagonal itself."""
+        return self.leverage
 
 
 class Identity(Factor):

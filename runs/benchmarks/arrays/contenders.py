@@ -37,7 +37,7 @@ def run_ours(name: str, observation: Path, options: Sequence[str]) -> Result:
     files = [str(observation / DATA), "--model", str(observation / MODEL)]
     init = timed([sys.executable, "-m", "bayescal_ns", "init", *files, "--output", str(config)])
     run = timed([*run_command(config, output), *options])
-    keys = ("model", "fit", "log_z", "log_z_err", "check")
+    keys = ("model", "fit", "log_z", "log_z_err", "check", "noise_scale", "misfit")
     return {
         "wall_s": init["wall_s"] + run["wall_s"],
         "cpu_s": init["cpu_s"] + run["cpu_s"],

@@ -9,6 +9,7 @@ from pyuvdata import Telescope, UVData
 from pyuvdata.data import DATA_PATH
 from pyuvdata.utils import ECEF_from_ENU, ENU_from_ECEF
 
+from arrays.cases import Setup
 from bayescal_ns.arrays import Floats
 
 SITE = EarthLocation.from_geodetic(lon=21.4283, lat=-30.7215, height=1051.7)
@@ -32,6 +33,16 @@ def central_antennas(count: int) -> dict[int, Floats]:
     positions[:, 2] = 0
     distances = np.linalg.norm(positions - positions.mean(axis=0), axis=1)
     return {int(table[row, 0]): positions[row] for row in np.sort(distances.argsort()[:count])}
+
+
+def as_built(
+    antennas: dict[int, Floats], setup: Setup, rng: np.random.Generator
+) -> tuple[dict[int, Floats], Floats]:
+    """Return the true positions and diameters. Each pair of sizes costs a simulation, so three."""
+    errors = rng.normal(0, setup.position_error_m, (len(antennas), 3)) * [1, 1, 0]
+    sizes = 1 + setup.diameter_error * np.sqrt(1.5) * rng.integers(-1, 2, len(antennas))
+    places = np.array(list(antennas.values())) + errors
+    return dict(zip(antennas, places, strict=True)), DIAMETER_M * sizes
 
 
 def empty_observation(antennas: dict[int, Floats]) -> UVData:

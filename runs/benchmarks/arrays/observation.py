@@ -6,19 +6,25 @@ from pyuvdata import UVData
 from arrays import signal_chain, sky
 from arrays.cases import DATA, MODEL, REFLECTIONS, TRUE_GAINS, Setup
 from arrays.gain_files import write_gains
-from arrays.instrument import central_antennas, empty_observation
+from arrays.instrument import DIAMETER_M, as_built, central_antennas, empty_observation
 from arrays.visibilities import observe
 from bayescal_ns.arrays import Complexes
 
 
 def write_observation(setup: Setup) -> None:
     """Write the true gains last, so that their file marks a finished observation."""
-    sky_rng, gain_rng, noise_rng = np.random.default_rng(setup.seed).spawn(3)
+    sky_rng, gain_rng, noise_rng, dish_rng = np.random.default_rng(setup.seed).spawn(4)
     antennas = central_antennas(setup.n_antennas)
+    dishes = as_built(antennas, setup, dish_rng), (antennas, np.full(len(antennas), DIAMETER_M))
+    skies = [sky.sources(sky_rng), sky.diffuse(sky_rng)]
+    if setup.one_index:
+        skies = [tuple(map(sky.with_one_index, pair)) for pair in skies]
     true_jy, model_jy = (
-        observe(sources, antennas) + observe(diffuse, antennas, sky.DIFFUSE_REACH_M)
-        for sources, diffuse in zip(sky.sources(sky_rng), sky.diffuse(sky_rng), strict=True)
+        observe(sources, *dish) + observe(diffuse, *dish, sky.DIFFUSE_REACH_M)
+        for sources, diffuse, dish in zip(*skies, dishes, strict=True)
     )
+    if setup.mismatch:
+        true_jy += signal_chain.coupling(true_jy, dishes[0][0], setup.mismatch)
     reflections = signal_chain.reflections(setup, gain_rng)
     gains = signal_chain.bandpasses(setup, gain_rng) * reflections
 

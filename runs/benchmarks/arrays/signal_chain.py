@@ -1,11 +1,13 @@
 """Each antenna's bandpass, delay and reflection, and the radiometer's noise, from hera_sim."""
 
 import numpy as np
-from hera_sim.sigchain import Bandpass, Reflections
+from hera_sim.sigchain import Bandpass, MutualCoupling, Reflections
 from hera_sim.utils import gen_white_noise
+from pyuvdata import AiryBeam
+from scipy.constants import speed_of_light
 
 from arrays.cases import Setup
-from arrays.instrument import CHANNEL_HZ, FREQS_HZ, INTEGRATION_S
+from arrays.instrument import CHANNEL_HZ, DIAMETER_M, FREQS_HZ, INTEGRATION_S
 from bayescal_ns.arrays import Complexes, Floats
 
 GAIN_SPREAD = 0.1
@@ -34,6 +36,22 @@ def reflections(setup: Setup, rng: np.random.Generator) -> Complexes:
         rng=rng,
     )
     return np.array(list(draw(FREQS_HZ / 1e9, range(setup.n_antennas)).values()))
+
+
+def coupling(sky_jy: Complexes, antennas: dict[int, Floats], mismatch: float) -> Complexes:
+    """Return what first-order mutual coupling adds, through the Airy beam's gain at the horizon."""
+    first, second = (np.tile(ends, len(sky_jy)) for ends in np.triu_indices(len(antennas)))
+    couple = MutualCoupling(
+        uvbeam=AiryBeam(diameter=DIAMETER_M),
+        reflection=np.full(len(FREQS_HZ), mismatch),
+        omega_p=(speed_of_light / FREQS_HZ) ** 2 / (np.pi * DIAMETER_M**2 / 4),
+        ant_1_array=first,
+        ant_2_array=second,
+        pol_array=np.array([-5]),
+        array_layout=dict(enumerate(antennas.values())),
+        use_numba=False,
+    )
+    return couple(FREQS_HZ / 1e9, sky_jy.reshape(-1, len(FREQS_HZ), 1)).reshape(sky_jy.shape)
 
 
 def correlate(sky_jy: Complexes, gains: Complexes, rng: np.random.Generator) -> Complexes:

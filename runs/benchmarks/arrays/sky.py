@@ -1,6 +1,6 @@
 """A random sky of sources and red diffuse emission, and an imperfect model of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import healpy as hp
 import numpy as np
@@ -58,6 +58,10 @@ def sources(rng: np.random.Generator) -> tuple[Points, Points]:
         true, catalogue = random_sources(rng)
         if lowest <= visibility_rms_jy(catalogue) <= highest:
             return true, catalogue
+
+
+def with_one_index(points: Points) -> Points:
+    return replace(points, index=np.full(len(points.ra), DIFFUSE_INDEX + 2))
 
 
 def visibility_rms_jy(points: Points) -> float:

@@ -28,7 +28,19 @@ def table(observations: dict[str, dict[str, Result]]) -> str:
         lines += [[observation, name, *cells(row)] for name, row in rows(results)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
-    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+    scores = [f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines]
+    return "\n".join([*scores, "", *evidences(observations)])
+
+
+def evidences(observations: dict[str, dict[str, Result]]) -> Iterator[str]:
+    for observation, results in observations.items():
+        for name, result in results.items():
+            for row in result.get("evidences", ()):
+                yield (
+                    f"{observation}, {name}, {row['model']}: ln Z {row['log_z']:.2f} ± "
+                    f"{row['log_z_err']:.2f}, {row['check']}, noise scale "
+                    f"{row.get('noise_scale') or float('nan'):.3f}. {row.get('misfit') or ''}"
+                )
 
 
 def rows(results: dict[str, Result]) -> Iterator[tuple[str, Result]]:
