@@ -5,7 +5,7 @@ K is summed over chunks of pixels, so that cost and memory follow the instrument
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +30,9 @@ _COVARIANCE_TOLERANCE = 1e-6
 """Asymmetry or a negative mode, as a fraction of the strongest, that single precision may leave."""
 _LEAST_MODE_CUT = 1e-12
 """Weaker modes come close to round-off, which normalising them would magnify."""
+_SAME_VECTOR_DECIMALS = 6
+"""In metres: far below a wavelength, and above the round-off of a position."""
+
 _BEAM_PROBES = 10_000
 
 
@@ -127,7 +130,12 @@ class Projector:
         return self._angular(pattern)
 
     def _pixel_factor(self, sigma: Floats) -> Floats:
-        field = self._field
+        # In sky mode a regular array repeats each vector many times, and the sum costs the square.
+        vectors = self._field.vectors
+        _, first, copies = np.unique(
+            vectors.round(_SAME_VECTOR_DECIMALS), axis=0, return_index=True, return_inverse=True
+        )
+        field = replace(self._field, vectors=vectors[np.sort(first)])
         nodes = frequency_nodes(field)
         chunks = (rows * sigma[i] for i, rows in field.responses(field.directions, nodes))
         factor = _square_root(chunks, len(nodes), field.n_rows, field.span.key)
@@ -135,7 +143,9 @@ class Projector:
             to_channels = BarycentricInterpolator(nodes / 1e6, np.eye(len(nodes)), rng=0)
             factor = np.tensordot(to_channels(field.freqs_hz / 1e6), factor, axes=1)
         factor *= self._jansky
-        return factor
+        by_vector = factor.reshape(len(factor), -1, len(first), 2, factor.shape[-1])
+        rows = by_vector.take(np.argsort(np.argsort(first))[copies.ravel()], axis=2)
+        return rows.reshape(len(factor), -1, factor.shape[-1])
 
     @cached_property
     def _white(self) -> Floats:
