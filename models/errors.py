@@ -50,6 +50,22 @@ class BeamErrors(ErrorTerm):
         return self.size
 
 
+class Sidelobes(ErrorTerm):
+    """What V_sim holds of the sky outside the main lobe is wrong by a fraction, ``size``.
+
+    That part is faint, but so is the missing sky there, so it would otherwise set the flux scale.
+    This needs no known sky.
+    """
+
+    size: NonNegative = sampled(LogUniform(1e-5, 1.0))
+
+    def pattern(self, field: Any) -> NDArray:
+        return field.sidelobe_parts
+
+    def amplitude(self) -> float:
+        return self.size
+
+
 class OutsideSources(ErrorTerm):
     """Bright sources outside the beam, by direction. Where the data show none it adds nothing."""
 

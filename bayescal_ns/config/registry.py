@@ -160,13 +160,15 @@ def describe_installed() -> str:
 def _show_default(default: Any) -> str:
     if default is inspect.Parameter.empty:
         return "(required)"
-    return "(optional)" if default is None else f"= {_inline(as_plain(default))}"
+    return "(optional)" if default is None else f"= {inline_toml(as_plain(default))}"
 
 
-def _inline(value: Any) -> str:
+def inline_toml(value: Any) -> str:
     """Write a plain value as TOML, on one line."""
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + " }"
+        return (
+            "{ " + ", ".join(f"{key} = {inline_toml(item)}" for key, item in value.items()) + " }"
+        )
     if isinstance(value, list):
-        return "[" + ", ".join(map(_inline, value)) + "]"
+        return "[" + ", ".join(map(inline_toml, value)) + "]"
     return str(value).lower() if isinstance(value, bool) else repr(value)

@@ -6,34 +6,15 @@ E_b = L_b (I + L_bᴴ L_b)^−½.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from itertools import islice, pairwise
 
 import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
-from bayescal_ns.likelihood.local_modes import split_rows, taper
+from bayescal_ns.likelihood.local_modes import split_rows
 
 Columns = Iterable[tuple[Ints, Complexes]]
 """For each row or pool in turn: which columns of a sparse matrix touch it, and (cell, column)."""
-
-
-@dataclass(frozen=True, eq=False)
-class OwnShapes:
-    """What a baseline's error can look like, at unit amplitude and with the strongest first."""
-
-    shapes: list[Complexes]  # for each pool, (cell, mode) in Jy
-    power: list[Floats]  # of each mode on a typical baseline, over the noise at unit scale
-    weakest: float
-
-    def at(self, amplitude: float, noise_scale: float) -> list[Complexes]:
-        """Return the shapes that matter."""
-        kept = []
-        for shapes, power in zip(self.shapes, self.power, strict=True):
-            fade = taper(power * (amplitude / noise_scale) ** 2, self.weakest)
-            rank = np.flatnonzero(fade).max(initial=0) + 1
-            kept.append(shapes[:, :rank] * (amplitude * fade[:rank]))
-        return kept
 
 
 class OwnFactor:
@@ -47,7 +28,8 @@ class OwnFactor:
         self._whiteners, self.log_rms, self.log_det = [], [], 0.0
         for own, rows in zip(shapes, self.rows, strict=True):
             n_cells, rank = own.shape
-            products = (own.conj()[:, :, None] * own[:, None, :]).reshape(n_cells, -1)
+            products = np.multiply(own.conj()[:, :, None], own[:, None, :], order="C")
+            products = products.reshape(n_cells, -1)
             grams = (root_weight[:, rows].T ** 2 @ products.view(float)).view(complex)
             lower = np.linalg.cholesky(grams.reshape(-1, rank, rank) + np.eye(rank))
             self._whiteners.append(np.linalg.inv(lower))

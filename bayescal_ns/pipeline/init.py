@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.atomic import replacing
 from bayescal_ns.config.load import load_config
 from bayescal_ns.config.sections import DataSettings, KnownSky
@@ -19,6 +19,7 @@ from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.files import combine
 from bayescal_ns.observation.groups import redundant_groups
 from bayescal_ns.observation.stored import StoredVisibilities
+from bayescal_ns.observation.types import Array
 from bayescal_ns.pipeline.init_beam import choose_beam
 from bayescal_ns.pipeline.init_noise import choose_noise
 from bayescal_ns.pipeline.init_spans import choose_spans
@@ -36,10 +37,7 @@ _SCALE = Choice(
 _COVARIANCE = Choice(
     {"covariance": "local"}, "The missing sky's cost then grows only as the number of groups."
 )
-_ERRORS = Choice(
-    {"errors": ["non_redundancy", "outside_sources"]},
-    "Redundant baselines may differ by a sampled fraction of the sky.",
-)
+_ERRORS = [{"type": "sidelobes", "size": 0.3}, "outside_sources"]
 _REDUNDANT_M, _REDUNDANT_SHARE = 0.3, 0.25
 """An array is redundant if this share of its baselines has a twin so near; some do by chance."""
 
@@ -90,7 +88,7 @@ def init(
             "beam": [beam],
             "sky": [*files("known", known), _COVARIANCE],
             **{
-                f"models.{name}": [choice, *(errors if "spectrum" in choice.values else [])]
+                f"models.{name}": [choice, errors] if "spectrum" in choice.values else [choice]
                 for name, choice in _MODELS.items()
             },
         }
@@ -99,7 +97,7 @@ def init(
             scratch.write_text(as_toml(tables), encoding="utf-8")
             dataset = Inputs(load_config(scratch)).dataset
             faults = list(_faults_of_known(known, dataset.metadata.freq_array))
-    return _summary(output, dataset, [_MODE, *cuts, noise, beam, *errors], faults)
+    return _summary(output, dataset, [_MODE, *cuts, noise, beam, errors], faults)
 
 
 def _check_paths(inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
@@ -116,7 +114,7 @@ def _check_paths(inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
 
 def _choose(
     data: Sequence[Path], diameter_m: float | None
-) -> tuple[list[Choice], Choice, Choice, list[Choice]]:
+) -> tuple[list[Choice], Choice, Choice, Choice]:
     """Return the windows and intervals, the noise, the beam and any error terms."""
     sources = [StoredVisibilities(path, _KEY, []) for path in data]
     for source in sources:
@@ -129,9 +127,15 @@ def _choose(
     spans = selection.select_spans(meta, DataSettings(tuple(data), **sizes), list(polarizations))
     pairs = cross_pairs(row_antennas(meta, array.numbers))
     noise = choose_noise(sources, array, pairs, spans, polarizations)
+    return cuts, noise, choose_beam(array, diameter_m), _choose_errors(array, pairs)
+
+
+def _choose_errors(array: Array, pairs: Ints) -> Choice:
     group = redundant_groups(array.positions, pairs, _REDUNDANT_M)[2]
-    is_redundant = np.mean(np.bincount(group)[group] > 1) > _REDUNDANT_SHARE
-    return cuts, noise, choose_beam(array, diameter_m), [_ERRORS] if is_redundant else []
+    reason = "The sky model may be wrong in the sidelobes, and lack bright sources there"
+    if np.mean(np.bincount(group)[group] > 1) < _REDUNDANT_SHARE:
+        return Choice({"errors": _ERRORS}, f"{reason}.")
+    return Choice({"errors": ["non_redundancy", *_ERRORS]}, f"{reason}; twins may differ.")
 
 
 def _faults_of_known(known: Sequence[Path], freqs_hz: Floats) -> Iterator[str]:

@@ -1,6 +1,5 @@
 """The text of a configuration that ``init`` writes."""
 
-import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import Any
 
 import tomli_w
 
+from bayescal_ns.config.registry import inline_toml
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.results.text import printable
 
@@ -38,11 +38,8 @@ def as_toml(tables: Mapping[str, Sequence[Choice]]) -> str:
 
 def _assignment(key: str, value: Any) -> str:
     """tomli_w would give a prior a table of its own, which would swallow the keys after it."""
-    if isinstance(value, Mapping):
-        ((kind, numbers),) = value.items()
-        return f"{key} = {{ {kind} = {list(numbers)} }}"
-    if key == "errors":
-        return f"{key} = {json.dumps(value)}"
+    if isinstance(value, Mapping) or key == "errors":
+        return f"{key} = {inline_toml(value)}"
     return tomli_w.dumps({key: value}).rstrip("\n")
 
 

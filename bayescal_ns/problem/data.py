@@ -86,7 +86,8 @@ class FitData:
 
     @cached_property
     def error_field(self) -> ErrorField:
-        return ErrorField(self.row_field, self.at_reference)
+        edges = self.pools.edges if self.pools else np.arange(len(self.vectors) + 1)
+        return ErrorField(self.row_field, edges, self.at_reference)
 
     @cached_property
     def kernels(self) -> SkyKernels:

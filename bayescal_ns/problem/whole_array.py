@@ -68,16 +68,15 @@ class WholeArray(LargeProblem):
     def likelihood(self, h: Floats) -> PooledLikelihood:
         parts, data = self.parts, self.parts.data
         assert isinstance(data.solver, LocalSolver) and data.pools is not None
-        noise = parts.noise(h)
         return PooledLikelihood(
             samples=data.samples,
             known=data.known,
             gains=parts.gains,
-            noise=noise,
+            noise=parts.noise(h),
             terms=parts.covariances(h),
             solver=data.solver,
             pools=data.pools,
-            errors=self.errors.at(h, noise.scale),
+            errors=self.errors.at(h),
         )
 
     def covariances(self, h: Floats) -> list[Floats]:

@@ -56,7 +56,7 @@ def apply(
         f"{kind.removesuffix('s')} on {row['model']} in {row['fit']}: {row[kind]}"
         for row in run.ledger.rows
         for kind in ("misfit", "warnings")
-        if row[kind] and row["model"] in chosen[row["fit"]]
+        if row.get(kind) and row["model"] in chosen[row["fit"]]
     ]
     for note in notes:
         log.warning("%s", printable(note))

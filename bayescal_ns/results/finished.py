@@ -112,7 +112,7 @@ class Finished:
             raise damaged(self.root / files.EVIDENCE)
         self.versions: dict[str, str] = summary.get("versions", {})
         self.ledger = Ledger(
-            rows=[{"misfit": ""} | row for row in summary["results"]],
+            rows=summary["results"],
             prior_odds=summary.get("prior_odds", {}),
             skipped=summary.get("skipped", {}),
             remarks=summary.get("remarks", []),

@@ -88,7 +88,7 @@ def describe(ledger: Ledger, model: str | None, average: bool) -> str:
     rows = [row for row in ledger.rows if row["model"] in chosen[row["fit"]]]
     if any(row["engine"] == "laplace" for row in rows):
         whose += " (approximate, with no sampling)"
-    if misfitted := {row["fit"] for row in rows if row["misfit"]}:
+    if misfitted := {row["fit"] for row in rows if row.get("misfit")}:
         whose += f", which does not fit the data in {len(misfitted)} of {len(chosen)} fit(s)"
     return whose
 

@@ -26,6 +26,9 @@ class _Slope(Beam):
     boresight: Floats  # (time, 3)
     unit_rad_hz: float  # λ over the aperture, times the frequency
 
+    def overlap_m(self, freqs_hz: Floats) -> float:
+        return self.beam.overlap_m(freqs_hz)
+
     def at(self, integration: int) -> Beam:
         return replace(
             self, beam=self.beam.at(integration), boresight=self.boresight[[integration]]

@@ -15,7 +15,7 @@ from bayescal_ns.likelihood.local_modes import Batch, LocalModes, Neighbourhood,
 from bayescal_ns.progress import Progress, Stage
 from bayescal_ns.sky import geometry
 from bayescal_ns.sky.field import SkyField
-from bayescal_ns.sky.neighbours import widest_separation
+from bayescal_ns.sky.neighbours import choose_neighbours, widest_separation
 from bayescal_ns.sky.response import fringes, within_cut
 
 _BATCH_GROUPS = 64
@@ -106,11 +106,7 @@ def local_modes(
         progress(Stage.SKY, f"{group} of {len(field.vectors)} groups")
         dropped = max(neighbourhood.weakest / loudness[group], _ROUNDING)
         response = quadrature.response(vector, _TAIL_MODES * dropped)
-        # Real pixels put half of each mode's power into the real part of its amplitude.
-        kernel = blas.zherk(0.5, response.T, trans=2, lower=True).conj()
-        power, vectors = eigh(kernel, lower=True, check_finite=False)
-        rank = max(np.count_nonzero(power > dropped * power.sum()), 1)
-        root, vectors = np.sqrt(power[::-1][:rank]), vectors[:, ::-1][:, :rank]
+        root, vectors = _strongest(response, dropped)
         own.append(root_weight[:, group, None] * vectors * root)
         if group in partners:
             loadings[group] = split_rows((vectors / root).conj().T @ response)
@@ -118,6 +114,26 @@ def local_modes(
                 links[group, other, sense] = _correlation(loadings[group], loadings[other], sense)
             loadings = {other: each for other, each in loadings.items() if last_use[other] > group}
     return LocalModes(_in_batches(own), links)
+
+
+def own_modes(field: SkyField, dropped: float, exact: bool) -> list[Complexes]:
+    """Return each group's (cell, mode) for a uniform sky, down to a share ``dropped`` in a mode."""
+    alone = choose_neighbours(field.vectors, field.freqs_hz, field.aperture_m, 0)
+    reach = widest_separation(
+        field.vectors, field.freqs_hz, field.rotations, field.aperture_m, alone
+    )
+    quadrature = _Quadrature(field, 1.0, reach, exact)
+    found = (_strongest(quadrature.response(each, dropped / 10), dropped) for each in field.vectors)
+    return [vectors * root for root, vectors in found]
+
+
+def _strongest(response: Complexes, dropped: float) -> tuple[Floats, Complexes]:
+    """Return the rms and the shapes of the modes that hold more than a share ``dropped``."""
+    # Real pixels put half of each mode's power into the real part of its amplitude.
+    kernel = blas.zherk(0.5, response.T, trans=2, lower=True).conj()
+    power, vectors = eigh(kernel, lower=True, check_finite=False)
+    rank = max(np.count_nonzero(power > dropped * power.sum()), 1)
+    return np.sqrt(power[::-1][:rank]), vectors[:, ::-1][:, :rank]
 
 
 def _correlation(first: Floats, second: Floats, sense: int) -> Floats:

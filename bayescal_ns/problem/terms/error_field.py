@@ -1,14 +1,17 @@
 """What an error plug-in may ask about a fit. docs/plugins.md lists the public attributes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from bayescal_ns.arrays import Complexes, Floats
+from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.likelihood.pooled_factor import by_cell
 from bayescal_ns.sky.beam_slopes import beam_slopes
 from bayescal_ns.sky.field import SkyField
+from bayescal_ns.sky.local_kernel import own_modes
 from bayescal_ns.sky.outside import OutsideSources, find_outside_sources
 
 _SIMILAR_LENGTH = 0.2
@@ -16,11 +19,20 @@ _SIMILAR_LENGTH = 0.2
 
 _LENGTH_NODES = 40
 
+_SIDELOBE_LEVELS = 1e-2, 1e-3, 1e-4
+"""Of a white sky's power, in one mode. A dish's first sidelobe holds about a thousandth."""
+
 
 class ErrorField:
-    """The rows of a fit. ``data`` gives their values at the reference gains, and their weights."""
+    """The rows of a fit. ``data`` gives their values at the reference gains, and their weights.
 
-    def __init__(self, field: SkyField, data: Callable[[], tuple[Complexes, Floats]]) -> None:
+    ``edges`` part the rows into runs that see one sky.
+    """
+
+    def __init__(
+        self, field: SkyField, edges: Ints, data: Callable[[], tuple[Complexes, Floats]]
+    ) -> None:
+        self._edges = edges
         self._field, self._data = field, data
         self.freqs_hz, self.baseline_m, self.model = field.freqs_hz, field.baseline_m, field.model
 
@@ -54,12 +66,40 @@ class ErrorField:
         directions, in half widths, and by the ln level of its sidelobes."""
         field = self._field
         if field.known.is_empty:
-            raise BayesCalError("errors in the beam need the known sky; add it to sky.known")
+            raise BayesCalError(
+                'errors in the beam need the known sky; add it to sky.known, or use "sidelobes"'
+            )
         slopes = beam_slopes(field.beam, field.span)
         found = [
             field.known.through(each, field.array, field.span, field.vectors) for each in slopes
         ]
         return field.stokes_i_response * np.swapaxes(found, 1, 2)
+
+    @cached_property
+    def sidelobe_parts(self) -> Complexes:
+        """(3, frequency, time, row): what V_sim holds beyond the main lobe, ever further out.
+
+        Each is V_sim less its ridge fit by the modes of a white sky. The weak modes are the
+        delays and fringe rates that only the sidelobes give.
+        """
+        field, edges = self._field, self._edges
+        model, good = by_cell(self.model).T, by_cell(field.model_good).T
+        distinct = replace(field, vectors=field.vectors[edges[:-1]])
+        parts = np.empty((len(_SIDELOBE_LEVELS), *model.shape), complex)
+        for modes, start, end in zip(
+            own_modes(distinct, min(_SIDELOBE_LEVELS) / 10, exact=False),
+            edges,
+            edges[1:],
+            strict=False,
+        ):
+            seen = good[start:end, :, None] * (modes / np.linalg.norm(modes))
+            values, gram = model[start:end, :, None], seen.conj().mT @ seen
+            for part, level in zip(parts, _SIDELOBE_LEVELS, strict=True):
+                ridge = gram + level * np.eye(modes.shape[1])
+                part[start:end] = (values - seen @ np.linalg.solve(ridge, seen.conj().mT @ values))[
+                    ..., 0
+                ]
+        return np.ascontiguousarray(parts.mT).reshape(-1, *self.model.shape)
 
     @cached_property
     def outside_sources(self) -> OutsideSources:

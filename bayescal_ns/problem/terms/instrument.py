@@ -11,14 +11,12 @@ from bayescal_ns.config.registry import default_plugin
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.likelihood.local_modes import LocalModes
 from bayescal_ns.likelihood.modes import Modes
-from bayescal_ns.likelihood.own_errors import OwnShapes
-from bayescal_ns.likelihood.pooled_factor import RowErrors, by_cell
+from bayescal_ns.likelihood.pooled_factor import RowErrors
 from bayescal_ns.likelihood.samples import to_rows
-from bayescal_ns.plugins import ErrorTerm, PixelErrors
+from bayescal_ns.plugins import ErrorTerm
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.hypers import Hypers, checked
 from bayescal_ns.problem.terms.term import CovarianceTerm
-from bayescal_ns.sky.patterns import digest
 
 
 def with_errors(hypers: Hypers, data: FitData) -> Competitor:
@@ -119,30 +117,21 @@ class LocalErrors:
             for kind in ("shared", "baseline", "sample")
         )
 
-    def at(self, h: Floats, noise_scale: float) -> RowErrors:
+    def at(self, h: Floats) -> RowErrors:
         white = [(each.amplitude(h) * each.pattern) ** 2 / 2 for each in self._white]
         templates = [each.amplitude(h) * each.pattern for each in self._shared]
+        own = [self._own[0].amplitude(h) * each for each in self._shapes] if self._own else None
         return RowErrors(
             white=np.sum(white, axis=0) if white else None,
-            own=self._shapes.at(self._own[0].amplitude(h), noise_scale) if self._own else None,
+            own=own,
             templates=np.concatenate(templates) if templates else None,
         )
 
     @cached_property
-    def _shapes(self) -> OwnShapes:
-        """A white sky's correlation between a pool's cells, at the plug-in's rms."""
-        data = self._data
-        assert data.pools is not None and data.neighbourhood is not None
-        white = PixelErrors(data.field.white_power**-0.5)
-        batches = data.kernels.of(digest(white), white).local.batches
-        sizes, n_time = np.diff(data.pools.edges), data.known.shape[1]
-        variance = np.repeat(data.pools.total(self._own[0].pattern ** 2) / sizes, n_time, axis=0)
-        weight = by_cell(data.pools.total(2 * data.reference_weight)) / sizes
-        shapes, power = [], []
-        for pool, modes in enumerate(each for batch in batches for each in batch.vectors):
-            norm = np.linalg.norm(modes, axis=1)
-            scaled = modes * (np.sqrt(variance[:, pool] / 2) / np.where(norm > 0, norm, 1))[:, None]
-            strength, turn = np.linalg.eigh((scaled.conj().T * weight[:, pool]) @ scaled)
-            shapes.append(scaled @ turn[:, ::-1])
-            power.append(strength[::-1])
-        return OwnShapes(shapes, power, data.neighbourhood.weakest)
+    def _shapes(self) -> list[Complexes]:
+        """For each pool (cell, mode), at the plug-in's rms."""
+        pools, n_time = self._data.pools, self._data.known.shape[1]
+        assert pools is not None
+        variance = pools.total(self._own[0].pattern ** 2) / np.diff(pools.edges)
+        rms = np.sqrt(variance.repeat(n_time, axis=0) / 2)
+        return [each * rms[:, [pool]] for pool, each in enumerate(self._data.kernels.departures)]

@@ -5,17 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.likelihood.local_modes import LocalModes, Neighbourhood
 from bayescal_ns.likelihood.modes import Modes
 from bayescal_ns.likelihood.samples import per_row
 from bayescal_ns.plugins import Pattern, PixelErrors
+from bayescal_ns.sky.beam_slopes import beam_slopes
 from bayescal_ns.sky.field import SkyField
-from bayescal_ns.sky.local_kernel import local_modes
+from bayescal_ns.sky.local_kernel import local_modes, own_modes
 from bayescal_ns.sky.patterns import Cross, Projector
 
 _KEPT = 6
 """Enough for every fixed pattern of a job; a sampled pattern would otherwise fill the memory."""
+
+_FAINTEST_DEPARTURE, _ROUNDING = 1e-3, 1e-12
+"""Of a baseline's departure, in one mode. The cut may not follow the noise or the gains, or a fit
+would move those to pass it."""
 
 
 class SkyKernels:
@@ -35,6 +40,23 @@ class SkyKernels:
         self.field, self.projector, self.root_weight = field, Projector(field), root_weight
         self.neighbourhood, self.loudness = neighbourhood, loudness
         self._built: dict[str, SkyKernel] = {}
+
+    @cached_property
+    def departures(self) -> list[Complexes]:
+        """For each group (cell, mode): how a white sky changes with the beam's width.
+
+        Each cell has unit variance. Against the sky itself this stresses the beam's flanks and
+        sidelobes, as errors of position and pointing do too.
+        """
+        assert self.neighbourhood is not None
+        beam, is_exact = (
+            beam_slopes(self.field.beam, self.field.span)[0],
+            self.neighbourhood.is_complete,
+        )
+        faintest = _ROUNDING if is_exact else _FAINTEST_DEPARTURE
+        modes = own_modes(replace(self.field, beam=beam), faintest, is_exact)
+        norms = (np.linalg.norm(each, axis=1, keepdims=True) for each in modes)
+        return [each / np.where(norm > 0, norm, 1) for each, norm in zip(modes, norms, strict=True)]
 
     def of(self, digest: str, pattern: Pattern) -> "SkyKernel":
         if digest not in self._built:
