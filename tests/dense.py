@@ -25,7 +25,7 @@ class Dense:
         self.nside = problem.data.field.nside
         self.pixels = np.array(healpy.pix2vec(self.nside, np.arange(12 * self.nside**2))).T
 
-    def per_jansky(self, directions, time=None, freqs=None, group=None):
+    def per_jansky(self, directions, time=None, freqs=None, group=None, wider=1.0):
         """The visibility of 1 Jy, as (sample, direction)."""
         time, freqs, group = (
             (self.time, self.freqs, self.group) if time is None else (time, freqs, group)
@@ -33,7 +33,8 @@ class Dense:
         turns = rotations(self.observation.array, self.observation.span)
         enu = np.einsum("tij,pj->tpi", turns, directions)[time]
         wavenumber = 2 * np.pi * freqs[:, None] / speed_of_light
-        radius = wavenumber * self.diameter_m / 2 * np.hypot(enu[..., 0], enu[..., 1])
+        zenith_angle = np.arctan2(np.hypot(enu[..., 0], enu[..., 1]), enu[..., 2])
+        radius = wavenumber * self.diameter_m / 2 * np.sin(zenith_angle / wider)
         beam = (2 * j1(radius) / radius) ** 2 * (enu[..., 2] > 0)
         path = np.einsum("spi,si->sp", enu, self.observation.vectors[group])
         return beam * np.exp(1j * wavenumber * path)

@@ -123,7 +123,8 @@ def own_modes(field: SkyField, dropped: float, exact: bool) -> list[Complexes]:
         field.vectors, field.freqs_hz, field.rotations, field.aperture_m, alone
     )
     quadrature = _Quadrature(field, 1.0, reach, exact)
-    found = (_strongest(quadrature.response(each, dropped / 10), dropped) for each in field.vectors)
+    faint = _ROUNDING if exact else dropped / 10
+    found = (_strongest(quadrature.response(each, faint), dropped) for each in field.vectors)
     return [vectors * root for root, vectors in found]
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import small
 from dense import Dense
-from scipy.linalg import block_diag
 from test_local_form import EVERY, FREE, configure, near_the_mode
 
 from bayescal_ns import BayesCalError
@@ -37,6 +36,17 @@ def circular(columns):
     return np.hstack([columns, 1j * columns]) / np.sqrt(2)
 
 
+def departures(dense, baseline):
+    """(frequency, time, mode): the strong modes of a white sky's change with the beam's width."""
+    span, shape = dense.observation.span, dense.problem.data.known.shape[:2]
+    channel, time = np.indices(shape).reshape(2, -1)
+    at = time, span.freqs_hz[channel], np.full(len(time), dense.observation.group[baseline])
+    wide, narrow = (dense.per_jansky(dense.pixels, *at, np.exp(step)) for step in (1e-3, -1e-3))
+    vectors, sizes, _ = np.linalg.svd((wide - narrow) * at[1][:, None] ** 2, full_matrices=False)
+    modes = (vectors * sizes)[:, sizes**2 > 1e-3 * (sizes**2).sum()]
+    return (modes / np.linalg.norm(modes, axis=1, keepdims=True)).reshape(*shape, -1)
+
+
 def columns_of(dense, errors):
     data, found = dense.problem.data, [np.zeros((len(dense.time), 0))]
     channel, time, row = rows_of(dense)
@@ -46,12 +56,11 @@ def columns_of(dense, errors):
     for error in errors:
         if error is OWN:
             rms = 0.05 * data.error_field.sky_rms[channel, row]
-            response = dense.per_jansky(dense.pixels)
-            response *= (rms / np.linalg.norm(response, axis=1))[:, None]
-            order = np.argsort(dense.baseline, kind="stable")
-            blocks = [response[dense.baseline == each] for each in np.unique(dense.baseline)]
-            roots = block_diag(*(np.linalg.qr(each.conj().T)[1].conj().T for each in blocks))
-            found.append(circular(roots[np.argsort(order)]))
+            for baseline in np.unique(dense.baseline):
+                own, modes = dense.baseline == baseline, departures(dense, baseline)
+                columns = np.zeros((len(own), modes.shape[-1]), complex)
+                columns[own] = rms[own, None] * modes[channel[own], time[own]]
+                found.append(circular(columns))
         elif error is WHITE:
             rms = 0.02 * np.sqrt(np.mean(np.abs(data.known[data.known != 0]) ** 2))
             found.append(

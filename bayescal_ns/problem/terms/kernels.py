@@ -18,9 +18,9 @@ from bayescal_ns.sky.patterns import Cross, Projector
 _KEPT = 6
 """Enough for every fixed pattern of a job; a sampled pattern would otherwise fill the memory."""
 
-_FAINTEST_DEPARTURE, _ROUNDING = 1e-3, 1e-12
-"""Of a baseline's departure, in one mode. The cut may not follow the noise or the gains, or a fit
-would move those to pass it."""
+_FAINTEST_DEPARTURE = 1e-3
+"""Of a baseline's departure, in one mode. With fainter ones, a fit would inflate the whole term to
+reach errors of another kind."""
 
 
 class SkyKernels:
@@ -49,12 +49,8 @@ class SkyKernels:
         sidelobes, as errors of position and pointing do too.
         """
         assert self.neighbourhood is not None
-        beam, is_exact = (
-            beam_slopes(self.field.beam, self.field.span)[0],
-            self.neighbourhood.is_complete,
-        )
-        faintest = _ROUNDING if is_exact else _FAINTEST_DEPARTURE
-        modes = own_modes(replace(self.field, beam=beam), faintest, is_exact)
+        field = replace(self.field, beam=beam_slopes(self.field.beam, self.field.span)[0])
+        modes = own_modes(field, _FAINTEST_DEPARTURE, self.neighbourhood.is_complete)
         norms = (np.linalg.norm(each, axis=1, keepdims=True) for each in modes)
         return [each / np.where(norm > 0, norm, 1) for each, norm in zip(modes, norms, strict=True)]
 
