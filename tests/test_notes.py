@@ -27,7 +27,8 @@ def test_a_prior_that_excludes_the_truth(tmp_path):
 
 
 def test_a_noise_level_that_is_too_low(tmp_path):
-    assert "χ²/dof is" in notes(tmp_path, PLAIN, noise={"sigma": 0.3})
+    notes(tmp_path, PLAIN, noise={"sigma": 0.3})
+    assert "χ²/dof is" in small.rows(tmp_path)["model"]["misfit"]
 
 
 @pytest.mark.parametrize("given", [True, False])

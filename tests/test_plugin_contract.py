@@ -53,6 +53,8 @@ def configured(kind, name, files, **options):
 
 
 def value_at(problem, h):
+    if whole := problem.whole_array:
+        return whole.expand(whole.start(), h).value
     prior = problem.prior(h)
     theta = prior(0.1 * np.random.default_rng(0).normal(size=prior.size))
     return problem.likelihood(h)(theta)
@@ -78,6 +80,10 @@ def test_contract(kind, name, files):
     # What is stored configures the same model again.
     stored = problem.competitor.as_table()
     assert load_config({**config, "models": {"m": stored}}).competitors["m"].as_table() == stored
+
+    if kind == "errors":
+        assert problem.n_hyper == len(problem.errors) + 3 and (problem.errors or "outside" in name)
+        return
 
     # Any real number may be a prior, and then does what the number at its median does.
     plugin = problem.competitor.parts[{"sky_prior": "sky"}.get(kind, kind.split("_")[0])]

@@ -32,9 +32,12 @@ _SAME_SITE_RAD = np.radians(0.1)
 _LEVELLED = 0.9
 """A model whose twins scatter less than this, against their scatter once rephased, is levelled."""
 
+_ROUNDING = 1e-10
+"""Of its power: the scatter that single precision leaves in a model."""
+
 _LEVELLED_NOTE = (
     "the model's redundant baselines agree although their heights differ, as after a redundant "
-    "calibration; they are taken to be those of a level array"
+    "calibration; they are taken to be those of the plane through the antennas"
 )
 
 
@@ -200,7 +203,7 @@ class ModelFiles:
                 if np.abs(paths).max() > NEGLIGIBLE_PATH_M:
                     rephased = values * path_fringe(-paths, span.freqs_hz[covered]).T
                     sets = time[block.rows] * matcher.n_twin_sets + match.twins[block.rows]
-                    if _scatter(values, good, sets) >= _LEVELLED * _scatter(rephased, good, sets):
+                    if not _is_levelled(values, rephased, good, sets):
                         values = rephased
                     elif _LEVELLED_NOTE not in notes:
                         notes.append(_LEVELLED_NOTE)
@@ -242,6 +245,11 @@ class ModelFiles:
     def _channels(self, source: StoredVisibilities, span: Span) -> Ints:
         labels = source.metadata.freq_array - self._shift_hz
         return pair_channels(span.freqs_hz, labels, _width_hz(source))
+
+
+def _is_levelled(values: Complexes, rephased: Complexes, good: Bools, sets: Ints) -> bool:
+    rounding = _ROUNDING * np.vdot(values, values).real
+    return _scatter(values, good, sets) + rounding < _LEVELLED * _scatter(rephased, good, sets)
 
 
 def _scatter(values: Complexes, good: Bools, sets: Ints) -> float:

@@ -20,6 +20,8 @@ _BOUNDED_EDGE, _NORMAL_EDGE = 2.2, 3.0
 """In σ: the outer 1.4% at each end of a bounded prior, and the tail of a normal one."""
 _NEGLIGIBLE = 1e-8
 """Draws lighter than this share of the heaviest change no stored figure."""
+_LARGE_HIDDEN = 0.15
+
 _MOSTLY = 0.5
 """Above this share of a typical gain's variance, H matters more than all that the model fits."""
 
@@ -90,7 +92,12 @@ def result_record(
     notes, scale = list(_remarks(problem, evidence)), float(likelihood.noise.scale)
     is_sampled = isinstance(problem.competitor.noise.scale, Prior)
     tested = goodness(fit, state, scale, is_sampled, reduced_chi2)
-    hidden = [sum(error.gain_error(h) ** 2 for error in problem.errors) for h in draws.h]
+    hidden = np.sqrt(weights @ [sum(e.gain_error(h) ** 2 for e in problem.errors) for h in draws.h])
+    if hidden > _LARGE_HIDDEN:
+        notes.append(
+            f"its error terms make each gain uncertain by {hidden:.0%}, which is more than dishes "
+            "differ by; look for crosstalk between antennas"
+        )
 
     span = fit.field.span
     row = {
@@ -108,7 +115,7 @@ def result_record(
         "dimensionality": dimensionality,
         "reduced_chi2": reduced_chi2,
         "noise_scale": scale,
-        "hidden_gain_error": float(np.sqrt(weights @ hidden)),
+        "hidden_gain_error": float(hidden),
         "covariance": "local" if fit.neighbourhood else "dense",
         "neighbours": fit.neighbourhood.count if fit.neighbourhood else None,
         "n_samples": n_samples,

@@ -1,6 +1,6 @@
 """Run clean simulations as a user would, and count the flags and warnings, which are all false.
 
-Odd seeds take `init`'s configuration, and even ones the default models in redundant mode.
+Every fourth seed takes `init`'s configuration, and the rest the default models in redundant mode.
 """
 
 import argparse
@@ -15,10 +15,17 @@ from bayescal_ns.pipeline.init import init
 from bayescal_ns.results.finished import Finished
 from bayescal_ns.simulate import Diffuse, Gains, Layout, Noise, Observing, Scenario, Sky, simulate
 
+_SMOOTH = Gains(amplitude_sigma=(0.1, 0.0), phase_limit=(0.01, 0.0), delay_scatter_ns=50.0)
+"""The antenna prior allows no ripple in the tip-tilt, which would then be a true misfit."""
+
+
+def is_init(seed: int) -> bool:
+    return seed % 4 == 0
+
 
 def scenario(seed: int) -> Scenario:
     """Nineteen dishes that lack a fifth of a red sky, with the noise of 10 s on HERA."""
-    channels = 24 if seed % 2 else 10
+    channels = 24 if is_init(seed) else 10
     return Scenario(
         seed=seed,
         array=Layout(rings=2),
@@ -26,7 +33,7 @@ def scenario(seed: int) -> Scenario:
             channel_mhz=12 / channels, channels=channels, integration_s=10.0, integrations=2
         ),
         sky=Sky(diffuse=(Diffuse(slope=1.0, draw_nside=128),), completeness=0.8),
-        gains=Gains(delay_scatter_ns=50.0),
+        gains=_SMOOTH if is_init(seed) else Gains(delay_scatter_ns=50.0),
         noise=Noise(sigma=2.0, scales_with_gain=True),
     )
 
@@ -35,7 +42,7 @@ def measure(seed: int) -> Arrays:
     with tempfile.TemporaryDirectory() as name:
         folder, simulation = Path(name), simulate(scenario(seed))
         config = simulation.config(give_relative=False)
-        if seed % 2:
+        if is_init(seed):
             simulation.write(folder)
             config = folder / "init.toml"
             init([folder / "obs.uvh5"], [folder / "model.uvh5"], output=config)

@@ -68,7 +68,7 @@ def test_chromium_shows_names_as_text_and_every_image(reported, tmp_path):
     command += ["--dump-dom", (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
     seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.S)[1]))
-    assert len(seen["widths"]) == len(figures_of(reported)) == 5
+    assert len(seen["widths"]) == len(figures_of(reported)) == 6
     assert min(seen["widths"]) > 300
     assert not seen["injected"] and not seen["overflow"]
     assert {printable(name) for name in HOSTILE} <= set(seen["cells"])
