@@ -248,7 +248,7 @@ class ModelFiles:
 
 
 def _is_levelled(values: Complexes, rephased: Complexes, good: Bools, sets: Ints) -> bool:
-    rounding = _ROUNDING * np.vdot(values, values).real
+    rounding = _ROUNDING * float(np.vdot(values, values).real)
     return _scatter(values, good, sets) + rounding < _LEVELLED * _scatter(rephased, good, sets)
 
 

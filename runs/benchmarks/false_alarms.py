@@ -24,7 +24,7 @@ def is_init(seed: int) -> bool:
 
 
 def scenario(seed: int) -> Scenario:
-    """Nineteen dishes that lack a fifth of a red sky, with the noise of 10 s on HERA."""
+    """Nineteen dishes that lack a fifth of a red sky, at the signal-to-noise of 10 s on HERA."""
     channels = 24 if is_init(seed) else 10
     return Scenario(
         seed=seed,
@@ -32,7 +32,7 @@ def scenario(seed: int) -> Scenario:
         observing=Observing(
             channel_mhz=12 / channels, channels=channels, integration_s=10.0, integrations=2
         ),
-        sky=Sky(diffuse=(Diffuse(slope=1.0, draw_nside=128),), completeness=0.8),
+        sky=Sky(diffuse=(Diffuse(rms_k=30.0, slope=1.0, draw_nside=128),), completeness=0.8),
         gains=_SMOOTH if is_init(seed) else Gains(delay_scatter_ns=50.0),
         noise=Noise(sigma=2.0, scales_with_gain=True),
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import cho_solve
+from scipy.linalg import cho_solve, solve_triangular
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError
@@ -12,6 +12,7 @@ from bayescal_ns.inference.ascent import Slope, Solve, Summit, ascend
 from bayescal_ns.inference.laplace import Gaussian, Quadratic
 from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
 from bayescal_ns.inference.large.problem import Averaged, Expansion, LargeProblem
+from bayescal_ns.inference.large.response import Response
 from bayescal_ns.inference.large.tuning import NEAR_NATS, RESTING_NATS, tune_likelihood, tune_prior
 from bayescal_ns.inference.problem import with_part
 from bayescal_ns.inference.resources import Resources
@@ -24,6 +25,8 @@ Otherwise they would be tuned to explain what u has yet to take up."""
 _SETTLED_NATS = 0.05
 _PROBES = 8
 """Draws of u over which ln L is averaged. Each spans every parameter, so that few are enough."""
+_SLOPE_PAIRS = 4
+
 _MOST_STEPS = 25
 """In one round. A climb that needs more is better served by a new curvature."""
 
@@ -34,7 +37,8 @@ class Anchor:
 
     ln Z(h) − ln Z(h₀) is taken as the sum of two parts. That of the prior's hyperparameters comes
     from ``Cavities``. That of the likelihood's is the change of ⟨ln L⟩ over the posterior at h₀, as
-    in expectation-maximisation. Both have the exact gradient at h₀.
+    in expectation-maximisation, plus what u gains by its ``Response``. Both have the exact
+    gradient at h₀.
     """
 
     problem: LargeProblem
@@ -50,17 +54,30 @@ class Anchor:
         return self.cavities(self.problem.covariances(h))
 
     def by_likelihood(self, x: Floats) -> float:
-        return self.averaged(with_part(self.h, ~self.problem.prior_hypers, x))[0] - self._level
+        value, signature = self.averaged(with_part(self.h, ~self.problem.prior_hypers, x))
+        pull = self._whitened_pulls @ self.response.mix(signature)
+        return value - self._level + 0.5 * float(pull @ pull)
 
     @cached_property
     def _level(self) -> float:
         return self.averaged(self.h)[0]
 
+    @cached_property
+    def response(self) -> Response:
+        return Response.probe(self.problem, self.h, self.averaged, self.posterior.quadratic.centre)
+
+    @cached_property
+    def _whitened_pulls(self) -> Floats:
+        pulls = BlockPrior(self.problem.covariances(self.h)).pull(self.response.gradients.T)
+        return solve_triangular(self.posterior.lower, pulls, lower=True, check_finite=False)
+
     def visit(self, point: tuple[Floats, int]) -> Visit:
         """Weigh a mirrored pair of draws exactly. The mirror cancels the odd terms of the error."""
         h, problem = point[0][: len(self.h)], self.problem
         prior = BlockPrior(problem.covariances(h))
-        posterior = prior.condition(self.posterior.quadratic)
+        quadratic = self.posterior.quadratic
+        change = self.response.mix(self.averaged(h)[1]) @ self.response.gradients
+        posterior = prior.condition(replace(quadratic, gradient=quadratic.gradient + change))
         whitened = np.random.default_rng(point[1]).normal(size=len(posterior.mode))
         latent = [posterior.at(whitened), posterior.at(-whitened)]
         values = np.array([problem.expand(prior(x), h).value for x in latent])
@@ -130,9 +147,24 @@ class _Search:
         self.u = self.prior(summit.x)
         return summit
 
-    def anchor(self, newton: Gaussian, summit: Summit) -> Anchor:
-        """Join the slope at the summit to the curvature of ``newton``."""
-        posterior = self.prior.posterior(self._quadratic(), newton.lower)
+    def finish(self, h: Floats) -> Anchor:
+        """Return the anchor at ``h``, with a curvature and a slope that suit typical draws.
+
+        The determinant is part of ln Z, and a per cent in each of 1,000 modes is 5 nats. Over the
+        draws the cubic terms act as a slope, which the mean gradient of mirrored pairs holds.
+        """
+        self.h, self.curvature = h.copy(), None
+        self.prior = BlockPrior(self.problem.covariances(h))
+        newton = self.newton(exact=True)
+        summit, quadratic = self.climb(newton), self._quadratic()
+        steps = [self.prior(newton.at(z)) - newton.theta for z in self._normal[:_SLOPE_PAIRS]]
+        slopes = [self._expand(self.u + s * step).gradient for step in steps for s in (1, -1)]
+        anchor = self.anchor(newton, summit, replace(quadratic, gradient=np.mean(slopes, axis=0)))
+        return replace(anchor, converged=self.is_exact and summit.converged, calls=self.calls)
+
+    def anchor(self, newton: Gaussian, summit: Summit, slope: Quadratic | None = None) -> Anchor:
+        """Join the slope, by default that at the summit, to the curvature of ``newton``."""
+        posterior = self.prior.posterior(slope or self._quadratic(), newton.lower)
         if not summit.converged:
             log_evidence = summit.value - float(np.log(np.diagonal(newton.lower)).sum())
             posterior = replace(posterior, mode=summit.x, theta=self.u, log_evidence=log_evidence)
@@ -167,7 +199,8 @@ class _Search:
 def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
     """Take turns between the mode of u and the hyperparameters, until both rest.
 
-    The curvature is built again only after the likelihood's hyperparameters or u have moved far.
+    The curvature is built again only after the likelihood's hyperparameters or u have moved far,
+    and once more at the end.
     """
     search = _Search(problem, using.rng)
     # A prior that is too narrow would drive u from a good start, so it is widened first.
@@ -192,6 +225,7 @@ def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
         if not (search.is_exact and summit.converged and is_near):
             search.curvature = None
         elif by_prior < RESTING_NATS:
-            return replace(anchor, converged=True, calls=search.calls)
+            h, anchor, newton = anchor.h, None, None
+            return search.finish(h)
     assert anchor is not None
     return replace(anchor, calls=search.calls)

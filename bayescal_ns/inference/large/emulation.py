@@ -1,7 +1,6 @@
 """What the sampler sees of a large problem: a surrogate for each half of the anchor's ln Z(h)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.inference.emulation import Along, Part, emulate
 from bayescal_ns.inference.large.anchor import Anchor
+from bayescal_ns.inference.large.baseline import Baseline
 from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.inference.mixture import Mixture
 from bayescal_ns.inference.peak import Peak, fit_peak
@@ -22,18 +22,6 @@ _FOLDED_EFFORT = 2
 """Features have no quadratic to start from."""
 _COMPONENTS = 3
 """In the q about a peak. The whole has the product of two, and each call of the sampler sums it."""
-
-
-@dataclass(frozen=True)
-class _AboutPeak:
-    """Gives a point's row: the peak's quadratic, and the variables that whiten that."""
-
-    centre: Floats
-    whitener: Floats
-
-    def __call__(self, point: Floats) -> Floats:
-        whitened = (point - self.centre) @ self.whitener
-        return np.concatenate([[0.5 * (point @ point - whitened @ whitened)], whitened])
 
 
 def _features(problem: LargeProblem, h: Floats) -> Floats:
@@ -59,14 +47,13 @@ def emulate_anchor(anchor: Anchor, using: Resources) -> Repartition:
     parts = []
     for own, exact, peak in halves(anchor):
         seeds = Mixture(np.ones(1), peak.h[None], peak.root[None])
-        about_peak = _AboutPeak(peak.h, np.linalg.cholesky(peak.precision))
         if problem.prior_hypers[own].all():
-            part = Part(own, about_peak, exact, seeds, _CHEAP_EFFORT, _COMPONENTS)
+            part = Part(own, Baseline.fit(exact, peak), exact, seeds, _CHEAP_EFFORT, _COMPONENTS)
         elif problem.is_folded:
             features = Along(partial(_features, problem), anchor.h, own)
             part = Part(own, features, exact, seeds, _FOLDED_EFFORT)
         else:
-            part = Part(own, about_peak, exact, seeds, components=_COMPONENTS)
+            part = Part(own, Baseline.fit(exact, peak), exact, seeds, components=_COMPONENTS)
         part.points, part.values = list(peak.points), list(peak.values)
         parts.append(part)
     return emulate(parts, level, _STAND_IN, using)
