@@ -1,6 +1,6 @@
 """Run clean simulations as a user would, and count the flags and warnings, which are all false.
 
-Every fourth seed takes `init`'s configuration, and the rest the default models in redundant mode.
+Every fifth seed takes `init`'s configuration, and the rest the default models in redundant mode.
 """
 
 import argparse
@@ -14,13 +14,16 @@ import bayescal_ns
 from bayescal_ns.pipeline.init import init
 from bayescal_ns.results.finished import Finished
 from bayescal_ns.simulate import Diffuse, Gains, Layout, Noise, Observing, Scenario, Sky, simulate
+from bayescal_ns.textfiles import read_toml
+
+_DRAWS = 200
 
 _SMOOTH = Gains(amplitude_sigma=(0.1, 0.0), phase_limit=(0.01, 0.0), delay_scatter_ns=50.0)
 """The antenna prior allows no ripple in the tip-tilt, which would then be a true misfit."""
 
 
 def is_init(seed: int) -> bool:
-    return seed % 4 == 0
+    return seed % 5 == 0
 
 
 def scenario(seed: int) -> Scenario:
@@ -41,11 +44,13 @@ def scenario(seed: int) -> Scenario:
 def measure(seed: int) -> Arrays:
     with tempfile.TemporaryDirectory() as name:
         folder, simulation = Path(name), simulate(scenario(seed))
-        config = simulation.config(give_relative=False)
+        config = simulation.config(give_relative=False) | {"noise": {}}
         if is_init(seed):
             simulation.write(folder)
-            config = folder / "init.toml"
-            init([folder / "obs.uvh5"], [folder / "model.uvh5"], output=config)
+            files = {"visibilities": folder / "obs.uvh5", "model": folder / "model.uvh5"}
+            init([files["visibilities"]], [files["model"]], output=folder / "init.toml")
+            config = read_toml(folder / "init.toml") | {"data": files}
+        config["sampler"] = {"engine": "dynesty", "draws": _DRAWS}
         run = bayescal_ns.run(config, folder / "out", progress=False, report=False)
         fit = Finished(run.folder).records(None, None)[0]
         rows = run.table.to_dict("records")
