@@ -17,11 +17,11 @@ from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import select_baselines
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.files import combine
-from bayescal_ns.observation.fringe import NEGLIGIBLE_PATH_M, path_fringe
 from bayescal_ns.observation.groups import baseline_vectors
 from bayescal_ns.observation.model import ModelFiles
 from bayescal_ns.observation.noise import check_noise, noise_variance
 from bayescal_ns.observation.pointing import PointingTable
+from bayescal_ns.observation.rephasing import add_offsets
 from bayescal_ns.observation.samples import (
     CAUSE_NAMES,
     Cause,
@@ -128,7 +128,9 @@ class Dataset:
         self._require_data(samples, span)
         good = samples.cause == Cause.NONE
         samples.values[~good] = 0
-        self._rephase(samples.values, span)
+        own = baseline_vectors(self.array.positions, baselines.pairs)
+        to_group = baselines.vectors[baselines.group] - own
+        add_offsets(samples.values, to_group, span.boresight, span.freqs_hz)
 
         if self._model_files is not None:
             model, model_good = self._model_files.read(span, polarization, notes)
@@ -152,15 +154,6 @@ class Dataset:
             flagged={CAUSE_NAMES[each]: n for each, n in count_causes(samples.cause).items()},
             notes=tuple(notes),
         )
-
-    def _rephase(self, values: Complexes, span: Span) -> None:
-        """Take out the fringe of each baseline's known offset from its group, at the boresight."""
-        baselines = self.baselines
-        own = baseline_vectors(self.array.positions, baselines.pairs)
-        offsets = own - baselines.vectors[baselines.group]
-        for at_time, towards in zip(values, span.boresight, strict=True):
-            if np.abs(paths := offsets @ towards).max() > NEGLIGIBLE_PATH_M:
-                at_time *= path_fringe(-paths, span.freqs_hz)
 
     def _simulate(self, span: Span) -> tuple[Complexes, Bools]:
         if self._known_sky is None:

@@ -15,9 +15,10 @@ from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct
 from bayescal_ns.observation.baselines import Baselines
 from bayescal_ns.observation.channels import label_shift_hz, pair_channels
 from bayescal_ns.observation.errors import EmptySpanError
-from bayescal_ns.observation.fringe import NEGLIGIBLE_PATH_M, fringe_step, path_fringe
+from bayescal_ns.observation.fringe import fringe_step
 from bayescal_ns.observation.lst import LstGrid
 from bayescal_ns.observation.matching import BaselineMatcher
+from bayescal_ns.observation.rephasing import add_offsets, rephase_model
 from bayescal_ns.observation.samples import Cause, causes, count_causes, explain_loss
 from bayescal_ns.observation.selection import polarization_names
 from bayescal_ns.observation.stored import StoredVisibilities
@@ -27,18 +28,6 @@ from bayescal_ns.units import jansky_per_kelvin_sr
 KEY = "[data] model"
 _SAME_SITE_RAD = np.radians(0.1)
 """About 11 km: room for another choice of array centre, but not for another site."""
-
-
-_LEVELLED = 0.9
-"""A model whose twins scatter less than this, against their scatter once rephased, is levelled."""
-
-_ROUNDING = 1e-10
-"""Of its power: the scatter that single precision leaves in a model."""
-
-_LEVELLED_NOTE = (
-    "the model's redundant baselines agree although their heights differ, as after a redundant "
-    "calibration; they are taken to be those of the plane through the antennas"
-)
 
 
 class _Mean:
@@ -200,13 +189,8 @@ class ModelFiles:
                 if source.metadata.vis_units == "K str":
                     values *= jansky_per_kelvin_sr(span.freqs_hz[covered])
                 paths = (match.offsets[block.rows] * boresight[time[block.rows]]).sum(axis=1)
-                if np.abs(paths).max() > NEGLIGIBLE_PATH_M:
-                    rephased = values * path_fringe(-paths, span.freqs_hz[covered]).T
-                    sets = time[block.rows] * matcher.n_twin_sets + match.twins[block.rows]
-                    if not _is_levelled(values, rephased, good, sets):
-                        values = rephased
-                    elif _LEVELLED_NOTE not in notes:
-                        notes.append(_LEVELLED_NOTE)
+                sets = time[block.rows] * matcher.n_twin_sets + match.twins[block.rows]
+                values = rephase_model(values, good, sets, paths, span.freqs_hz[covered], notes)
                 twins.add(time[block.rows], match.twins[block.rows], covered, values, good)
                 if matcher.sky_mode:
                     same.add(time[block.rows], match.same[block.rows], covered, values, good)
@@ -230,9 +214,7 @@ class ModelFiles:
                 f"{len(np.unique(group))} baselines take some or all of their model "
                 "from redundant twins (within redundancy_tolerance_m)"
             )
-        for at_time, towards in zip(own, boresight, strict=True):
-            if np.abs(paths := matcher.group_offsets @ towards).max() > NEGLIGIBLE_PATH_M:
-                at_time *= path_fringe(paths, span.freqs_hz)
+        add_offsets(own, matcher.group_offsets, boresight, span.freqs_hz)
         return np.conjugate(own, out=own, where=matcher.group_reversed), good
 
     def _number(self, source: StoredVisibilities, span: Span, polarization: int) -> int | None:
@@ -245,20 +227,6 @@ class ModelFiles:
     def _channels(self, source: StoredVisibilities, span: Span) -> Ints:
         labels = source.metadata.freq_array - self._shift_hz
         return pair_channels(span.freqs_hz, labels, _width_hz(source))
-
-
-def _is_levelled(values: Complexes, rephased: Complexes, good: Bools, sets: Ints) -> bool:
-    rounding = _ROUNDING * float(np.vdot(values, values).real)
-    return _scatter(values, good, sets) + rounding < _LEVELLED * _scatter(rephased, good, sets)
-
-
-def _scatter(values: Complexes, good: Bools, sets: Ints) -> float:
-    """Return the summed squares of (row, channel) values about the means of their sets of rows."""
-    index = np.unique(sets, return_inverse=True)[1]
-    gather = csr_array((np.ones(len(sets)), (index, np.arange(len(sets)))))
-    counts = gather @ good
-    means = gather @ values / np.maximum(counts, 1)
-    return float(np.sum(np.abs(values - means[index]) ** 2, where=good & (counts > 1)[index]))
 
 
 def _width_hz(source: StoredVisibilities) -> float:

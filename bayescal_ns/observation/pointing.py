@@ -72,6 +72,8 @@ class PointingTable:
     def _question_zenith(self, centres: Floats, needs_beam: bool, notes: list[str]) -> None:
         away_deg = np.degrees(np.arccos(centres[:, 2].clip(-1, 1).min()))
         if self._mount == "fixed" or away_deg < _NEAR_ZENITH_DEG:
+            if self._settings.type == "mwa":
+                _note(notes, "the data give no beamformer delays, so the tiles point at the zenith")
             return
         cause = "the data are phased far from the zenith, but do not say whether the antennas track"
         cure = 'set [beam] pointing = "phase_centre" or "zenith"'

@@ -41,6 +41,10 @@ class Profile:
     ratio: Floats
     count: Floats
 
+    def as_table(self) -> dict[str, list[float]]:
+        """Return the bins that hold data."""
+        return {name: each[self.count > 0].round(4).tolist() for name, each in vars(self).items()}
+
     def failed(self) -> Ints:
         """Return the bins that stand out from the whole, worst first."""
         used = np.flatnonzero(self.count > 0)
@@ -131,10 +135,11 @@ def _of_samples(fit: FitData, state: State | PooledState) -> tuple[Complexes, Fl
 def _by_delay(fit: FitData, residual: Complexes, channel: Ints, time: Ints) -> Profile:
     """The fit takes power from the low delays alone, so each is held to the whole noise."""
     band = Band(fit.field.freqs_hz)
-    n_freq, n_time, _ = fit.samples.shape
-    spectra = np.zeros((n_time * len(fit.pairs), n_freq), complex)
-    spectra[time * len(fit.pairs) + fit.baselines, channel] = residual
-    spectra = spectra[spectra.any(axis=1)]
+    n_freq = len(band.steps)
+    series = time * len(fit.pairs) + fit.baselines
+    place = np.cumsum(np.bincount(series) > 0) - 1
+    spectra = np.zeros((place[-1] + 1, n_freq), complex)
+    spectra[place[series], channel] = residual
     taper = hann(n_freq + 2)[1:-1]
     turns = np.arange(n_freq // 2 + 1) / (np.ptp(band.steps) + 1)
     waves = taper[:, None] * np.exp(2j * np.pi * np.outer(band.steps, turns))

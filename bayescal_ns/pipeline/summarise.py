@@ -145,10 +145,7 @@ def result_record(
         mismatch=state.residual * to_jansky,
         residual=state.unexplained * to_jansky,
         chi2=np.abs(state.unexplained) ** 2 + 2 * state.cells.scatter,
-        profiles={
-            kind: {name: np.round(values, 4).tolist() for name, values in vars(each).items()}
-            for kind, each in tested.profiles.items()
-        },
+        profiles={kind: each.as_table() for kind, each in tested.profiles.items()},
     )
 
 

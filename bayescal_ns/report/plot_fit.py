@@ -78,8 +78,7 @@ def chi2(ax: Axes, view: FitView, by: str) -> None:
 
 def profile(ax: Axes, view: FitView, record: ResultRecord, kind: str) -> None:
     """Show χ² over its prediction in the bins of one kind."""
-    table = np.array([record.profiles[kind][name] for name in ("places", "ratio", "count")])
-    places, ratio, count = table[:, table[2] > 0]
+    places, ratio, count = (record.profiles[kind][name] for name in ("places", "ratio", "count"))
     spread = 2 / np.sqrt(np.median(count))
     ax.axhspan(max(1 - spread, 0), 1 + spread, color="0.88", linewidth=0)
     look = {"color": view.style(record)["color"], "markersize": 3, "rasterized": len(ratio) > 999}

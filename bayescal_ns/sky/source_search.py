@@ -73,7 +73,8 @@ class Snapshot:
         times = np.flatnonzero(within[(within @ (weight > 0).sum(axis=(0, 2))).argmax()])
         channels = np.flatnonzero(weight[:, times].any(axis=(1, 2)))
         channels = channels[:: -(-len(channels) // _MOST_CHANNELS)]
-        rows = np.flatnonzero(field.baseline_wavelengths[-1] < _LONGEST_WAVELENGTHS)
+        lengths = field.baseline_wavelengths[-1]
+        rows = np.flatnonzero((lengths < _LONGEST_WAVELENGTHS) & (field.baseline_m > _TWINS_M))
         rows = np.intersect1d(rows, np.flatnonzero(weight[:, times].any(axis=(0, 1))))
         if len(channels) < _FEWEST_CHANNELS or len(rows) < _FEWEST_GROUPS:
             return None

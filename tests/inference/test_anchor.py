@@ -1,0 +1,49 @@
+"""The anchor of a whole array, and the first guess that its surrogate starts from."""
+
+import numpy as np
+import pytest
+import small
+
+from bayescal_ns.inference.laplace import Quadratic
+from bayescal_ns.inference.large.anchor import find_anchor
+from bayescal_ns.inference.large.baseline import Baseline
+from bayescal_ns.inference.large.blocks import BlockPrior
+from bayescal_ns.inference.peak import fit_peak
+from bayescal_ns.inference.resources import Resources
+from bayescal_ns.parallel.team import Team
+from bayescal_ns.progress import Progress
+from bayescal_ns.simulate import Diffuse, Sky
+
+
+def laplace(whole, h, u):
+    prior = BlockPrior(whole.covariances(h))
+    for _ in range(8):
+        at = whole.expand(u, h)
+        gaussian = prior.condition(Quadratic(u, at.value, at.gradient, at.curvature(exact=True)))
+        u = gaussian.theta
+    return gaussian.log_evidence
+
+
+def test_the_flux_scale_answers_the_sky_s_power():
+    sky = Sky(known=(small.MISSING,), missing=(Diffuse(rms_k=3.0, nside=small.NSIDE),))
+    model = {"spectrum": "fixed_beta", "gain_prior": small.KNOWN_RIPPLES}
+    config = small.configure(small.simulation(sky=sky), {"m": model}, sky={"covariance": "local"})
+    whole = small.stages(config)[1].whole_array
+    anchor = find_anchor(whole, Resources(Team(), np.random.default_rng(0), Progress("test")))
+    level = laplace(whole, anchor.h, anchor.posterior.theta)
+    assert anchor.converged and anchor.posterior.log_evidence == pytest.approx(level, abs=0.3)
+    sides = anchor.h + 0.05, anchor.h - 0.05
+    true = sum(laplace(whole, h, anchor.posterior.theta) - level for h in sides)
+    held_still = sum(anchor.averaged(h)[0] - anchor.averaged(anchor.h)[0] for h in sides)
+    assert abs(sum(map(anchor.by_likelihood, sides)) - true) < abs(held_still - true) / 3
+
+
+def test_a_baseline_follows_a_plateau_and_its_cliff():
+    def log_likelihood(h):
+        return -np.exp(8 * h[0]) - 0.5 * ((h[1] - 0.3) / 0.02) ** 2
+
+    baseline = Baseline.fit(log_likelihood, fit_peak(log_likelihood, np.array([-0.4, 0.3])))
+    assert baseline.is_loose.tolist() == [True, False]
+    points = np.array([[-3, 0.3], [-1, 0.34], [0.1, 0.28]])
+    misses = [baseline(each)[0] - log_likelihood(each) for each in points]
+    assert np.ptp(misses) < 0.3
