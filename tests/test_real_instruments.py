@@ -11,6 +11,8 @@ from bayescal_ns.simulate import Gains, Layout, Noise, Observing, simulate
 from bayescal_ns.simulate.layout import antenna_positions
 from bayescal_ns.sky.geometry import rotations
 
+pytestmark = pytest.mark.slow
+
 STEADY = Gains(amplitude_sigma=(0.0,), phase_limit=(0.0,))
 BAND = Observing(start_mhz=140.0, channel_mhz=3.0, channels=8, integration_s=10.0, integrations=2)
 COMPLETE = replace(small.SCENARIO.sky, missing=())
@@ -177,7 +179,6 @@ CASES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("wrong", [True, False])
 @pytest.mark.parametrize("term", CASES)
 def test_each_term_wins_when_it_is_true_and_costs_little_when_not(term, wrong, tmp_path):

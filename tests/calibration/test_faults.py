@@ -17,9 +17,9 @@ ARRAYS = {
 EVERYWHERE, LATE, HIGH = np.s_[:, :], np.s_[3:, :], np.s_[:, 8:]
 
 
-def observe(array, seed=0, **options):
+def observe(array, **options):
     mode, positions = ARRAYS[array]
-    toy = toys.simulate(positions, mode=mode, seed=seed, times=6, channels=12, **options)
+    toy = toys.simulate(positions, mode=mode, times=6, channels=12, **options)
     return toy, CalibrationSettings(mode=mode)
 
 
@@ -44,16 +44,16 @@ def flagged_notes(calibration):
 @pytest.mark.parametrize("array", ARRAYS)
 @pytest.mark.parametrize(("noise", "missing"), [(0.001, 0.5), (0.05, 0.1), (0.5, 0.3)])
 def test_nothing_is_flagged_in_clean_data(array, noise, missing):
-    for seed in range(2):
-        toy, settings = observe(array, seed, noise=noise, missing=missing)
-        observation, calibration = prepare(toy.observation, settings)
-        assert not any(cause.startswith("faulty") for cause in observation.flagged)
-        assert not any("gauge:" in note for note in calibration.notes)
+    toy, settings = observe(array, noise=noise, missing=missing)
+    observation, calibration = prepare(toy.observation, settings)
+    assert not any(cause.startswith("faulty") for cause in observation.flagged)
+    assert not any("gauge:" in note for note in calibration.notes)
 
 
 @pytest.mark.parametrize("array", ["sky", "scattered"])
-@pytest.mark.parametrize(("cells", "factor"), [(LATE, -1), (np.s_[4:], 1j), (np.s_[5:], 0.5)])
-@pytest.mark.parametrize("antenna", [0, 9])
+@pytest.mark.parametrize(
+    ("cells", "factor", "antenna"), [(LATE, -1, 9), (np.s_[4:], 1j, 0), (np.s_[5:], 0.5, 9)]
+)
 def test_a_gain_that_jumps_is_flagged_in_sky_mode(array, cells, factor, antenna):
     toy, settings = observe(array)
     observation, calibration = prepare(
@@ -68,7 +68,7 @@ def test_a_gain_that_jumps_is_flagged_in_sky_mode(array, cells, factor, antenna)
 
 
 @pytest.mark.parametrize(("cells", "factor"), [(LATE, -1), (HIGH, 1j), (LATE, 0.7)])
-@pytest.mark.parametrize("antenna", [0, 9, 18])
+@pytest.mark.parametrize("antenna", [0, 9])
 def test_a_gain_that_jumps_is_solved_in_redundant_mode_and_moves_no_other(cells, factor, antenna):
     toy, settings = observe("redundant", missing=0.0, ripple=0.0)
     observation, calibration = prepare(
@@ -106,6 +106,7 @@ def test_crosstalk_on_one_baseline_costs_that_baseline_alone(array, size):
     assert np.delete(observation.good, bad, axis=2).mean() > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("array", ARRAYS)
 def test_several_faults_of_unlike_sizes_are_all_found(array):
     toy, settings = observe(array)

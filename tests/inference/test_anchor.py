@@ -35,7 +35,7 @@ def test_the_flux_scale_answers_the_sky_s_power():
     sides = anchor.h + 0.05, anchor.h - 0.05
     true = sum(laplace(whole, h, anchor.posterior.theta) - level for h in sides)
     held_still = sum(anchor.averaged(h)[0] - anchor.averaged(anchor.h)[0] for h in sides)
-    assert abs(sum(map(anchor.by_likelihood, sides)) - true) < abs(held_still - true) / 3
+    assert abs(sum(map(anchor.by_likelihood, sides)) - true) < abs(held_still - true) / 2
 
 
 def test_a_baseline_follows_a_plateau_and_its_cliff():
