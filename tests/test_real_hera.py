@@ -41,6 +41,7 @@ def test_default_models_on_both_polarisations(shared_data, tmp_path):
     finished = small.run(config, tmp_path / "out")
     assert finished.table.groupby("polarization").size().to_dict() == {"ee": 4, "nn": 4}
     assert finished.totals.index[-1] == "standard"
+    assert "times the stated level" in finished.verdict.misfit
 
     files = bayescal_ns.load(tmp_path / "out").config["data"]
     with offline():

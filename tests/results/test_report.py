@@ -149,7 +149,8 @@ def test_many_fits_show_winners_skips_and_chosen_details(runs, tmp_path, capsys)
     assert "Skipped nn-w000-t000" in page and "nothing to compare" in page
     assert page.count("<h2 id=") == 2 and "the median χ²" in page
     assert main(["report", str(run.folder), "--fit", "nn-w003"]) == 0
-    assert figures_of(run) == {"mine", "winners", "nn-w003-t000_gains", "nn-w003-t000_residuals"}
+    own = (f"nn-w003-t000_{name}" for name in ("gains", "residuals", "goodness"))
+    assert figures_of(run) == {"mine", "winners", *own}
     assert "was skipped" in refusal(capsys, "report", run.folder, "--fit", "nn-w000-t000")
     assert "no fit is named" in refusal(capsys, "report", run.folder, "--fit", "xx")
     assert (run.folder / "report.html").exists()
