@@ -31,6 +31,13 @@ def test_known_evidence(n_hyper, engine, tmp_path):
     assert found.sampling.check_log_z == pytest.approx(problem.truth.log_z, abs=0.2)
 
 
+def test_with_few_data_the_curvature_follows_the_noise(tmp_path):
+    problem = Linear(rows=2 * BLOCKS * SIZE)
+    found = evidence(problem, tmp_path, draws=200)
+    assert found.doubts == []
+    assert found.log_z == pytest.approx(problem.truth.log_z, abs=3.5 * found.error)
+
+
 def test_a_stored_plan_gives_the_same_evidence_without_the_curvature(tmp_path, monkeypatch):
     first = evidence(Linear(), tmp_path)
     monkeypatch.delattr(At, "curvature")

@@ -1,5 +1,6 @@
 """Find the peak of a large problem, and keep the one curvature that everything later rests on."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -13,6 +14,7 @@ from bayescal_ns.inference.laplace import Gaussian, Quadratic
 from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
 from bayescal_ns.inference.large.problem import Averaged, Expansion, LargeProblem
 from bayescal_ns.inference.large.response import Response
+from bayescal_ns.inference.large.stiffening import Stiffening
 from bayescal_ns.inference.large.tuning import NEAR_NATS, RESTING_NATS, tune_likelihood, tune_prior
 from bayescal_ns.inference.problem import with_part
 from bayescal_ns.inference.resources import Resources
@@ -26,6 +28,8 @@ _SETTLED_NATS = 0.05
 _PROBES = 8
 """Draws of u over which ln L is averaged. Each spans every parameter, so that few are enough."""
 _SLOPE_PAIRS = 4
+_MOST_STIFFENED = 800
+"""Parameters. Beyond that, a curvature for each probe would double the time and the memory."""
 
 _MOST_STEPS = 25
 """In one round. A climb that needs more is better served by a new curvature."""
@@ -46,6 +50,7 @@ class Anchor:
     posterior: Gaussian
     cavities: Cavities
     averaged: Averaged
+    normal: Floats  # the whitened draws over which that is averaged
     converged: bool = False
     calls: int = 0
 
@@ -55,8 +60,10 @@ class Anchor:
 
     def by_likelihood(self, x: Floats) -> float:
         value, signature = self.averaged(with_part(self.h, ~self.problem.prior_hypers, x))
-        pull = self._whitened_pulls @ self.response.mix(signature)
-        return value - self._level + 0.5 * float(pull @ pull)
+        mix = self.response.mix(signature)
+        pull = self._whitened_pulls @ mix
+        by_curvature = self.stiffening.log_evidence(mix) if self.stiffening else 0.0
+        return value - self._level + 0.5 * float(pull @ pull) + by_curvature
 
     @cached_property
     def _level(self) -> float:
@@ -67,17 +74,36 @@ class Anchor:
         return Response.probe(self.problem, self.h, self.averaged, self.posterior.quadratic.centre)
 
     @cached_property
+    def stiffening(self) -> Stiffening | None:
+        """None on large arrays, where it would cost much and so many baselines hold h still."""
+        u, probes = self.posterior.quadratic.centre, self.response.probes
+        if not len(probes) or len(u) > _MOST_STIFFENED:
+            return None
+        changes = np.array([self.problem.expand(u, h).curvature(exact=True) for h in probes])
+        changes -= self.problem.expand(u, self.h).curvature(exact=True)
+        prior = BlockPrior(self.problem.covariances(self.h))
+        return Stiffening.of(changes, prior, self.posterior.lower, self.normal)
+
+    @cached_property
     def _whitened_pulls(self) -> Floats:
         pulls = BlockPrior(self.problem.covariances(self.h)).pull(self.response.gradients.T)
         return solve_triangular(self.posterior.lower, pulls, lower=True, check_finite=False)
+
+    def _posterior_under(self, prior: BlockPrior, mix: Floats) -> Gaussian:
+        form = self.posterior.quadratic
+        form = replace(form, gradient=form.gradient + mix @ self.response.gradients)
+        if self.stiffening:
+            curvature = form.curvature + self.stiffening.curvature(mix)
+            # Far out, a straight line takes the curvature below zero. Any proposal is unbiased.
+            with suppress(np.linalg.LinAlgError):
+                return prior.condition(replace(form, curvature=curvature))
+        return prior.condition(form)
 
     def visit(self, point: tuple[Floats, int]) -> Visit:
         """Weigh a mirrored pair of draws exactly. The mirror cancels the odd terms of the error."""
         h, problem = point[0][: len(self.h)], self.problem
         prior = BlockPrior(problem.covariances(h))
-        quadratic = self.posterior.quadratic
-        change = self.response.mix(self.averaged(h)[1]) @ self.response.gradients
-        posterior = prior.condition(replace(quadratic, gradient=quadratic.gradient + change))
+        posterior = self._posterior_under(prior, self.response.mix(self.averaged(h)[1]))
         whitened = np.random.default_rng(point[1]).normal(size=len(posterior.mode))
         latent = [posterior.at(whitened), posterior.at(-whitened)]
         values = np.array([problem.expand(prior(x), h).value for x in latent])
@@ -171,7 +197,7 @@ class _Search:
         steps = [self.prior(posterior.at(each)) - posterior.theta for each in self._normal]
         averaged = self._expand(self.u).averaged(np.array(steps))
         cavities = Cavities.of(self.prior, posterior)
-        return Anchor(self.problem, self.h.copy(), posterior, cavities, averaged)
+        return Anchor(self.problem, self.h.copy(), posterior, cavities, averaged, self._normal)
 
     def tune_prior(self, cavities: Cavities) -> float:
         """Improve the prior's hyperparameters, and return the gain."""

@@ -22,6 +22,7 @@ _RIDGE = 1e-3
 class Response:
     """Takes the gradient as linear in the signature, in which a plateau of h is one point."""
 
+    probes: Floats  # (probe, h)
     signature: Floats  # at the anchor
     shares: Floats  # (probe, signature): from a change of that to a mix of the probes
     gradients: Floats  # (probe, u): their change of the gradient
@@ -31,17 +32,17 @@ class Response:
         signature, axes = averaged(h)[1], np.eye(len(h))[~problem.prior_hypers]
         changes = np.zeros((len(axes), len(signature)))
         gradients = np.zeros((len(axes), len(u)))
-        here = problem.expand(u, h).gradient
-        for change, gradient, axis in zip(changes, gradients, axes, strict=True):
+        here, probes = problem.expand(u, h).gradient, np.zeros(axes.shape)
+        for change, gradient, probed, axis in zip(changes, gradients, probes, axes, strict=True):
             step = axis / 2
             for _ in range(_MOST_SHORTENINGS):
-                change[:], probed = averaged(h + step)[1] - signature, h + step
+                change[:], probed[:] = averaged(h + step)[1] - signature, h + step
                 if (distance := float(np.linalg.norm(change))) < _FURTHEST_SIGMAS:
                     break
                 step = step * _FURTHEST_SIGMAS / 2 / distance
             gradient[:] = problem.expand(u, probed).gradient - here
         shares = np.linalg.solve(changes @ changes.T + _RIDGE * np.eye(len(axes)), changes)
-        return cls(signature, shares, gradients)
+        return cls(probes, signature, shares, gradients)
 
     def mix(self, signature: Floats) -> Floats:
         return self.shares @ (signature - self.signature)
