@@ -187,9 +187,11 @@ class SkyPrior(Plugin):
         return 1.0
 
     def angular_rms(self, wavelengths: Floats, n_maps: int) -> Floats | None:
-        """Return a factor on the rms at each baseline length, as (map or 1, frequency, group).
+        """Return a factor on the rms at each baseline length, as (part, frequency, group).
 
         It makes the sky's angular spectrum differ from the pattern's. None leaves it as it is.
+        The parts are independent skies. Where the spectrum has several maps, give one part for
+        each, or one for all.
 
         Parameters
         ----------

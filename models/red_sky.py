@@ -18,8 +18,9 @@ class Red(SkyPrior):
 
         C(u) = diffuse_power (|u| / 10)^−slope + source_power
 
-    for u in wavelengths. With a spectrum of two maps, the first holds the diffuse part and the
-    second the sources.
+    for u in wavelengths. The two parts are independent skies under any spectrum; else two maps
+    would win for that alone. With two maps, the first holds the diffuse part and the second the
+    sources.
     """
 
     diffuse_power: Positive | None = None
@@ -41,4 +42,4 @@ class Red(SkyPrior):
         assert self.diffuse_power is not None and self.source_power is not None
         diffuse = self.diffuse_power * (wavelengths / _PIVOT_WAVELENGTHS) ** -self.slope
         sources = np.full_like(diffuse, self.source_power)
-        return np.sqrt([diffuse, sources] if n_maps == 2 else [diffuse + sources])
+        return np.sqrt([diffuse, sources] if n_maps <= 2 else [diffuse + sources])

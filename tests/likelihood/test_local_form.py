@@ -116,14 +116,14 @@ def test_a_beam_file(tmp_path):
 def red_columns(dense, betas):
     lengths = np.linalg.norm(dense.observation.vectors, axis=1)[dense.group]
     diffuse = 300 * (lengths * dense.freqs / 299792458.0 / 10) ** -2.0
-    powers = [diffuse, 50 + 0 * diffuse] if len(betas) == 2 else [diffuse + 50]
+    powers = [diffuse, 50 + 0 * diffuse]
     area = 4 * np.pi / len(dense.pixels)
     white = dense.jansky_per_kelvin(dense.problem.data.field.reference_hz) ** 2 / area
     maps = zip(powers, betas, strict=True)
     return np.hstack([np.sqrt(power / white)[:, None] * dense.per_kelvin(b) for power, b in maps])
 
 
-@pytest.mark.parametrize(("model", "betas"), [(FREE, [2.7]), (DOUBLE, [2.9, 2.1])])
+@pytest.mark.parametrize(("model", "betas"), [(FREE, [2.7, 2.7]), (DOUBLE, [2.9, 2.1])])
 def test_the_red_prior_in_both_forms(model, betas):
     config = configure({**model, "sky_prior": RED})
     compare(config, lambda dense: red_columns(dense, betas))

@@ -94,12 +94,13 @@ class MissingSky(CovarianceTerm):
         return self._by_map(h).sum(axis=0)
 
     def covariances(self, h: Floats) -> list[Covariance]:
-        """With an angular spectrum D, each map gives (D K D) ∘ M."""
+        """With an angular spectrum D, each of its parts gives (D K D) ∘ M."""
         if not self.is_reshaped:
             return super().covariances(h)
         kernel, rms, maps = self.kernel(h), self.angular_rms(h), self._by_map(h)[:, 1:, 1:]
         assert rms is not None
-        pairs = zip(rms, maps if len(rms) > 1 else [maps.sum(axis=0)], strict=True)
+        spectra = maps if len(rms) == len(maps) else [maps.sum(axis=0)] * len(rms)
+        pairs = zip(rms, spectra, strict=True)
         return [Covariance(RescaledKernel(kernel, scale), spectral) for scale, spectral in pairs]
 
     def angular_rms(self, h: Floats) -> Floats | None:
@@ -108,7 +109,8 @@ class MissingSky(CovarianceTerm):
             prior = competitor.parts[self._part]
             if (rms := prior.angular_rms(wavelengths, n_maps)) is None:
                 return None
-            shape = (1 if len(rms) == 1 else n_maps, *wavelengths.shape)
+            n_parts = len(rms) if 1 in (len(rms), n_maps) else n_maps
+            shape = (n_parts, *wavelengths.shape)
             return checked(rms, shape, f"the angular_rms of {type(prior).__name__}")
 
     def _by_map(self, h: Floats) -> Floats:
