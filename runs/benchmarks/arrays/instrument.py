@@ -38,9 +38,9 @@ def central_antennas(count: int) -> dict[int, Floats]:
 def as_built(
     antennas: dict[int, Floats], setup: Setup, rng: np.random.Generator
 ) -> tuple[dict[int, Floats], Floats]:
-    """Return the true positions and diameters. Each pair of sizes costs a simulation, so three."""
+    """Return the true positions and diameters."""
     errors = rng.normal(0, setup.position_error_m, (len(antennas), 3)) * [1, 1, 0]
-    sizes = 1 + setup.diameter_error * np.sqrt(1.5) * rng.integers(-1, 2, len(antennas))
+    sizes = rng.normal(1, setup.diameter_error, len(antennas))
     places = np.array(list(antennas.values())) + errors
     return dict(zip(antennas, places, strict=True)), DIAMETER_M * sizes
 

@@ -14,16 +14,28 @@ ACCURACY = 1e-7  # of the transform, relative to the autocorrelation
 FEEDS = 2  # fftvis gives each feed half of the flux, and these files give it the whole
 
 
+def as_sums(diameters_m: Floats) -> tuple[Floats, Floats]:
+    """Return a few sizes, and as (antenna, size) the weights that interpolate each dish's field.
+
+    Each pair of sizes costs a simulation, so there are three: those of Gauss-Hermite quadrature.
+    """
+    if not np.ptp(diameters_m):
+        return diameters_m[:1], np.ones((len(diameters_m), 1))
+    sizes = diameters_m.mean() + np.sqrt(3) * diameters_m.std() * np.array([-1, 0, 1])
+    return sizes, np.vander(diameters_m, 3) @ np.linalg.inv(np.vander(sizes))
+
+
 def observe(
     points: Points, antennas: dict[int, Floats], diameters_m: Floats, reach_m: float = np.inf
 ) -> Complexes:
     """Return Jy by (time, baseline, channel), with zero on baselines longer than ``reach_m``."""
-    sizes, kinds = np.unique(diameters_m, return_inverse=True)
+    sizes, weights = as_sums(diameters_m)
+    is_mixed = len(sizes) > 1
     pairs = list(combinations_with_replacement(antennas, 2))
     lengths = np.linalg.norm([antennas[q] - antennas[p] for p, q in pairs], axis=1)
     within = np.flatnonzero(lengths <= reach_m)
     visibilities = np.zeros((len(TIMES_JD), len(pairs), len(FREQS_HZ)), complex)
-    visibilities[:, within] = simulate_vis(
+    simulated = simulate_vis(
         ants=antennas,
         fluxes=FEEDS * points.spectra_jy,
         ra=points.ra,
@@ -31,11 +43,13 @@ def observe(
         freqs=FREQS_HZ,
         times=TIMES_JD,
         beam=[AiryBeam(diameter=size) for size in sizes],
-        beam_idx=kinds if len(sizes) > 1 else None,
+        beam_coefs=np.repeat(weights[..., None], len(FREQS_HZ), axis=-1) if is_mixed else None,
+        polarized=is_mixed,  # fftvis adds beams only as fields
         telescope_loc=SITE,
         baselines=[pairs[row] for row in within],
         eps=ACCURACY,
         nthreads=1,
         force_use_type3=True,
-    ).transpose(1, 2, 0)
+    )
+    visibilities[:, within] = (simulated[:, :, 0, 0] if is_mixed else simulated).transpose(1, 2, 0)
     return visibilities
