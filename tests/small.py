@@ -70,7 +70,7 @@ def stages(config, edit=None):
     observation = inputs.dataset.read(inputs.dataset.spans[0])
     observation = edit(observation) if edit else observation
     observation, calibration = prepare(observation, inputs.config.calibration)
-    fit = inputs.reduce(observation, calibration)
+    fit = inputs.reduce(observation, calibration)[0]
     return observation, CalibrationProblem(fit, *next(iter(inputs.config.competitors.items())))
 
 

@@ -1,4 +1,4 @@
-"""read every input, and estimate time and memory"""
+"""try the inputs, and estimate time and memory"""
 
 from pathlib import Path
 
@@ -7,9 +7,10 @@ from bayescal_ns.cli.shared import AddArgument
 
 def arguments(add: AddArgument) -> None:
     add("config", type=Path, metavar="CONFIG", help="a TOML file")
+    add("--everything", action="store_true", help="read every fit, however long that takes")
 
 
-def action(config: Path) -> None:
+def action(config: Path, everything: bool) -> None:
     from bayescal_ns import check
 
-    print(check(config))
+    print(check(config, everything=everything))

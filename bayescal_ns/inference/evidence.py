@@ -21,6 +21,8 @@ from bayescal_ns.inference.targets import Plain, Points, Target
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
+MOST_LIVE_POINTS, FINEST_TARGET_ERROR = 5000, 0.02
+"""Unless the user asks for more, and about the error that so many leave."""
 _PLAIN_LIVE_POINTS = 200
 _CEILING_SLOPE = 1e-3
 _SPARE_NATS = 2.0
@@ -164,7 +166,7 @@ def _live_points(check: importance.Importance, settings: SamplerSettings) -> int
         return _PLAIN_LIVE_POINTS
     wanted = (check.information + 0.4) / (0.7 * settings.target_error) ** 2
     # More live points cannot mend a target that the check has rejected.
-    return int(np.clip(wanted, 100, 5000 if doubts.is_reliable(check) else 300))
+    return int(np.clip(wanted, 100, MOST_LIVE_POINTS if doubts.is_reliable(check) else 300))
 
 
 def _joint_draws(check: importance.Importance) -> tuple[Points, Floats]:

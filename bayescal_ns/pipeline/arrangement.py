@@ -8,7 +8,7 @@ from bayescal_ns.inference.samplers.engine import Engine
 from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.parallel.cores import Cores, Memory, can_fork, usable_cores
 from bayescal_ns.parallel.team import Team
-from bayescal_ns.pipeline import cost
+from bayescal_ns.pipeline import memory
 from bayescal_ns.progress import log
 
 _RANKS_PER_MODEL = 2
@@ -29,7 +29,7 @@ def arrange(config: Config, n_spans: int, team: Team) -> tuple[Team, Sharing, En
     if team.size == 1:
         wanted = (sampler.processes or usable_cores()) if can_fork() else 1
         if (cores := min(wanted, n_spans * n_models)) > 1:
-            team = Cores(cores, Memory(cost.available_bytes(config)))
+            team = Cores(cores, Memory(memory.available_bytes(config)))
         by_fit = n_spans >= min(team.workers, n_models)
         return (
             team,

@@ -5,8 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bayescal_ns.calibration.flagging.flags import usable
 from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.load import Config
@@ -14,7 +16,8 @@ from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.offline import offline
-from bayescal_ns.pipeline import cost, fingerprint
+from bayescal_ns.pipeline import fingerprint, limits, memory
+from bayescal_ns.pipeline.size import FitSize
 from bayescal_ns.pipeline.summarise import fit_record
 from bayescal_ns.problem.data import FitData, make_fit_data, make_local_fit_data
 from bayescal_ns.problem.problem import CalibrationProblem
@@ -28,7 +31,13 @@ from bayescal_ns.sky.patterns import Projector
 def working(progress: bool) -> Iterator[None]:
     """One BLAS thread for each rank, and no network."""
     with threadpool_limits(1), offline(), showing_progress(progress):
-        yield
+        try:
+            yield
+        except MemoryError as error:
+            raise BayesCalError(
+                f"memory ran out, though the estimate allowed the job ({error}); lower "
+                "data.interval_integrations, data.window_channels or data.baseline_m"
+            ) from error
 
 
 @dataclass(eq=False)
@@ -50,46 +59,57 @@ class Inputs:
             config.data, config.calibration, config.noise, known, convention, config.beam
         )
 
-    def prepare(self, span: Span) -> tuple[FitData, FitRecord]:
+    def size_from_headers(self, span: Span) -> FitSize:
+        """Refuse a span that is too large to read."""
+        array, baselines = self.dataset.array, self.dataset.baselines
+        fitted = np.flatnonzero(baselines.in_fit)
+        size = FitSize.of(self.config, array, span, baselines.group, baselines.vectors, fitted)
+        limits.require(memory.reading_bytes, size, f"reading {span.key}")
+        return size
+
+    def prepare(self, span: Span) -> tuple[FitData, FitRecord, FitSize]:
         config = self.config
-        cost.require(cost.reading_bytes(self.samples_read(span)), config, f"reading {span.key}")
+        self.size_from_headers(span)
         observation, calibration = prepare(self.dataset.read(span), config.calibration)
-        fit = self.reduce(observation, calibration)
+        fit, size = self.reduce(observation, calibration)
         if fit.pools is None:
             if self._last_projector:
                 fit.kernels.projector.inherit(self._last_projector)
             self._last_projector = fit.kernels.projector
         jones, mode = self.dataset.polarization_number(span), config.calibration.mode
-        return fit, fit_record(fit, observation, mode, jones, fingerprint.of_fit(fit, config))
+        return fit, fit_record(fit, observation, mode, jones, fingerprint.of_fit(fit, config)), size
 
-    def reduce(self, observation: Observation, calibration: Calibration) -> FitData:
+    def reduce(self, observation: Observation, calibration: Calibration) -> tuple[FitData, FitSize]:
+        """Flags may have left fewer groups than the headers gave, so the fit is sized again."""
+        config, array, span = self.config, observation.array, observation.span
+        fitted = np.unique(observation.group[usable(observation).any(axis=(0, 1))])
+        size = FitSize.of(config, array, span, observation.group, observation.vectors, fitted)
+        size = self.settle_form(size)
+        make = make_fit_data if size.pools is None else make_local_fit_data
+        return make(observation, calibration, config, self.known), size
+
+    def settle_form(self, size: FitSize) -> FitSize:
         """Take the exact dense form where it is asked for, or else where it fits in memory."""
-        config = self.config
+        config, key = self.config, size.span.key
         if config.sky.covariance != "local" and not config.needs_local:
-            fit = make_fit_data(observation, calibration, config, self.known)
-            n_theta = calibration.reference_amplitude.size + calibration.reference_phase.size
-            needed = cost.dense_bytes(fit, n_theta, config.has_sky)
             if config.sky.covariance == "dense":
-                cost.require(needed, config, "the dense covariance", is_dense=True)
-            if needed <= cost.available_bytes(config):
-                return fit
+                limits.require(memory.job_bytes, size, f"{key} with the dense covariance")
+            if memory.job_bytes(size) <= memory.available_bytes(config):
+                return size
         if not config.sampler.repartition or config.sampler.surrogate is False:
             raise BayesCalError(
                 "sampler.repartition = false and sampler.surrogate = false do not scale to the "
                 "local covariance; remove them, or fit fewer baselines with the dense one"
             )
-        return make_local_fit_data(observation, calibration, config, self.known)
-
-    def samples_read(self, span: Span) -> int:
-        return len(self.dataset.baselines.pairs) * len(span.freqs_hz) * len(span.times_jd)
+        size = size.as_local()
+        limits.require(memory.job_bytes, size, f"fitting {key}")
+        return size
 
     def problems(self, fit: FitData) -> list[CalibrationProblem]:
         """Set every competitor up, so that a fault in the last shows before any is sampled."""
         competitors = self.config.competitors
         problems = [CalibrationProblem(fit, name, each) for name, each in competitors.items()]
-        is_dense = fit.neighbourhood is None
         for each in problems:
-            cost.require(cost.fitting_bytes(each), self.config, f"models.{each.name}", is_dense)
             each.gain_prior.sources(each.centre, each.gains)
             for term in each.terms:
                 term.spectral(each.centre)

@@ -14,7 +14,7 @@ from bayescal_ns.inference.samplers.engine import Engine, source_of
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.types import Span
 from bayescal_ns.parallel.team import Team
-from bayescal_ns.pipeline import cost
+from bayescal_ns.pipeline import duration, memory
 from bayescal_ns.pipeline.arrangement import Sharing
 from bayescal_ns.pipeline.chain_files import chains_of
 from bayescal_ns.pipeline.inputs import Inputs, describe
@@ -42,13 +42,14 @@ class Job:
         spans = sorted(self.inputs.dataset.spans, key=lambda span: (span.window, span.interval))
         competitors = self.inputs.config.competitors.items()
         costs = {
-            _title(s.key, name): cost.relative_time(c) for s in spans for name, c in competitors
+            _title(s.key, name): duration.relative_time(c) for s in spans for name, c in competitors
         }
         # Rank 0 does not hear how far other ranks have come with tasks of their own.
         is_heard = team.size == 1 or self.sharing == Sharing.shared
         with metering(costs if is_heard else {}):
             if self.sharing == Sharing.fits:
-                reading = cost.reading_bytes(max(map(self.inputs.samples_read, spans)))
+                largest = max(spans, key=lambda span: len(span.freqs_hz) * len(span.times_jd))
+                reading = memory.reading_bytes(self.inputs.size_from_headers(largest))
                 reasons = team.limited(reading).spread(self._run, spans)
             else:
                 reasons = [self._run(span, team) for span in spans]
@@ -56,7 +57,7 @@ class Job:
 
     def _run(self, span: Span, team: Team) -> str | None:
         try:
-            fit, record = self.inputs.prepare(span)
+            fit, record, size = self.inputs.prepare(span)
         except EmptySpanError as error:
             log.warning("skipping %s: %s", span.key, error)
             for name in self.inputs.config.competitors:
@@ -68,7 +69,7 @@ class Job:
         problems = self.inputs.problems(fit)
         self.resumer.reconcile(record, problems)
         waiting = [each for each in problems if not self._is_finished(span.key, each.name)]
-        with team.reserving(max(map(cost.fitting_bytes, problems))) as team, team.sharing(fit):
+        with team.reserving(memory.job_bytes(size)) as team, team.sharing(fit):
             if self.sharing == Sharing.shared:
                 for problem in waiting:
                     self._fit(record, problem, team)
@@ -76,7 +77,7 @@ class Job:
                 # Built here, a kernel serves every process that is forked.
                 for problem in waiting if team.size == 1 else []:
                     problem.covariances(problem.centre)
-                costs = [cost.relative_time(problem.competitor) for problem in waiting]
+                costs = [duration.relative_time(problem.competitor) for problem in waiting]
                 team.spread(partial(self._fit, record), waiting, costs)
             self._map_best_sky(span.key, problems)
         return None

@@ -1,48 +1,120 @@
-"""``check``: read everything, and sample nothing."""
+"""``check``: size a job from its headers, try what is quick, and sample nothing."""
 
-import numpy as np
+import math
+from collections.abc import Iterator
 
 from bayescal_ns.config.load import ConfigSource, load_config
+from bayescal_ns.inference.evidence import FINEST_TARGET_ERROR
 from bayescal_ns.inference.samplers.engine import source_of
 from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.observation.errors import EmptySpanError
-from bayescal_ns.pipeline import cost
+from bayescal_ns.observation.types import Span
+from bayescal_ns.pipeline import duration, memory
 from bayescal_ns.pipeline.inputs import Inputs, describe, working
+from bayescal_ns.pipeline.size import FitSize, ModelSize
+from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.results.text import printable
 
+_TRIAL_SECONDS = 5.0
+"""The work of reading and trying fits, by the usual machine's estimate."""
 
-def check(config: ConfigSource) -> str:
-    """Read every input without sampling, and return what would be fitted, and at what cost."""
+
+def check(config: ConfigSource, *, everything: bool = False) -> str:
+    """Return what would be fitted, and at what cost, without sampling.
+
+    Parameters
+    ----------
+    config
+        As for `run`.
+    everything
+        Read every fit and set up every model. By default that stops after a few seconds' work,
+        and the rest is judged by the headers.
+    """
     inputs = Inputs(load_config(config))
-    lines, seconds, memory, fitted = [], 0.0, 0.0, 0
     with working(progress=False):
         engine = choose_engine(inputs.config.sampler.engine, parallel=False)
-        for span in inputs.dataset.spans:
-            try:
-                fit, record = inputs.prepare(span)
-            except EmptySpanError as error:
-                lines.append(f"{span.key}: would be skipped: {error}")
-                reason = error
-                continue
-            lines += [describe(record), *(f"  note: {note}" for note in record.notes)]
-            problems, fitted = inputs.problems(fit), fitted + 1
-            reading = cost.reading_bytes(inputs.samples_read(span))
-            memory = max(memory, reading, *map(cost.fitting_bytes, problems))
-            # Fits are alike in size, so the first stands for all.
-            for each in problems if fitted == 1 else ():
-                needed = cost.fitting_seconds(each, inputs.config)
-                sampled = ", ".join(hyper.name for hyper in each.competitor.hyperparameters)
-                whole = each.whole_array
-                size = whole.prior.modes.size if whole else np.prod(each.gains.shape)
-                lines.append(
-                    f"  {each.name}: {size} gain parameters; "
-                    f"hyperparameters: {sampled or 'none'}; about {needed:.0f} s"
-                )
-                seconds += needed
-    if not fitted:
-        raise reason
+        preview = _Preview(inputs, math.inf if everything else _TRIAL_SECONDS)
+        lines = [*preview.fits()]
+    lines += [f"note: {each}" for each in preview.remarks()]
     lines.append(
-        f"{fitted} fit(s) with {source_of(engine)}: about {fitted * seconds / 60:.1f} minutes on "
-        f"one core, and {memory / 1e9:.1f} GB for each rank."
+        f"{preview.fitted} fit(s) with {source_of(engine)}: about {preview.seconds / 60:.1f} "
+        f"minutes on one core, and {preview.bytes / 1e9:.1f} GB for each rank."
     )
     return "\n".join(map(printable, lines))
+
+
+class _Preview:
+    def __init__(self, inputs: Inputs, allowance: float) -> None:
+        self._inputs, self._allowance, self._slowness = inputs, allowance, duration.slowness()
+        self._untried = 0
+        self._by_headers: dict[tuple[int, int], FitSize] = {}
+        self.fitted, self.bytes, self.seconds = 0, 0.0, self._slowness * duration.FIXED_SECONDS
+
+    def fits(self) -> Iterator[str]:
+        for span in self._inputs.dataset.spans:
+            try:
+                yield from self._fit(span)
+            except EmptySpanError as error:
+                yield f"{span.key}: would be skipped: {error}"
+                reason = error
+        if not self.fitted:
+            raise reason
+
+    def remarks(self) -> Iterator[str]:
+        sampler = self._inputs.config.sampler
+        if sampler.target_error < FINEST_TARGET_ERROR and sampler.engine != "laplace":
+            yield (
+                f"sampler.target_error = {sampler.target_error:g} is out of reach: the sampler's "
+                f"limits leave about {FINEST_TARGET_ERROR}, unless live_points and draws are set"
+            )
+        if self._untried:
+            yield (
+                f"{self._untried} fit(s) were too large to read and set up quickly; "
+                "`check --everything` does that, and so finds faults in their data and plug-ins"
+            )
+
+    def _affords(self, seconds: float) -> bool:
+        if seconds > self._allowance:
+            self._untried += 1
+            return False
+        self._allowance -= seconds
+        return True
+
+    def _fit(self, span: Span) -> Iterator[str]:
+        inputs, tried = self._inputs, {}
+        size = inputs.size_from_headers(span)
+        if self._affords(duration.preparing_seconds(size)):
+            fit, record, size = inputs.prepare(span)
+            yield describe(record)
+            yield from (f"  note: {note}" for note in record.notes)
+            if self._affords(duration.setting_up_seconds(size)):
+                tried = {each.name: _summary(each) for each in inputs.problems(fit)}
+        else:
+            # Finding the pools takes a while on a whole array, and fits of one shape cost alike.
+            if (shape := (size.n_freq, size.n_time)) not in self._by_headers:
+                self._by_headers[shape] = inputs.settle_form(size)
+            size = self._by_headers[shape]
+            yield (
+                f"{span.key}: by the headers, {len(size.vectors)} groups, {size.n_freq} channels "
+                f"at {span.freqs_hz[0] / 1e6:.2f}–{span.freqs_hz[-1] / 1e6:.2f} MHz, "
+                f"{size.n_time} integrations, nside {size.nside}"
+            )
+        self.fitted += 1
+        self.bytes = max(self.bytes, memory.reading_bytes(size), memory.job_bytes(size))
+        shared = (duration.preparing_seconds, duration.setting_up_seconds, duration.kernel_seconds)
+        self.seconds += self._slowness * sum(each(size) for each in shared)
+        for name in inputs.config.competitors:
+            model = ModelSize.of(size, name)
+            seconds = self._slowness * duration.fitting_seconds(size, model)
+            self.seconds += seconds
+            if self.fitted == 1:
+                count = model.n_theta if size.pools is None else model.n_modes
+                summary = tried.get(name, f"about {count} gain parameters")
+                yield f"  {name}: {summary}; about {seconds:.0f} s"
+
+
+def _summary(problem: CalibrationProblem) -> str:
+    sampled = ", ".join(hyper.name for hyper in problem.competitor.hyperparameters)
+    whole = problem.whole_array
+    count = whole.prior.modes.size if whole else math.prod(problem.gains.shape)
+    return f"{count} gain parameters; hyperparameters: {sampled or 'none'}"

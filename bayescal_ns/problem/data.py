@@ -20,14 +20,13 @@ from bayescal_ns.likelihood.solvers.dense import DenseSolver
 from bayescal_ns.likelihood.solvers.local import LocalSolver
 from bayescal_ns.likelihood.solvers.solver import Solver
 from bayescal_ns.observation.types import Observation
-from bayescal_ns.problem.pooling import neighbourhood_of, pool_groups
+from bayescal_ns.problem.pooling import local_nside, neighbourhood_of, pool_groups
 from bayescal_ns.problem.terms.error_field import ErrorField
 from bayescal_ns.problem.terms.kernels import SkyKernels
 from bayescal_ns.sky.beam_choice import make_beam
 from bayescal_ns.sky.field import SkyField
-from bayescal_ns.sky.geometry import default_nside, nside_resolving, power_of_two
+from bayescal_ns.sky.geometry import default_nside
 from bayescal_ns.sky.known import KnownSkyModel
-from bayescal_ns.sky.neighbours import widest_separation
 
 
 @dataclass(eq=False)
@@ -133,10 +132,8 @@ def make_local_fit_data(
     count, needed = config.sky.neighbours, data.needed_nside
     neighbourhood = neighbourhood_of(pooling.vectors, observation.span, aperture_m, count, needed)
     if not neighbourhood.is_complete:
-        reach = widest_separation(
-            pooling.vectors, freqs_hz, data.field.rotations, aperture_m, neighbourhood
-        )
-        needed = power_of_two(nside_resolving(reach))
+        array, span = observation.array, observation.span
+        needed = local_nside(pooling.vectors, array, span, aperture_m, neighbourhood)
     total = partial(np.add.reduceat, indices=pooling.edges[:-1], axis=-1)
     modelled = total(data.field.model_good.astype(int))
     field = replace(

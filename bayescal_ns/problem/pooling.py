@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayescal_ns.arrays import Complexes, Floats, Ints
+from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.config.load import Config
 from bayescal_ns.likelihood.local_modes import Neighbourhood
 from bayescal_ns.observation.fringe import path_fringe
 from bayescal_ns.observation.groups import redundant_groups
-from bayescal_ns.observation.types import Observation, Span
-from bayescal_ns.sky.neighbours import choose_neighbours
+from bayescal_ns.observation.types import Array, Observation, Span
+from bayescal_ns.sky import geometry
+from bayescal_ns.sky.neighbours import choose_neighbours, widest_separation
 
 _SAME_SKY = 0.02
 """In apertures. Baselines this far apart see skies that differ by about 0.2% in power."""
@@ -40,19 +41,38 @@ def pool_groups(
     _, first, pool = np.unique(twins, return_index=True, return_inverse=True)
     is_reversed, means = np.zeros(len(groups), bool), vectors[first]
     span = observation.span
-    is_zenith = span.pointing is None or span.pointing.is_zenith
-    weights = [1, 1, _HEIGHT_WEIGHT if is_zenith else 1]
     if config.calibration.mode == "sky":
-        tolerance = min(config.calibration.redundancy_tolerance_m, _SAME_SKY * aperture_m)
-        level = np.vstack([np.zeros(3), vectors * weights])
-        pairs = np.column_stack([np.zeros(len(groups), int), 1 + np.arange(len(groups))])
-        _, is_reversed, pool, means = redundant_groups(level, pairs, tolerance)
-        means = means / weights
+        is_reversed, pool, means = pool_by_vector(vectors, span, config, aperture_m)
     order = np.argsort(pool, kind="stable")
     offsets = (np.where(is_reversed[:, None], -vectors, vectors) - means[pool])[order]
-    lift = path_fringe(span.boresight[: 1 if is_zenith else None] @ offsets.T, span.freqs_hz)
+    lift = path_fringe(span.boresight[: 1 if _is_zenith(span) else None] @ offsets.T, span.freqs_hz)
     edges = np.r_[0, np.cumsum(np.bincount(pool))]
     return Pooling(groups[order], edges, means, lift), groups[is_reversed]
+
+
+def _is_zenith(span: Span) -> bool:
+    return span.pointing is None or span.pointing.is_zenith
+
+
+def pool_by_vector(
+    vectors: Floats, span: Span, config: Config, aperture_m: float
+) -> tuple[Bools, Ints, Floats]:
+    """Return which baselines point backwards, the pool of each, and the pools' vectors."""
+    weights = [1, 1, _HEIGHT_WEIGHT if _is_zenith(span) else 1]
+    tolerance = min(config.calibration.redundancy_tolerance_m, _SAME_SKY * aperture_m)
+    level = np.vstack([np.zeros(3), vectors * weights])
+    pairs = np.column_stack([np.zeros(len(vectors), int), 1 + np.arange(len(vectors))])
+    _, is_reversed, pool, means = redundant_groups(level, pairs, tolerance)
+    return is_reversed, pool, means / weights
+
+
+def local_nside(
+    vectors: Floats, array: Array, span: Span, aperture_m: float, neighbourhood: Neighbourhood
+) -> int:
+    """Return the coarsest grid that gives the covariances among neighbours."""
+    turns = geometry.rotations(array, span)
+    reach = widest_separation(vectors, span.freqs_hz, turns, aperture_m, neighbourhood)
+    return geometry.power_of_two(geometry.nside_resolving(reach))
 
 
 def neighbourhood_of(
@@ -64,7 +84,7 @@ def neighbourhood_of(
         count = n_pools
     if count is None:
         count = min(next((m for most, m in _NEIGHBOURS if n_pools <= most), 0), max(n_pools - 2, 0))
-    if span.pointing and not span.pointing.is_zenith:
+    if not _is_zenith(span):
         towards = span.boresight[len(span.lsts) // 2]
         vectors = vectors - np.outer(vectors @ towards, towards)
     return choose_neighbours(vectors, span.freqs_hz, aperture_m, min(count, n_pools))

@@ -58,21 +58,24 @@ def digest(pattern: Pattern) -> str:
     return sha.hexdigest()
 
 
-def frequency_nodes(field: SkyField) -> Floats:
-    """Return the frequencies at which the response is computed.
+def node_count(freqs_hz: Floats, longest_m: float, aperture_m: float | None) -> int:
+    """Return the number of frequencies at which the response is computed.
 
     It holds no delay beyond (b + D)/c, so a few Chebyshev nodes give it to about 1e-9 on any
     number of channels. Across a band Δν the fastest term is exp(izx), for x from −1 to 1 and
     z = πΔν(b + D)/c. Its Chebyshev coefficients go as J_n(z), which dies away beyond n = z over a
     width that grows as z^⅓; hence z + 6 z^⅓ + 4 nodes.
     """
+    if aperture_m is None:
+        return len(freqs_hz)
+    z = np.pi * np.ptp(freqs_hz) * (longest_m + aperture_m) / speed_of_light
+    return min(int(np.ceil(z + 6 * z ** (1 / 3) + 4)), len(freqs_hz))
+
+
+def frequency_nodes(field: SkyField) -> Floats:
     freqs = field.freqs_hz
-    if field.beam.aperture_m is None:
-        return freqs
-    reach = np.pi * np.ptp(freqs) * (field.baseline_m.max() + field.beam.aperture_m)
-    z = reach / speed_of_light
-    count = int(np.ceil(z + 6 * z ** (1 / 3) + 4))
-    if count >= len(freqs):
+    count = node_count(freqs, field.baseline_m.max(), field.beam.aperture_m)
+    if count == len(freqs):
         return freqs
     return freqs[0] + np.ptp(freqs) * (1 + np.polynomial.chebyshev.chebpts1(count)) / 2
 

@@ -14,7 +14,7 @@ from pyuvdata import UVData
 
 import bayescal_ns
 from bayescal_ns import BayesCalError, cli
-from bayescal_ns.pipeline import cost
+from bayescal_ns.pipeline import memory
 from bayescal_ns.plugins import Spectrum
 from bayescal_ns.results.store import Store
 
@@ -283,9 +283,9 @@ def test_memory_is_shared_among_the_ranks_of_a_slurm_node(project, monkeypatch):
     for name, value in slurm.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     config = small.load_config(project / "run.toml")
-    assert cost.available_bytes(config) == 20 * 2**20
+    assert memory.available_bytes(config) == 20 * 2**20
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "10")
-    assert cost.available_bytes(config) == 10 * 2**20
+    assert memory.available_bytes(config) == 10 * 2**20
 
 
 def test_a_job_that_failed_before_any_work_needs_no_overwrite(project):

@@ -75,7 +75,7 @@ def fit_models(
     settings, records = inputs.config.sampler, {}
     engine = choose_engine(settings.engine, parallel=False)
     with offline(), showing_progress(False):
-        fit, fit_record = inputs.prepare(inputs.dataset.spans[0])
+        fit, fit_record, _ = inputs.prepare(inputs.dataset.spans[0])
         _share_sky_modes(fit, inputs.config)
         for index, problem in enumerate(inputs.problems(fit)):
             start, progress = time.process_time(), Progress(problem.name)

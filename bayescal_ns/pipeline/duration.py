@@ -1,0 +1,124 @@
+"""Estimate a job's time on one core, from its counts. performance.md has how well that does.
+
+The constants are seconds on a usual machine, and `slowness` compares this one with that.
+"""
+
+import time
+
+import numpy as np
+
+from bayescal_ns.config.competitor import Competitor
+from bayescal_ns.inference.evidence import MOST_LIVE_POINTS
+from bayescal_ns.inference.plan import DRAWS
+from bayescal_ns.pipeline.memory import dense_rank, summed_rows
+from bayescal_ns.pipeline.size import FitSize, ModelSize
+
+FIXED_SECONDS = 12.0
+"""Imports and the report."""
+
+_FLOP = 1 / 3e10
+_PROBE_SECONDS = 0.03
+_PREPARING_A_SAMPLE, _PREPARING_A_CURVE_CELL = 4e-6, 1e-4
+_SEARCHING_A_CHANNEL_PAIR = 1e-5
+"""The searches for delays and tilts take a grid whose size follows the number of channels."""
+
+_LEAST_DENSE_CALL, _A_CELL, _A_PIXEL_CELL = 1e-3, 1.5e-7, 3e-8
+_A_POOL, _A_NEIGHBOUR = 2e-5, 5e-5
+_WITH_ERRORS = 7.0
+"""Error terms keep every row apart, and each template is one more column."""
+_A_HYPERPARAMETER = 1.2
+"""The surrogate's training, and the sampler's calls of it, at the default target_error."""
+_A_LIVE_POINT = 6e-3
+_EIGH_FLOPS = 60
+"""For each cube of a complex matrix's size, at the slow pace of a small one."""
+
+
+def slowness() -> float:
+    """Time a mix of BLAS, array arithmetic and Python, like that of a fit."""
+    matrix, best = np.full((500, 500), 0.5), np.inf
+    for _ in range(3):
+        start = time.process_time()
+        np.exp(1j * (matrix @ matrix))
+        sum(float(each.sum()) for each in matrix.reshape(-1, 50))
+        best = min(best, time.process_time() - start)
+    return best / _PROBE_SECONDS
+
+
+def relative_time(competitor: Competitor) -> float:
+    """Rank models by their time before any data are read, to share them out and show progress."""
+    n_hyper = len(competitor.hyperparameters)
+    return 3 + n_hyper if competitor.sky_priors else 1 + n_hyper / 3
+
+
+def preparing_seconds(size: FitSize) -> float:
+    """Reading, flagging, H and the reference gains."""
+    by_cell = _PREPARING_A_SAMPLE * size.n_read + _PREPARING_A_CURVE_CELL * len(size.array.numbers)
+    return by_cell * size.n_cells + _SEARCHING_A_CHANNEL_PAIR * size.n_freq**2
+
+
+def setting_up_seconds(size: FitSize) -> float:
+    """The plug-ins' patterns and defaults."""
+    pixels = _A_PIXEL_CELL * 12 * size.nside**2 * size.n_freq * size.config.has_sky
+    return pixels + _own_modes_seconds(size) * bool(size.config.error_kinds)
+
+
+def kernel_seconds(size: FitSize) -> float:
+    """The missing sky's covariance, which the models of a fit share."""
+    if not size.config.has_sky:
+        return 0.0
+    if size.pools is not None:
+        return _own_modes_seconds(size) * (1 + ("baseline" in size.config.error_kinds))
+    rows, pixels = summed_rows(size), 6 * size.nside**2
+    return rows * pixels * (_A_PIXEL_CELL + rows * _FLOP)
+
+
+def _own_modes_seconds(size: FitSize) -> float:
+    n_pools = len(size.vectors if size.pools is None else size.pools)
+    # A uniform sky takes the coarsest grid that will do, and only the pixels that the beam sees.
+    responding = size.n_cells * size.nside**2 * _A_PIXEL_CELL / 2
+    return n_pools * (responding + _EIGH_FLOPS * size.n_cells**3 * _FLOP)
+
+
+def fitting_seconds(size: FitSize, model: ModelSize) -> float:
+    sampler = size.config.sampler
+    seconds = _dense_seconds(size, model) if size.pools is None else _local_seconds(size, model)
+    if sampler.engine == "laplace":
+        return seconds
+    wanted = min(4 / sampler.target_error**2, MOST_LIVE_POINTS)
+    sampling = _A_LIVE_POINT * (sampler.live_points or wanted)
+    return seconds + sampling + _A_HYPERPARAMETER * model.n_hyper
+
+
+def _draws(size: FitSize, usual: int) -> float:
+    """A smaller target_error lengthens the check, up to a few times."""
+    sampler = size.config.sampler
+    return (sampler.draws or usual) * float(np.clip((0.05 / sampler.target_error) ** 2, 1, 3))
+
+
+def _dense_seconds(size: FitSize, model: ModelSize) -> float:
+    sampler, n_hyper, rows = size.config.sampler, model.n_hyper, 2 * size.n_cells * size.n_rows
+    rank = dense_rank(size) * model.has_sky
+    call = _LEAST_DENSE_CALL + _A_CELL * rows + (rank**3 / 3 + rows * rank**2 / 2) * _FLOP
+    by_gains = model.n_theta**3 + rank * model.n_theta * (rank + model.n_theta)
+    climb = 4 * call + 4 * by_gains * _FLOP
+    if sampler.engine == "laplace":
+        return (10 + 30 * n_hyper) * climb
+    if not sampler.repartition:
+        return 3e5 * (model.n_modes + n_hyper) * call
+    if sampler.surrogate is False:
+        return 2e4 * (climb if n_hyper else call)
+    # Most calls are the exact draws; the climbs from the prior and the surrogate take the rest.
+    calls = 1.3 * _draws(size, DRAWS) + 120 * n_hyper
+    return calls * (call + model.n_theta**3 / 3 * _FLOP) + 50 * n_hyper * climb
+
+
+def _local_seconds(size: FitSize, model: ModelSize) -> float:
+    assert size.pools is not None
+    call = _A_CELL * size.n_cells * size.n_rows * (_WITH_ERRORS if model.n_errors else 1)
+    if model.has_sky:
+        call += _A_POOL * len(size.pools) + _A_NEIGHBOUR * len(size.neighbourhood.pairs)
+    factor = model.n_modes**3 / 3 * _FLOP
+    anchoring = 250 * call + 40 * factor
+    if size.config.sampler.engine == "laplace":
+        return anchoring
+    return anchoring + 200 * call + _draws(size, 100) * (3 * call + 1.5 * factor)

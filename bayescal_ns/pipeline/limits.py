@@ -1,0 +1,76 @@
+"""Refuse a fit that memory cannot hold, and find the settings with which it could."""
+
+from collections.abc import Callable, Iterator
+from math import ceil
+
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.pipeline import memory
+from bayescal_ns.pipeline.size import FitSize
+
+_GB = 1e9
+_COARSEST_NSIDE = 16
+
+Need = Callable[[FitSize], float]
+_Smaller = Iterator[tuple[str, FitSize]]
+
+
+def require(need: Need, size: FitSize, what: str) -> None:
+    """Stop before memory runs out, and name values that would fit."""
+    available, limit = memory.least_limit(size.config)
+    if (needed := need(size)) <= available:
+        return
+    cures = _cures(lambda smaller: need(smaller) <= available, size)
+    if size.pools is None and need(size.as_local()) <= available:
+        cures.append('sky.covariance = "local"')
+    cure = f"it would fit with {', or with '.join(cures)}" if cures else "no smaller fit would do"
+    raise BayesCalError(
+        f"{what} needs about {needed / _GB:.3g} GB, but {available / _GB:.3g} GB is available "
+        f"({limit}); {cure}. If the estimate is too cautious, raise sampler.max_memory_gb"
+    )
+
+
+def _cures(fits: Callable[[FitSize], bool], size: FitSize) -> list[str]:
+    """Return each single change that suffices, or else the first pair that does."""
+
+    def first(ways: _Smaller) -> list[str]:
+        return next(([setting] for setting, smaller in ways if fits(smaller)), [])
+
+    ways = (_coarser, _shorter_intervals, _narrower_windows, _shorter_baselines)
+    found = [setting for way in ways for setting in first(way(size))]
+    return found or first(
+        (f"{setting} and {also}", smallest)
+        for setting, smaller in [*_coarser(size), *_shorter_intervals(size)][-1:]
+        for way in (_narrower_windows, _shorter_baselines)
+        for also, smallest in way(smaller)
+    )
+
+
+def _halves(count: int) -> Iterator[int]:
+    while count > 1:
+        count = ceil(count / 2)
+        yield count
+
+
+def _coarser(size: FitSize) -> _Smaller:
+    """The default is as coarse as is safe, so only a configured grid is questioned."""
+    for nside in _halves(size.config.sky.nside or 1):
+        if nside >= _COARSEST_NSIDE:
+            yield f"sky.nside = {nside}", size.with_nside(nside)
+
+
+def _shorter_intervals(size: FitSize) -> _Smaller:
+    for count in _halves(size.n_time):
+        yield f"data.interval_integrations = {count}", size.with_integrations(count)
+
+
+def _narrower_windows(size: FitSize) -> _Smaller:
+    for count in _halves(size.n_freq):
+        yield f"data.window_channels = {count}", size.with_channels(count)
+
+
+def _shorter_baselines(size: FitSize) -> _Smaller:
+    shortest = (size.config.data.baseline_m or (0,))[0]
+    for longest in _halves(ceil(size.lengths_m.max())):
+        # One length alone cannot tell the gains from the sky.
+        if longest >= 2 * size.lengths_m.min():
+            yield f"data.baseline_m = [{shortest:g}, {longest}]", size.with_baselines(longest)
