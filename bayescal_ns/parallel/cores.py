@@ -19,7 +19,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.parallel.team import Team, has_launcher
+from bayescal_ns.parallel.launcher import has_launcher
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import log, work
 
 T = TypeVar("T")

@@ -13,28 +13,13 @@ from functools import partial
 from typing import Any, TypeVar
 
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.parallel.launcher import launched
 
 T = TypeVar("T")
-
-# What Open MPI, MPICH, MVAPICH and Slurm's srun tell the processes that they start.
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
 
 
 class LaunchError(BayesCalError):
     """A rank cannot reach the others, so it must report and fail by itself."""
-
-
-def launched() -> tuple[int, int]:
-    """Return the rank and size that the launcher gave this process, without touching MPI."""
-    for size, rank in zip(_SIZES, _RANKS, strict=True):
-        if os.environ.get(size, "").isdigit():
-            return int(os.environ.get(rank, 0)), int(os.environ[size])
-    return 0, 1
-
-
-def has_launcher() -> bool:
-    return any(size in os.environ for size in _SIZES)
 
 
 class Team:
@@ -147,9 +132,7 @@ class MPITeam(Team):
 
     def _serve(self) -> None:
         while True:
-            unpickler = pickle.Unpickler(io.BytesIO(self._comm.bcast(None)))
-            unpickler.persistent_load = self._shared.__getitem__  # type: ignore[method-assign]
-            order, *arguments = unpickler.load()
+            order, *arguments = self._next_order()
             if order == "stop":
                 return
             if order == "map":
@@ -170,11 +153,19 @@ class MPITeam(Team):
 
     def _order(self, *message: Any) -> None:
         places = {id(thing): index for index, thing in enumerate(self._shared)}
-        buffer = io.BytesIO()
-        pickler = pickle.Pickler(buffer)
+        pickled = io.BytesIO()
+        # Arrays travel beside the pickle, so that a large one is not copied to be sent.
+        arrays: list[pickle.PickleBuffer] = []
+        pickler = pickle.Pickler(pickled, protocol=5, buffer_callback=arrays.append)
         pickler.persistent_id = lambda obj: places.get(id(obj))  # type: ignore[method-assign]
         pickler.dump(message)
-        self._comm.bcast(buffer.getvalue())
+        self._comm.bcast((pickled.getvalue(), arrays))
+
+    def _next_order(self) -> tuple[Any, ...]:
+        pickled, arrays = self._comm.bcast(None)
+        unpickler = pickle.Unpickler(io.BytesIO(pickled), buffers=arrays)
+        unpickler.persistent_load = self._shared.__getitem__  # type: ignore[method-assign]
+        return unpickler.load()
 
 
 def _play(task: Callable[[Any, Team], T], hand: dict[int, Any]) -> dict[int, T]:
@@ -209,6 +200,7 @@ def assemble() -> Team:
         return Team()
     try:
         from mpi4py import MPI
+        from mpi4py.util import pkl5
     except (ImportError, RuntimeError) as error:
         raise LaunchError(
             f"started as {size} MPI ranks, but mpi4py does not load "
@@ -220,4 +212,5 @@ def assemble() -> Team:
             f"another MPI ({MPI.get_vendor()[0]}); launch with that one's mpirun, or reinstall "
             "mpi4py for this one (with srun, try --mpi=pmix)"
         )
-    return MPITeam(MPI.COMM_WORLD)
+    # A plain communicator counts bytes in a C int, and so fails at 2 GiB.
+    return MPITeam(pkl5.Intracomm(MPI.COMM_WORLD))

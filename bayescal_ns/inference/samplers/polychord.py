@@ -1,25 +1,22 @@
 """PolyChord as an engine, serial or over every MPI rank."""
 
 import contextlib
-import shutil
 import signal
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.samplers import libchord
+from bayescal_ns.inference.samplers.checkpoint import restore_checkpoint, save_checkpoint
 from bayescal_ns.inference.samplers.dynesty import Dynesty
 from bayescal_ns.inference.samplers.engine import DeadPoints, Engine, Task
-from bayescal_ns.parallel.team import Team, abort, launched, mpi_version
-
-_RESUME = f"{libchord.FILE_ROOT}.resume"
-_LAST_GOOD = "last-good.resume"
+from bayescal_ns.parallel.launcher import launched
+from bayescal_ns.parallel.team import Team, abort, mpi_version
 
 
 class _Callbacks:
@@ -27,6 +24,7 @@ class _Callbacks:
 
     def __init__(self, task: Task, parallel: bool) -> None:
         self._task, self._parallel = task, parallel
+        self._folder = task.folder.absolute()
         self.calls, self._highest = 0, -1e29
         self.failure: BaseException | None = None
 
@@ -35,10 +33,15 @@ class _Callbacks:
             abort(error)
         if self.failure is None:
             self.failure = error
-            # What PolyChord saves from here on is worthless.
-            with contextlib.suppress(OSError):
-                Path(_LAST_GOOD).touch()
-                shutil.copyfile(_RESUME, _LAST_GOOD)
+
+    def report(self, n_dead: int, log_z: float) -> None:
+        """Follows each resume file, on rank 0. After a failure those are worthless."""
+        if self.failure is None:
+            try:
+                save_checkpoint(self._folder)
+                self._task.report(n_dead, log_z)
+            except BaseException as error:
+                self.fail(error)
 
     def log_likelihood(self, cube: Floats) -> float:
         self.calls += 1
@@ -66,15 +69,6 @@ class _Callbacks:
             signal.signal(signal.SIGINT, before)
 
 
-def _restore_last_good(folder: Path) -> None:
-    saved = folder / _LAST_GOOD
-    if saved.exists():
-        (folder / _RESUME).unlink(missing_ok=True)
-        if saved.stat().st_size:
-            saved.replace(folder / _RESUME)
-        saved.unlink(missing_ok=True)
-
-
 @dataclass(frozen=True)
 class PolyChord:
     """The same engine for either source of the library."""
@@ -89,7 +83,7 @@ class PolyChord:
 
     def sample(self, task: Task, team: Team) -> DeadPoints:
         (task.folder / "clusters").mkdir(exist_ok=True)
-        _restore_last_good(task.folder)
+        restore_checkpoint(task.folder)
         calls = sum(team.everyone(partial(self._run_on_rank, task)))
         table = np.loadtxt(task.folder / f"{libchord.FILE_ROOT}_dead-birth.txt", ndmin=2)
         birth = np.where(table[:, -1] <= -1e30, -np.inf, table[:, -1])
@@ -108,7 +102,7 @@ class PolyChord:
         callbacks = _Callbacks(task, self.parallel)
         # It cuts paths at 300 characters, so it gets none.
         with contextlib.chdir(task.folder), callbacks.catching_interrupts():
-            self.library.run(callbacks.log_likelihood, task.report, task.ndim, options)
+            self.library.run(callbacks.log_likelihood, callbacks.report, task.ndim, options)
         if callbacks.failure is not None:
             raise callbacks.failure
         return callbacks.calls
