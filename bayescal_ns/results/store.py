@@ -15,6 +15,7 @@ import numpy as np
 from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import replacing, write_json, write_text
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.results.lock import lock_folder
 from bayescal_ns.results.records import FitRecord, ResultRecord
 
 FORMAT_VERSION = 1
@@ -38,7 +39,6 @@ _FIGURE = re.compile(r"(evidence|winners|\w+-w\d{3,}-t\d{3,}_.+)\.pdf")
 _LOG_ZERO = -1e30
 """Stands for ln 0 in a chain, as in PolyChord's files."""
 _SKY = "sky.json"
-_LOCK = ".bayescal-ns.lock"
 _MARKER = ".bayescal-ns"
 
 Record = TypeVar("Record", FitRecord, ResultRecord)
@@ -95,23 +95,16 @@ class Store:
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Hold the folder for this job. The lock ends with the process, however that ends."""
-        from filelock import FileLock, Timeout
-
         if not (self.root / _MARKER).exists():
             for name in (*_SUMMARIES, "fits", "chains", FIGURES):
                 if (self.root / name).exists():
                     raise BayesCalError(
                         f"{self.root} holds {name}, but is no run folder; choose another --output"
                     )
-        lock = FileLock(self.root / _LOCK, timeout=0)
         try:
             self.root.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
+            lock = lock_folder(self.root)
             (self.root / _MARKER).touch()
-        except Timeout:
-            raise BayesCalError(
-                f"{self.root}: another job is writing here; wait for it, or choose another --output"
-            ) from None
         except OSError as error:
             raise BayesCalError(f"{self.root}: {error.strerror}; choose another --output") from None
         try:
