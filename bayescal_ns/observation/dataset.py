@@ -15,6 +15,7 @@ from bayescal_ns.config.sections import (
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import select_baselines
+from bayescal_ns.observation.convention import settle_convention
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.files import combine
 from bayescal_ns.observation.groups import baseline_vectors
@@ -103,7 +104,8 @@ class Dataset:
             if first and all(lacks):
                 raise BayesCalError(f"[data] model {first}")
             self._model_files = files
-        self.pol_convention = self._settle_convention(pol_convention, notes)
+        models = [each.metadata for each in self._model_files.sources] if self._model_files else []
+        self.pol_convention = settle_convention(models, self.metadata, pol_convention, notes)
         self.notes = tuple(notes)
 
     def polarization_number(self, span: Span) -> int:
@@ -199,25 +201,3 @@ class Dataset:
                 f"{unmodelled} of {total} good samples have no model, so are not in the fit"
                 + (f" (wholly without one: {listed})" if listed else "")
             )
-
-    def _settle_convention(self, configured: str | None, notes: list[str]) -> str:
-        sources = self._model_files.sources if self._model_files else []
-        stated = {source.metadata.pol_convention for source in sources} - {None}
-        if len(stated) > 1:
-            raise BayesCalError(
-                '[data] model mixes pol_convention "avg" and "sum"; give files of one convention'
-            )
-        if stated and configured and stated != {configured}:
-            raise BayesCalError(
-                f'[sky] pol_convention = "{configured}" contradicts the model file, which says '
-                f'"{stated.pop()}"; remove the key, or correct the file'
-            )
-        if stated or configured:
-            return str(configured or stated.pop())
-        convention = str(self.metadata.pol_convention or "avg")
-        if sources:
-            notes.append(
-                f'the model gives no pol_convention, so "{convention}" is assumed; '
-                "set [sky] pol_convention to choose"
-            )
-        return convention
