@@ -4,11 +4,13 @@ import codecs
 import csv
 import math
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.progress import log
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,6 +21,8 @@ _MARKS = {
 """UTF-32 comes first: its little-endian mark begins with UTF-16's."""
 _QUOTED_CHARACTERS = 40
 """As much of an overlong line as a one-line message can quote."""
+_SIMILAR = 0.75
+"""The share of letters that a misspelling keeps: enough to pair freq_mhz with frequency_mhz."""
 
 
 def read_text(path: Path) -> str:
@@ -59,7 +63,8 @@ def read_table(
         Lower-case names of columns that must have a number in every row. The header is the first
         line that holds them all, in any letter case.
     optional
-        Columns of numbers that may be absent. An empty or "nan" cell is NaN.
+        Columns of numbers that may be absent. An empty or "nan" cell is NaN. One that is absent
+        while another column has nearly its name gets a warning.
     text
         Columns of strings that may be absent.
 
@@ -68,37 +73,73 @@ def read_table(
     dict
         The list of cells of each named column that the table has.
     """
-    lines = read_text(path).split("\n")
-    start, delimiter, header = _find_header(path, lines, required)
-    wanted = [name for name in (*required, *optional, *text) if name in header]
-    for name in wanted:
-        if header.count(name) > 1:
-            raise BayesCalError(f"{path}: two columns are named {name}; rename or remove one")
-    columns: dict[str, list] = {name: [] for name in wanted}
-    for number, line in enumerate(lines[start + 1 :], start + 2):
-        cells = _split(line, delimiter)
-        if not any(cells) or line.lstrip().startswith("#"):
-            continue
-        if any(cells[len(header) :]):
-            raise BayesCalError(
-                f"{path}, line {number}: more cells than the header has; "
-                "quote any cell that holds the delimiter"
-            )
-        if cells[0].lower().rstrip(":") in ("total", "totals", "sum"):
-            raise BayesCalError(f"{path}, line {number}: a row of totals is not data; remove it")
-        row = dict(zip(header, cells, strict=False))
-        for name, column in columns.items():
-            cell = row.get(name, "")
-            where = f"{path}, line {number}, column {name}"
-            if name in text:
-                column.append(cell)
-            elif cell.lower() in ("", "nan") and name not in required:
-                column.append(math.nan)
-            else:
-                column.append(_number(cell, delimiter, where))
-    if not columns[required[0]]:
-        raise BayesCalError(f"{path}: the table has a header but no rows; add some")
-    return columns
+    table = TextTable(path, read_text(path), [required])
+    for doubt in misspelt_columns(table.header, [*required, *text], optional):
+        log.warning("%s: %s", path, doubt)
+    return table.read(required, optional, text)
+
+
+def column_name(cell: str) -> str:
+    """Return a header's cell in lower case, with underscores between its words."""
+    return "_".join(cell.lower().replace("-", " ").split())
+
+
+def misspelt_columns(
+    header: Sequence[str], others: Sequence[str], optional: Sequence[str]
+) -> list[str]:
+    """Describe each unread column that has nearly the name of an optional one that is absent."""
+    absent = [name for name in optional if name not in header]
+    return [
+        f"its column {name} is ignored; did you mean {meant}?"
+        for name in header
+        if name not in (*others, *optional)
+        for meant in get_close_matches(name, absent, n=1, cutoff=_SIMILAR)
+    ]
+
+
+class TextTable:
+    """A delimited table. Its header is the first line that holds all of one of the ``kinds``."""
+
+    def __init__(self, path: Path, content: str, kinds: Sequence[Sequence[str]]) -> None:
+        self.path, self._lines = path, content.split("\n")
+        self._start, self._delimiter, self.header = _find_header(path, self._lines, kinds)
+
+    def read(
+        self, required: Collection[str], optional: Collection[str], text: Collection[str]
+    ) -> dict[str, list]:
+        """Return the columns, as `read_table` does."""
+        path, header, delimiter = self.path, self.header, self._delimiter
+        wanted = [name for name in (*required, *optional, *text) if name in header]
+        for name in wanted:
+            if header.count(name) > 1:
+                raise BayesCalError(f"{path}: two columns are named {name}; rename or remove one")
+        columns: dict[str, list] = {name: [] for name in wanted}
+        for number, line in enumerate(self._lines[self._start + 1 :], self._start + 2):
+            cells = _split(line, delimiter)
+            if not any(cells) or line.lstrip().startswith("#"):
+                continue
+            if any(cells[len(header) :]):
+                raise BayesCalError(
+                    f"{path}, line {number}: more cells than the header has; "
+                    "quote any cell that holds the delimiter"
+                )
+            if cells[0].lower().rstrip(":") in ("total", "totals", "sum"):
+                raise BayesCalError(
+                    f"{path}, line {number}: a row of totals is not data; remove it"
+                )
+            row = dict(zip(header, cells, strict=False))
+            for name, column in columns.items():
+                cell = row.get(name, "")
+                where = f"{path}, line {number}, column {name}"
+                if name in text:
+                    column.append(cell)
+                elif cell.lower() in ("", "nan") and name not in required:
+                    column.append(math.nan)
+                else:
+                    column.append(_number(cell, delimiter, where))
+        if not columns[wanted[0]]:
+            raise BayesCalError(f"{path}: the table has a header but no rows; add some")
+        return columns
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -110,14 +151,15 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [" ".join(cell.split()) for cell in cells]
 
 
-def _find_header(path: Path, lines: list[str], needed: Sequence[str]) -> tuple[int, str, list[str]]:
+def _find_header(
+    path: Path, lines: list[str], kinds: Sequence[Sequence[str]]
+) -> tuple[int, str, list[str]]:
     for index, line in enumerate(lines):
         for delimiter in ",;\t| ":
-            cells = _split(line.lstrip("#"), delimiter)
-            header = ["_".join(cell.lower().replace("-", " ").split()) for cell in cells]
-            if set(needed) <= set(header):
+            header = [column_name(cell) for cell in _split(line.lstrip("#"), delimiter)]
+            if any(set(needed) <= set(header) for needed in kinds):
                 return index, delimiter, header
-    raise BayesCalError(f"{path}: no header line; add one with the columns {', '.join(needed)}")
+    raise BayesCalError(f"{path}: no header line; add one with the columns {', '.join(kinds[0])}")
 
 
 def _number(cell: str, delimiter: str, where: str) -> float:

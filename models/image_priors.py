@@ -51,7 +51,7 @@ class SigmaMap(SkyPrior):
     scale: PerMap = 1.0
 
     def pattern(self, field: Any) -> PixelErrors:
-        sigma = field.read_map(self.path, self.frame)
+        sigma = field.read_map(self.path, self.frame, kelvin=True)
         if (sigma < 0).any():
             raise BayesCalError(f"{self.path} has negative pixels; give a map of the rms error")
         return PixelErrors(sigma)

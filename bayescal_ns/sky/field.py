@@ -118,7 +118,7 @@ class SkyField:
             raise BayesCalError("this prior needs known sources; add a catalogue to sky.known")
         return sources
 
-    def read_map(self, path: Path, frame: str | None = None) -> Floats:
+    def read_map(self, path: Path, frame: str | None = None, *, kelvin: bool = False) -> Floats:
         """Return a HEALPix FITS map on this field's pixels.
 
         Parameters
@@ -127,15 +127,19 @@ class SkyField:
             The file, whose first column is used. It may have no blank pixel.
         frame
             "icrs", "galactic" or "ecliptic", for a file without COORDSYS.
+        kelvin
+            Convert Jy/sr and thermodynamic kelvin to Rayleigh-Jeans kelvin, at the file's frequency
+            or else at ν₀, and refuse any other unit.
 
         Returns
         -------
         ndarray
             The map's mean over each pixel of `directions`. mK and µK become kelvin.
         """
-        if (path, frame) not in self._maps:
-            self._maps[path, frame] = read_map(path, "sky_prior.path", self.nside, frame)
-        return self._maps[path, frame]
+        key, at_hz = (path, frame, kelvin), self.reference_hz if kelvin else None
+        if key not in self._maps:
+            self._maps[key] = read_map(path, "sky_prior.path", self.nside, frame, at_hz)
+        return self._maps[key]
 
     @cached_property
     def rotations(self) -> Floats:

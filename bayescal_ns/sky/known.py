@@ -14,6 +14,7 @@ from bayescal_ns.sky.beam_choice import make_beam
 from bayescal_ns.sky.beams import Beam, azimuth
 from bayescal_ns.sky.catalogues import read_components
 from bayescal_ns.sky.components import Components
+from bayescal_ns.sky.gaussians import sum_gaussians
 from bayescal_ns.sky.geometry import default_nside, jansky_per_kelvin, rotations
 from bayescal_ns.sky.maps import regrid
 from bayescal_ns.sky.response import sum_fringes, visible_chunks
@@ -109,7 +110,8 @@ class KnownSkyModel:
                     risen = True
                     flux = each.flux.at(freqs_hz, indices)
                     seen = self._apparent(each, flux, beam.at(time), enu, north, span)
-                    total[time] += sum_fringes(seen[:, None], enu, vectors, freqs_hz)[:, 0]
+                    axes = None if each.axes is None else each.axes[indices] @ rotation.T
+                    total[time] += _sum_sources(seen, enu, axes, vectors, freqs_hz)
             if not risen:
                 self._notes.append(f"{each.label}: all of it is below the horizon in some fits")
         return total
@@ -171,6 +173,17 @@ class KnownSkyModel:
             flux=np.hstack([each.flux.at(freqs_hz, _EVERY)[0] for each in catalogues]),
             flux_error=np.hstack(errors),
         )
+
+
+def _sum_sources(
+    flux: Floats, enu: Floats, axes: Floats | None, vectors: Floats, freqs_hz: Floats
+) -> Complexes:
+    """Return (frequency, group). Points are summed apart, being several times cheaper."""
+    if axes is None:
+        return sum_fringes(flux[:, None], enu, vectors, freqs_hz)[:, 0]
+    wide = axes.any(axis=(1, 2))
+    points = _sum_sources(flux[:, ~wide], enu[~wide], None, vectors, freqs_hz)
+    return points + sum_gaussians(flux[:, wide], enu[wide], axes[wide], vectors, freqs_hz)
 
 
 def _parallactic_angle(enu: Floats, pole: Floats) -> Floats:

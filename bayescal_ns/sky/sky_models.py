@@ -7,12 +7,16 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.sections import KnownSky
-from bayescal_ns.errors import BayesCalError
-from bayescal_ns.sky.components import Components, complete_power_law, usable_stokes
+from bayescal_ns.sky.components import (
+    Components,
+    complete_power_law,
+    tabulated_spectra,
+    usable_stokes,
+)
 from bayescal_ns.sky.geometry import pixel_area, pixel_directions
 from bayescal_ns.sky.maps import settle, to_icrs
 from bayescal_ns.sky.reading import reading
-from bayescal_ns.sky.spectra import PowerLaw, Spectrum, Tabulated, fill_gaps
+from bayescal_ns.sky.spectra import PowerLaw
 from bayescal_ns.units import jansky_per_kelvin_sr
 
 if TYPE_CHECKING:
@@ -36,9 +40,11 @@ def from_sky_model(label: str, sky: "SkyModel", entry: KnownSky, notes: list[str
     stokes = area * sky.stokes.to_value(unit).astype(float)
     errors = None if sky.stokes_error is None else area * sky.stokes_error[:1].to_value(unit)
     if sky.spectral_type in ("full", "subband") and sky.Nfreqs > 1:
-        if entry.beta is not None or entry.reference_mhz is not None:
-            raise BayesCalError(f"{label}: gives its own spectra; remove beta and reference_mhz")
-        flux, error, kept = _tabulated(label, sky, stokes, errors, in_kelvin, noun, notes)
+        freqs_hz = sky.freq_array.to_value("Hz")
+        if in_kelvin:
+            per_kelvin = jansky_per_kelvin_sr(freqs_hz)[:, None]
+            stokes, errors = stokes * per_kelvin, None if errors is None else errors * per_kelvin
+        flux, error, kept = tabulated_spectra(label, entry, freqs_hz, stokes, errors, noun, notes)
     else:
         stokes, kept = usable_stokes(label, stokes[:, 0], noun, notes)
         reference_hz, index = _power_law(label, sky, entry, kept, in_kelvin, notes)
@@ -80,33 +86,3 @@ def _power_law(
         notes.append(f"{label}: its spectra are flat in {'K' if in_kelvin else 'Jy'}")
         return np.full(len(kept), _ANY_HZ), np.full(len(kept), offset)
     return complete_power_law(label, entry, reference_hz, index, notes)
-
-
-def _tabulated(
-    label: str,
-    sky: "SkyModel",
-    stokes: Floats,
-    errors: Floats | None,
-    in_kelvin: bool,
-    noun: str,
-    notes: list[str],
-) -> tuple[Spectrum, Spectrum | None, Ints]:
-    order = np.argsort(sky.freq_array)
-    freqs_hz = sky.freq_array.to_value("Hz")[order]
-    if np.any(np.diff(freqs_hz) <= 0):
-        raise BayesCalError(f"{label}: lists one frequency twice; remove one")
-    scale = jansky_per_kelvin_sr(freqs_hz)[:, None] if in_kelvin else 1.0
-    stokes = stokes[:, order] * scale
-    blank = np.isnan(stokes[0])
-    if gapped := (blank.any(axis=0) & ~blank.all(axis=0)).sum():
-        notes.append(f"{label}: {gapped} {noun} have blank channels, filled from their neighbours")
-    fill_gaps(stokes, freqs_hz)
-    stokes, kept = usable_stokes(label, stokes, noun, notes)
-    notes.append(f"{label}: spectra are splines through its {len(freqs_hz)} frequencies")
-    flux = Tabulated(label, stokes, freqs_hz)
-    if errors is None:
-        return flux, None, kept
-    errors = (errors[:, order] * scale)[..., kept]
-    fill_gaps(errors, freqs_hz)
-    # Straight lines, because a cubic through positive errors can go negative.
-    return flux, Tabulated(label, errors, freqs_hz, degree=1), kept

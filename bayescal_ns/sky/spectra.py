@@ -39,7 +39,54 @@ class Tabulated:
         return weights @ self.values[:, :, which]
 
 
-Spectrum = PowerLaw | Tabulated
+@dataclass(frozen=True)
+class Piecewise:
+    """From each knot ν₀ on, value × exp(index x + curvature x²) + slope (ν − ν₀), x = ln(ν/ν₀).
+
+    Each component has its own knots, and its first piece also serves below them.
+    """
+
+    first: Ints  # (component,): its lowest knot, which its others follow
+    counts: Ints  # (component,)
+    curvature: Floats  # (component,)
+    knots_hz: Floats  # (knot,)
+    index: Floats  # (knot,)
+    values: Floats  # (quantity, knot)
+    slope: Floats  # (quantity, knot)
+
+    @classmethod
+    def through(
+        cls, knots_hz: Floats, values: Floats, counts: Ints, index: Floats, curvature: Floats
+    ) -> "Piecewise":
+        """Join knots by power laws in I, or by straight lines where I is zero or changes sign.
+
+        ``index`` is used for the components that have one knot.
+        """
+        ends = np.cumsum(counts)
+        knots = np.flatnonzero(np.repeat(counts > 1, counts))
+        # A last knot continues the piece that reaches it.
+        low = np.minimum(knots, np.repeat(ends - 2, counts)[knots])
+        high = low + 1
+        is_law = values[0, low] * values[0, high] > 0
+        ratio = np.divide(values[0, high], values[0, low], np.ones(len(low)), where=is_law)
+        index, slope = np.repeat(index, counts), np.zeros_like(values)
+        index[knots] = np.log(ratio) / np.log(knots_hz[high] / knots_hz[low])
+        rise = np.where(is_law, 0.0, values[:, high] - values[:, low])
+        slope[:, knots] = rise / (knots_hz[high] - knots_hz[low])
+        return cls(ends - counts, counts, curvature, knots_hz, index, values, slope)
+
+    def at(self, freqs_hz: Floats, which: Ints | slice) -> Floats:
+        first, counts, wanted_hz = self.first[which], self.counts[which], freqs_hz[:, None]
+        knot = np.tile(first, (len(freqs_hz), 1))
+        for step in range(1, counts.max(initial=0)):
+            later = first + np.minimum(step, counts - 1)
+            knot = np.where(self.knots_hz[later] <= wanted_hz, later, knot)
+        x = np.log(wanted_hz / self.knots_hz[knot])
+        law = self.values[:, knot] * np.exp(self.index[knot] * x + self.curvature[which] * x**2)
+        return law + self.slope[:, knot] * (wanted_hz - self.knots_hz[knot])
+
+
+Spectrum = PowerLaw | Tabulated | Piecewise
 
 
 def check_covers(label: str, given_hz: Floats, wanted_hz: Floats) -> None:

@@ -41,3 +41,10 @@ def test_an_optional_cell_may_be_blank(tmp_path, cell):
 def test_doubtful_tables_are_refused(tmp_path, content, words):
     with pytest.raises(BayesCalError, match=words):
         read(tmp_path, content)
+
+
+def test_a_misspelt_optional_column_gets_a_warning(tmp_path, caplog):
+    assert read(tmp_path, "flux_jy,eror,survey\n1,2,3\n") == {"flux_jy": [1.0]}
+    assert [each.split(": ")[1] for each in caplog.messages] == [
+        "its column eror is ignored; did you mean error?"
+    ]
