@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -38,25 +39,25 @@ def read_components(entry: KnownSky, key: str, notes: list[str]) -> Components:
             return _from_map(path, entry, notes)
         return _from_table(tables.read_fits_table(path), entry, notes)
     if start.startswith(b"\x89HDF"):
-        return _from_pyradiosky(path, "skyh5", entry, notes)
+        return _from_pyradiosky(str(path), path, "skyh5", entry, notes)
     if start.startswith(b"SR\0"):
-        return _from_pyradiosky(path, "fhd", entry, notes)
+        return _from_pyradiosky(str(path), path, "fhd", entry, notes)
     if b"<VOTABLE" in start:
         return _from_table(tables.read_votable(path), entry, notes)
-    if start.lower().split()[:1] == [b"source_id"] and b"flux_jy" not in start.lower():
-        return _from_pyradiosky(path, "text", entry, notes)
     return _from_text(path, entry, notes)
 
 
-def _from_pyradiosky(path: Path, file_type: str, entry: KnownSky, notes: list[str]) -> Components:
+def _from_pyradiosky(
+    label: str, path: Path, file_type: str, entry: KnownSky, notes: list[str]
+) -> Components:
     from pyradiosky import SkyModel
 
     told: list[str] = []
-    with reading(path, f"pyradiosky's {file_type} format", told):
+    with reading(label, f"pyradiosky's {file_type} format", told):
         sky = SkyModel.from_file(str(path), filetype=file_type)
     # Blank and negative fluxes get notes of their own, with counts.
     notes.extend(note for note in told if "Some Stokes" not in note)
-    return from_sky_model(str(path), sky, entry, notes)
+    return from_sky_model(label, sky, entry, notes)
 
 
 def _from_map(path: Path, entry: KnownSky, notes: list[str]) -> Components:
@@ -77,6 +78,13 @@ def _from_map(path: Path, entry: KnownSky, notes: list[str]) -> Components:
 
 def _from_text(path: Path, entry: KnownSky, notes: list[str]) -> Components:
     text = read_text(path)
+    first_line = text.lstrip().partition("\n")[0].lower()
+    if first_line.split()[:1] == ["source_id"] and "flux_jy" not in first_line:
+        # pyradiosky takes only a path, and no byte-order mark.
+        with TemporaryDirectory() as folder:
+            plain = Path(folder) / path.name
+            plain.write_text(text.lstrip(), encoding="utf-8")
+            return _from_pyradiosky(str(path), plain, "text", entry, notes)
     if _HYPERDRIVE_KEY.search(text):
         _refuse_unit(path, entry)
         return from_hyperdrive_text(path, text, entry, notes)

@@ -4,6 +4,7 @@ import json
 import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -74,7 +75,7 @@ def _parse(path: Path, text: str) -> dict[str, Any]:
 
 
 def _component(name: str, part: dict[str, Any]) -> ListedComponent:
-    form, spectrum = part["comp_type"], part["flux_type"]
+    form, spectrum = part["comp_type"] or {}, part["flux_type"] or {}
     shape_deg: Sequence[float] | None
     if form == "point":
         shape_deg = POINT
@@ -103,9 +104,10 @@ def _flux(given: dict[str, Any]) -> tuple[float, ...]:
 
 
 def _number(given: Any) -> float:
-    if not math.isfinite(value := float(given)):
-        raise ValueError(f"{given} is no finite number")
-    return value
+    with suppress(TypeError, ValueError):
+        if math.isfinite(value := float(given)):
+            return value
+    raise ValueError(f"{given!r} is not a number")
 
 
 def from_listed(

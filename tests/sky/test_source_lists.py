@@ -158,6 +158,7 @@ def test_yaml_does_not_reinterpret_names_or_numbers(tmp_path):
         (component(comp_type="disc"), "source a: its comp_type is not"),
         (component({"power_law": {"si": -1}}), "source a: has no 'fd'"),
         (component({"list": [{"freq": 2e8, "i": 1, "Q": 1}]}), "a flux holds 'Q'"),
+        (component(ra=None), "source a: 'null' is not a number"),
         (component(dec=100), "dec holds 100"),
         (listed((150, 1), (150, 2)), "one frequency twice"),
         (listed((150e-6, 1)), "check its unit"),
@@ -166,6 +167,13 @@ def test_yaml_does_not_reinterpret_names_or_numbers(tmp_path):
 def test_doubtful_hyperdrive_lists_are_refused(faulty, words, tmp_path):
     with pytest.raises(BayesCalError, match=words):
         known(listing(tmp_path, {"a": [faulty]})).sources(FREQS)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_pyradioskys_text_in_any_unicode(encoding, tmp_path):
+    text = "SOURCE_ID\tRA_icrs\tDec_icrs\tFlux\r\na\t90\t0\t4\r\n"
+    (tmp_path / "list").write_text(text, encoding=encoding)
+    np.testing.assert_allclose(known(tmp_path / "list").sources(FREQS).flux, 4)
 
 
 def test_the_rts_format_is_named(tmp_path):
