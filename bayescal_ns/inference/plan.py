@@ -48,7 +48,7 @@ def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using:
     if isinstance(problem, LargeProblem):
         return _make_large_plan(problem, settings, using)
     pilot = run_pilot(problem, using)
-    draws = _draws(settings, _DENSE_FLOPS / pilot.visit_flops)
+    draws = settings.draws or affordable_draws(pilot.visit_flops)
     most = _MOST_VISITS_PER_DRAW * max(draws, 2 * _FEWEST_VISITS)
     goal, spent = Goal(0.4 * settings.target_error, draws, _FEWEST_VISITS, most), 0
     ways = attempts(pilot, settings, using)
@@ -71,14 +71,14 @@ def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using:
     return Plan(chosen, check, about_fit, about_proposal, best, pilot.calls + spent)
 
 
-def _draws(settings: SamplerSettings, affordable: float) -> int:
-    return settings.draws or int(np.clip(affordable, _FEWEST_VISITS, DRAWS))
+def affordable_draws(visit_flops: float, budget: float = _DENSE_FLOPS) -> int:
+    return int(np.clip(budget / visit_flops, _FEWEST_VISITS, DRAWS))
 
 
 def _make_large_plan(problem: LargeProblem, settings: SamplerSettings, using: Resources) -> Plan:
     anchor = find_anchor(problem, using)
     visit_flops = 2 * problem.call_flops(anchor.h) + len(anchor.posterior.mode) ** 3 / 3
-    draws = _draws(settings, _LARGE_FLOPS / visit_flops)
+    draws = settings.draws or affordable_draws(visit_flops, _LARGE_FLOPS)
     # Visits are costly, so they may leave as much of the error as the sampler does.
     goal = Goal(0.7 * settings.target_error, draws, _FEWEST_VISITS, 3 * max(draws, _FEWEST_VISITS))
     with using.team.sharing(anchor):

@@ -6,10 +6,11 @@ The constants are seconds on a usual machine, and `slowness` compares this one w
 import time
 
 import numpy as np
+from scipy.constants import speed_of_light
 
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.inference.evidence import MOST_LIVE_POINTS
-from bayescal_ns.inference.plan import DRAWS
+from bayescal_ns.inference.plan import affordable_draws
 from bayescal_ns.pipeline.memory import dense_rank, summed_rows
 from bayescal_ns.pipeline.size import FitSize, ModelSize
 
@@ -17,6 +18,8 @@ FIXED_SECONDS = 12.0
 """Imports and the report."""
 
 _FLOP = 1 / 3e10
+_FLOPS_PER_LOAD = 20
+"""In redundant mode a call reads each channel's stored products, in place of forming them."""
 _PROBE_SECONDS = 0.03
 _PREPARING_A_SAMPLE, _PREPARING_A_CURVE_CELL = 4e-6, 1e-4
 _SEARCHING_A_CHANNEL_PAIR = 1e-5
@@ -29,7 +32,7 @@ _WITH_ERRORS = 7.0
 _A_HYPERPARAMETER = 1.2
 """The surrogate's training, and the sampler's calls of it, at the default target_error."""
 _A_LIVE_POINT = 6e-3
-_EIGH_FLOPS = 60
+_EIGH_FLOPS = 200
 """For each cube of a complex matrix's size, at the slow pace of a small one."""
 
 
@@ -75,7 +78,7 @@ def kernel_seconds(size: FitSize) -> float:
 def _own_modes_seconds(size: FitSize) -> float:
     n_pools = len(size.vectors if size.pools is None else size.pools)
     # A uniform sky takes the coarsest grid that will do, and only the pixels that the beam sees.
-    responding = size.n_cells * size.nside**2 * _A_PIXEL_CELL / 2
+    responding = size.n_cells * size.nside**2 * _A_PIXEL_CELL
     return n_pools * (responding + _EIGH_FLOPS * size.n_cells**3 * _FLOP)
 
 
@@ -95,10 +98,22 @@ def _draws(size: FitSize, usual: int) -> float:
     return (sampler.draws or usual) * float(np.clip((0.05 / sampler.target_error) ** 2, 1, 3))
 
 
+def _loud_modes(size: FitSize) -> float:
+    """Count the delays and fringe rates that each group can hold, with a few for their tails."""
+    span, reach_m = size.span, size.lengths_m + (size.beam.aperture_m or size.lengths_m.min())
+    delays = 2 * np.ptp(span.freqs_hz) * reach_m / speed_of_light + 3
+    turn = 2 * np.pi * np.ptp(span.times_jd)
+    rates = 2 * turn * reach_m * span.freqs_hz[-1] / speed_of_light + 1.5
+    by_group = 2 * np.minimum(delays, size.n_freq) * np.minimum(rates, size.n_time)
+    return min(float(by_group.sum()), dense_rank(size))
+
+
 def _dense_seconds(size: FitSize, model: ModelSize) -> float:
     sampler, n_hyper, rows = size.config.sampler, model.n_hyper, 2 * size.n_cells * size.n_rows
-    rank = dense_rank(size) * model.has_sky
-    call = _LEAST_DENSE_CALL + _A_CELL * rows + (rank**3 / 3 + rows * rank**2 / 2) * _FLOP
+    rank = _loud_modes(size) if model.has_sky else 0.0
+    summed = rows if size.is_sky_mode else _FLOPS_PER_LOAD * size.n_freq
+    flops = rank**3 / 3 + summed * rank**2
+    call = _LEAST_DENSE_CALL + _A_CELL * rows + flops * _FLOP
     by_gains = model.n_theta**3 + rank * model.n_theta * (rank + model.n_theta)
     climb = 4 * call + 4 * by_gains * _FLOP
     if sampler.engine == "laplace":
@@ -108,7 +123,7 @@ def _dense_seconds(size: FitSize, model: ModelSize) -> float:
     if sampler.surrogate is False:
         return 2e4 * (climb if n_hyper else call)
     # Most calls are the exact draws; the climbs from the prior and the surrogate take the rest.
-    calls = 1.3 * _draws(size, DRAWS) + 120 * n_hyper
+    calls = 1.3 * _draws(size, affordable_draws(flops + model.n_theta**3)) + 120 * n_hyper
     return calls * (call + model.n_theta**3 / 3 * _FLOP) + 50 * n_hyper * climb
 
 

@@ -1,9 +1,11 @@
-"""Refuse a fit that memory cannot hold, and find the settings with which it could."""
+"""Say which limit a job passes, and find the settings with which it would not."""
 
 from collections.abc import Callable, Iterator
 from math import ceil
 
+from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.inference.evidence import FINEST_TARGET_ERROR
 from bayescal_ns.pipeline import memory
 from bayescal_ns.pipeline.size import FitSize
 
@@ -23,10 +25,20 @@ def require(need: Need, size: FitSize, what: str) -> None:
     if size.pools is None and need(size.as_local()) <= available:
         cures.append('sky.covariance = "local"')
     cure = f"it would fit with {', or with '.join(cures)}" if cures else "no smaller fit would do"
+    if not limit.startswith("ulimit"):
+        cure += ". If the estimate is too cautious, raise sampler.max_memory_gb"
     raise BayesCalError(
         f"{what} needs about {needed / _GB:.3g} GB, but {available / _GB:.3g} GB is available "
-        f"({limit}); {cure}. If the estimate is too cautious, raise sampler.max_memory_gb"
+        f"({limit}); {cure}"
     )
+
+
+def out_of_reach(sampler: SamplerSettings) -> Iterator[str]:
+    if sampler.target_error < FINEST_TARGET_ERROR and sampler.engine != "laplace":
+        yield (
+            f"sampler.target_error = {sampler.target_error:g} is out of reach: the sampler's "
+            f"limits leave about {FINEST_TARGET_ERROR}, unless live_points and draws are set"
+        )
 
 
 def _cures(fits: Callable[[FitSize], bool], size: FitSize) -> list[str]:

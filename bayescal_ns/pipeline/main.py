@@ -12,6 +12,7 @@ from bayescal_ns.parallel.team import Team, assemble
 from bayescal_ns.pipeline.arrangement import arrange, describe_team
 from bayescal_ns.pipeline.inputs import Inputs, working
 from bayescal_ns.pipeline.job import Job
+from bayescal_ns.pipeline.limits import out_of_reach
 from bayescal_ns.pipeline.outputs import write_summaries
 from bayescal_ns.pipeline.resume import Resumer
 from bayescal_ns.progress import log
@@ -68,6 +69,8 @@ def _lead(config: Config, store: Store, team: Team, overwrite: bool, report: boo
     team, sharing, engine = arrange(config, len(spans), team)
     counts = f"{len(spans)} fit(s) of {len(config.competitors)} model(s)"
     log.info("%s; %s; %s", counts, source_of(engine), describe_team(team, sharing))
+    for remark in out_of_reach(config.sampler):
+        log.warning("%s", remark)
     job = Job(inputs, store, engine, Resumer(config, store, overwrite), sharing)
     with store.claimed():
         for span in spans:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from bayescal_ns.config.load import Config
-from bayescal_ns.parallel.team import launched
+from bayescal_ns.parallel.launcher import launched
 from bayescal_ns.pipeline.size import FitSize, ModelSize
 from bayescal_ns.sky.patterns import node_count
 

@@ -4,12 +4,11 @@ import math
 from collections.abc import Iterator
 
 from bayescal_ns.config.load import ConfigSource, load_config
-from bayescal_ns.inference.evidence import FINEST_TARGET_ERROR
 from bayescal_ns.inference.samplers.engine import source_of
 from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.types import Span
-from bayescal_ns.pipeline import duration, memory
+from bayescal_ns.pipeline import duration, limits, memory
 from bayescal_ns.pipeline.inputs import Inputs, describe, working
 from bayescal_ns.pipeline.size import FitSize, ModelSize
 from bayescal_ns.problem.problem import CalibrationProblem
@@ -61,12 +60,7 @@ class _Preview:
             raise reason
 
     def remarks(self) -> Iterator[str]:
-        sampler = self._inputs.config.sampler
-        if sampler.target_error < FINEST_TARGET_ERROR and sampler.engine != "laplace":
-            yield (
-                f"sampler.target_error = {sampler.target_error:g} is out of reach: the sampler's "
-                f"limits leave about {FINEST_TARGET_ERROR}, unless live_points and draws are set"
-            )
+        yield from limits.out_of_reach(self._inputs.config.sampler)
         if self._untried:
             yield (
                 f"{self._untried} fit(s) were too large to read and set up quickly; "

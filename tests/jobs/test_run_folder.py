@@ -224,7 +224,7 @@ def test_check_samples_nothing_and_says_what_would_be_fitted(project, capsys, mo
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("[sampler]", "[sampler]\nmax_memory_gb = 0.1", "GB is available; lower data.interval_int"),
+        ("[sampler]", "[sampler]\nmax_memory_gb = 0.1", "GB is available .sampler.max_memory_gb"),
         ("[data]", "[data]\nfrequency_mhz = [10, 20]", "frequency_mhz"),
         ("[data]", "[data]\nexclude_mhz = [[0, 500]]", "exclude"),
         ("sigma_k = 3.0", "sigma_k = [3.0, 2.0]", "2 entries, but the spectrum has 1 map"),
