@@ -27,7 +27,7 @@ def contest(tmp_path, simulated, truth, rival, values, edit=None, **sections):
     found = {}
     for name, model in (("rival", rival), ("truth", truth)):
         problem = small.stages(small.configure(simulated, {name: model}, **sections), edit)[1]
-        found[name] = small.evidence(problem, tmp_path / name, target_error=0.3)
+        found[name] = small.evidence(problem, tmp_path / name, target_error=0.3, draws=200)
     best = found["truth"]
     assert best.log_z > found["rival"].log_z + CLEARLY
     assert best.doubts == []

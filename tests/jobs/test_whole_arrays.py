@@ -154,7 +154,11 @@ def test_both_routes_give_one_evidence(engine, tmp_path):
     found = {}
     for form, quickly in (("dense", False), ("local", False), ("dense", True), ("local", True)):
         sky = {"covariance": form, "nside": small.NSIDE}
-        config = {**configure(simulated, models), "sky": sky, "sampler": {"engine": engine}}
+        config = {
+            **configure(simulated, models),
+            "sky": sky,
+            "sampler": {"engine": engine, "draws": 300},
+        }
         run = small.run(config, tmp_path / f"{form}{quickly}", quick=quickly)
         found[form, quickly] = run.table.iloc[0]
     dense, local = found["dense", False], found["local", False]
@@ -175,7 +179,7 @@ def test_two_power_laws_count_both_labellings_and_a_vanished_map(tmp_path):
     for form in ("dense", "local"):
         config = small.configure(simulated, {"m": model}, sky={"covariance": form})
         problem = small.stages(config)[1]
-        found.append(small.evidence(problem.whole_array or problem, tmp_path / form))
+        found.append(small.evidence(problem.whole_array or problem, tmp_path / form, draws=200))
     error = np.hypot(found[0].error, found[1].error)
     assert found[1].log_z == pytest.approx(found[0].log_z, abs=3.5 * error) and error < 0.16
 
@@ -183,7 +187,7 @@ def test_two_power_laws_count_both_labellings_and_a_vanished_map(tmp_path):
 @pytest.mark.slow
 def test_ranks_share_a_whole_array(mpirun, tmp_path):
     models = '[models.m]\nspectrum = "fixed_beta"\ngain_prior = "independent"'
-    config = small.write_project(tmp_path / "in", models, 'engine = "dynesty"')
+    config = small.write_project(tmp_path / "in", models, 'engine = "dynesty"\ndraws = 200')
     config.write_text(config.read_text().replace("[sky]", '[sky]\ncovariance = "local"'))
     command = small.command("run", config, "--output", tmp_path / "two", "--no-report")
     job = small.call([*mpirun(2), *command])
