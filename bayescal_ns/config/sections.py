@@ -53,10 +53,16 @@ class DataSettings:
     window_channels: Count | None = None
     interval_integrations: Count | None = None
     lst_tolerance_s: Positive | None = None
+    data_column: str | None = None
+    model_column: str | None = None
 
     def __post_init__(self) -> None:
         if not self.visibilities:
             raise BayesCalError("visibilities is empty; name at least one file")
+        if "" in (self.data_column, self.model_column):
+            raise BayesCalError("data_column or model_column is empty; name a column, or remove it")
+        if self.model_column is not None and not self.model:
+            raise BayesCalError("model_column needs model; name the Measurement Set there too")
         for name in ("frequency_mhz", "baseline_m", "time_jd"):
             _check_range(name, getattr(self, name))
         for limits in self.exclude_mhz:

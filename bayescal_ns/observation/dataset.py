@@ -37,6 +37,17 @@ from bayescal_ns.offline import offline
 _KEY = "[data] visibilities"
 
 
+def open_data(data: DataSettings, notes: list[str]) -> list[StoredVisibilities]:
+    """Open the sources of ``[data] visibilities``."""
+    sources = [
+        StoredVisibilities(source, _KEY, notes, data.data_column, count_samples=True)
+        for source in data.visibilities
+    ]
+    for source in sources:
+        source.check_no_repeats()
+    return sources
+
+
 class Dataset:
     """The data, model and noise of a job. Making one reads only metadata.
 
@@ -79,9 +90,7 @@ class Dataset:
     ) -> None:
         notes: list[str] = []
         self._data, self._noise, self._known_sky = data, noise, known_sky
-        self._sources = [StoredVisibilities(source, _KEY, notes) for source in data.visibilities]
-        for source in self._sources:
-            source.check_no_repeats()
+        self._sources = open_data(data, notes)
         meta = combine([source.metadata for source in self._sources], _KEY)
         self.metadata: UVData = meta.copy()
         self.array = selection.select_array(meta, data.exclude_antennas, notes)

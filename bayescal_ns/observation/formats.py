@@ -2,6 +2,7 @@
 
 from importlib.util import find_spec
 from math import ceil
+from os import PathLike
 from pathlib import Path
 
 import h5py
@@ -30,6 +31,16 @@ def file_format(source: Source, key: str) -> str:
             "run pip install python-casacore"
         )
     return found
+
+
+def expect_format(source: Source, key: str, formats: tuple[str, ...], wanted: str) -> str:
+    """Return the format of a file, which must be one of ``formats``, described as ``wanted``."""
+    if not isinstance(source, str | PathLike):
+        raise BayesCalError(f"{label(source, key)} is of the wrong kind; give {wanted}")
+    kind = file_format(source, key)
+    if kind not in formats:
+        raise BayesCalError(f"{label(source, key)} is a {kind} file; give {wanted}")
+    return kind
 
 
 def _folder_format(path: Path) -> str | None:

@@ -55,7 +55,9 @@ class BaselineMatcher:
     def match(self, model: UVData) -> RowMatch:
         """Assign each row of a model to the data baseline whose vector is nearest to its own."""
         order = np.argsort(model.telescope.antenna_numbers)
-        positions = model.telescope.get_enu_antpos()[order]
+        at_site = self._positions_at_site(model)[order]
+        own_frame = model.telescope.get_enu_antpos()[order]
+        positions = at_site if self._is_same_array(model) else own_frame
         ends = row_antennas(model, np.asarray(model.telescope.antenna_numbers)[order])
         pairs = cross_pairs(ends)
         distance, leaf = self._tree.query(baseline_vectors(positions, pairs))
@@ -72,10 +74,23 @@ class BaselineMatcher:
         own = baseline_vectors(positions, ends)
         match = RowMatch(twins_table[rows], unmatched, reverse_table[rows], np.empty(own.shape))
         if self.sky_mode:
-            self._mark_same_baselines(match, self._positions_at_site(model)[order], ends)
+            self._mark_same_baselines(match, at_site, ends)
         own[match.reverse] *= -1
         match.offsets[:] = (own - self._twin_vectors[match.twins]) * (match.twins >= 0)[:, None]
         return match
+
+    def lst_shift(self, model: UVData) -> float:
+        """Return what to add to a model's LSTs to make them those of the data's array centre."""
+        east = (self._site.lon - model.telescope.location.lon).wrap_at("180d").rad
+        return float(east) if self._is_same_array(model) else 0.0
+
+    def _is_same_array(self, model: UVData) -> bool:
+        """Tell whether the antennas stand at the data's places on Earth.
+
+        Another array centre is then a mere label, which must not turn the model's frame or clock.
+        """
+        apart_m = KDTree(self._positions_at_site(model)).query(self._array.positions)[0]
+        return bool(np.median(apart_m) <= self._tolerance_m)
 
     def _mark_same_baselines(self, match: RowMatch, positions: Floats, ends: Ints) -> None:
         """Find the rows whose antennas stand where the data's do. That outranks a near vector."""

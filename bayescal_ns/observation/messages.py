@@ -11,7 +11,6 @@ from bayescal_ns.offline import offline
 
 _WARNINGS_TO_NOTE = {
     "The uvw_array does not match": "its uvw disagree with its antenna positions, which are used",
-    "UVW orientation appears to be flipped": "its uvw point backwards, so it was conjugated",
     "The lst_array is not self-consistent": "its LSTs, which are used, disagree with its times",
     "This data appears to have been phased-up": "it has pyuvdata's old, inexact phasing",
     "Fixing phases using antenna positions": "its old, inexact phasing was corrected",

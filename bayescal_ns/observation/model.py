@@ -14,6 +14,7 @@ from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct
 from bayescal_ns.observation.baselines import Baselines
 from bayescal_ns.observation.channels import label_shift_hz, pair_channels
+from bayescal_ns.observation.columns import model_column
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.fringe import fringe_step
 from bayescal_ns.observation.lst import LstGrid
@@ -64,12 +65,15 @@ class ModelFiles:
         spans: list[Span],
         notes: list[str],
     ) -> None:
-        self.sources = [StoredVisibilities(source, KEY, notes) for source in settings.model]
+        self.sources = [
+            StoredVisibilities(source, KEY, notes, model_column(source, settings, KEY, notes))
+            for source in settings.model
+        ]
         self._array, self._baselines = array, baselines
         self._matcher = BaselineMatcher(data, array, baselines, calibration)
         self._data_oriented = data.telescope.get_x_orientation_from_feeds() is not None
         times = np.concatenate([source.times_jd for source in self.sources])
-        lsts = np.concatenate([source.lsts for source in self.sources])
+        lsts = np.concatenate([s.lsts + self._matcher.lst_shift(s.metadata) for s in self.sources])
         first = distinct(times, SAME_TIME_DAYS)
         integration_s = float(np.median(data.integration_time))
         self._grid = LstGrid(times[first], lsts[first], settings.lst_tolerance_s, integration_s)

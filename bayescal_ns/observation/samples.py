@@ -10,7 +10,8 @@ from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, locate
 from bayescal_ns.observation.baselines import pair_table, row_antennas
-from bayescal_ns.observation.stored import Block, StoredVisibilities
+from bayescal_ns.observation.readers.reader import Block
+from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array, Span
 
 

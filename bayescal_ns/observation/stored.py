@@ -1,47 +1,60 @@
 """One visibility file or object, read a block at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
 from pyuvdata import UVData
 from scipy.constants import speed_of_light
 
-from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
+from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.sections import Source
-from bayescal_ns.errors import BayesCalError
-from bayescal_ns.observation import files
+from bayescal_ns.errors import BayesCalError, one_line
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, locate
 from bayescal_ns.observation.baselines import row_antennas
-from bayescal_ns.observation.formats import file_format
-from bayescal_ns.observation.messages import label
+from bayescal_ns.observation.messages import label, reading
+from bayescal_ns.observation.readers.choice import open_reader
+from bayescal_ns.observation.readers.reader import Block, SourceChangedError
+from bayescal_ns.observation.repairs import repair_header
+from bayescal_ns.observation.weights import WeightUnit, find_unit
 
 _BLOCK_SAMPLES = 16_000_000
-"""pyuvdata reads the header again for each block, so blocks are large: about 350 MB."""
-
-
-@dataclass(frozen=True)
-class Block:
-    """Unphased samples of one polarisation. The arrays are the caller's to overwrite."""
-
-    rows: Ints
-    values: Complexes  # (row, channel)
-    flags: Bools
-    nsamples: Floats
+"""pyuvdata reads a uvh5 header again for each block, so blocks are large: about 350 MB."""
 
 
 class StoredVisibilities:
-    """The metadata of one source, and access to any of its rows and channels."""
+    """The repaired metadata of one source, and access to any of its rows and channels.
 
-    def __init__(self, source: Source, key: str, notes: list[str]) -> None:
+    ``column`` is that of a Measurement Set. With ``count_samples`` the weights become numbers of
+    samples, as the noise needs them.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        key: str,
+        notes: list[str],
+        column: str | None = None,
+        count_samples: bool = False,
+    ) -> None:
         self.label = label(source, key)
-        self.metadata = meta = files.read_visibilities(source, key, notes, read_data=False)
         self._source, self._key = source, key
-        in_memory = isinstance(source, UVData)
-        if meta.flex_spw_polarization_array is not None:
-            raise BayesCalError(f"{self.label} is flex-pol; call its remove_flex_pol() first")
-        self._partial = not in_memory and file_format(source, key) in files.READ_IN_PART
+        assumed: list[str] = []
+        with self._reading(notes):
+            self._reader = open_reader(source, key, column, assumed)
+            self.metadata = meta = self._reader.header
+            self._is_backward = repair_header(meta, assumed)
+            try:
+                meta.check()
+            except ValueError as error:
+                if not isinstance(source, UVData):
+                    raise
+                # Objects are often edited by hand, which leaves stale parts that we never read.
+                assumed.append(f"it is used although pyuvdata says: {one_line(error)}")
+            self._weight_unit = find_unit(self._reader, assumed) if count_samples else WeightUnit()
+        notes += [note for text in assumed if (note := f"{self.label}: {text}") not in notes]
         first = distinct(meta.time_array, SAME_TIME_DAYS)
         self.times_jd: Floats = meta.time_array[first]
         self.lsts: Floats = meta.lst_array[first]
@@ -66,43 +79,40 @@ class StoredVisibilities:
         return locate(self.times_jd, times_jd, 2 * SAME_TIME_DAYS)[self.row_time]
 
     def blocks(self, rows: Ints, channels: Ints, polarization: int) -> Iterator[Block]:
-        """Yield the ascending ``rows`` in blocks, with ``channels`` in the order given."""
+        """Yield the ascending ``rows`` in unphased blocks, with ``channels`` in the order given."""
         if not (len(rows) and len(channels)):
             return
-        n_blocks = ceil(len(rows) * (np.ptp(channels) + 1) / _BLOCK_SAMPLES)
-        for some in np.array_split(rows, n_blocks if self._partial else 1):
-            read = self._read_part if self._partial else self._take_from_whole
-            block = read(some, channels, polarization)
-            self._unphase(block, channels)
-            yield block
-
-    def _read_part(self, rows: Ints, channels: Ints, polarization: int) -> Block:
-        meta = self.metadata
-        band = np.arange(channels.min(), channels.max() + 1)  # HDF5 reads a range fastest
-        part = files.read_part(self._source, self._key, rows, band, polarization)
-        if not (
-            np.array_equal(part.baseline_array, meta.baseline_array[rows])
-            and np.array_equal(part.time_array, meta.time_array[rows])
-            and np.array_equal(part.freq_array, meta.freq_array[band])
-        ):
-            raise BayesCalError(
-                f"{self.label} no longer matches its header, so it has changed or is flex-pol; "
-                "write it again with pyuvdata, and rerun"
-            )
-        wanted = slice(None) if np.array_equal(band, channels) else channels - band[0]
-        arrays = (part.data_array, part.flag_array, part.nsample_array)
-        values, flags, nsamples = (array[:, wanted, 0] for array in arrays)
-        # pyuvdata's check turns round a file whose uvw point backwards; only the metadata had it.
-        if np.vdot(part.uvw_array, meta.uvw_array[rows]) < 0:
-            values = values.conj()
-        return Block(rows, values, flags, nsamples)
-
-    def _take_from_whole(self, rows: Ints, channels: Ints, polarization: int) -> Block:
-        whole = files.read_untouched(self._source, self._key)
         column = list(self.metadata.polarization_array).index(polarization)
-        arrays = (whole.data_array, whole.flag_array, whole.nsample_array)
-        values, flags, nsamples = (array[rows[:, None], channels, column] for array in arrays)
-        return Block(rows, values, flags, nsamples)
+        n_blocks = ceil(len(rows) * (np.ptp(channels) + 1) / _BLOCK_SAMPLES)
+        for some in np.array_split(rows, n_blocks if self._reader.reads_in_part else 1):
+            with self._reading():
+                block = self._reader.read(some, channels, column)
+            if self._is_backward:
+                np.conjugate(block.values, out=block.values)
+            self._unphase(block, channels)
+            counts = self._weight_unit.to_counts(block.nsamples, self.metadata, some, channels)
+            yield replace(block, nsamples=counts)
+
+    def whole(self) -> UVData:
+        """Return a new UVData of every sample, phased and weighted as it is stored."""
+        whole = self.metadata.copy()
+        with self._reading():
+            whole.data_array, whole.flag_array, whole.nsample_array = self._reader.read_all()
+            if self._is_backward:
+                np.conjugate(whole.data_array, out=whole.data_array)
+            # No writer accepts an autocorrelation that has an imaginary part.
+            whole.check(check_autos=True, fix_autos=True)
+        return whole
+
+    @contextmanager
+    def _reading(self, notes: list[str] | None = None) -> Iterator[None]:
+        with reading(self._source, self._key, notes):
+            try:
+                yield
+            except SourceChangedError:
+                raise BayesCalError(
+                    f"{self.label} has changed since the job read its header; run the job again"
+                ) from None
 
     def _unphase(self, block: Block, channels: Ints) -> None:
         """Do to the samples what ``UVData.unproject_phase`` does, without its copies."""

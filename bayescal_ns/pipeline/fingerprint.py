@@ -48,6 +48,7 @@ def of_fit(fit: FitData, config: Config) -> dict[str, Any]:
     relative = np.r_[samples.values, np.std(samples.values) * samples.relative_power]
     reference = np.r_[calibration.reference_amplitude, calibration.reference_phase]
     grid = [field.nside, field.zenith_cut_deg, field.reference_hz, field.stokes_i_response]
+    columns = {"data_column": config.data.data_column, "model_column": config.data.model_column}
     return {
         "calibration mode": config.calibration.mode,
         "selection or flags": _hash(selection.astype(np.int64).tobytes()),
@@ -63,6 +64,7 @@ def of_fit(fit: FitData, config: Config) -> dict[str, Any]:
         SHARE_OF_SOLVED_H: _sketch(np.sum(samples.absorbed)) if fit.h_used_more else None,
         "sky grid": grid,
         LOCAL_COVARIANCE: fit.neighbourhood and [len(field.vectors), fit.neighbourhood.count],
+        **{f"data.{key}": name.upper() for key, name in columns.items() if name},
     }
 
 

@@ -15,10 +15,9 @@ from bayescal_ns.config.sections import DataSettings, KnownSky
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import cross_pairs, row_antennas
-from bayescal_ns.observation.dataset import Dataset
+from bayescal_ns.observation.dataset import Dataset, open_data
 from bayescal_ns.observation.files import combine
 from bayescal_ns.observation.groups import redundant_groups
-from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array
 from bayescal_ns.pipeline.init_beam import choose_beam
 from bayescal_ns.pipeline.init_noise import choose_noise
@@ -116,9 +115,7 @@ def _choose(
     data: Sequence[Path], diameter_m: float | None
 ) -> tuple[list[Choice], Choice, Choice, Choice]:
     """Return the windows and intervals, the noise, the beam and any error terms."""
-    sources = [StoredVisibilities(path, _KEY, []) for path in data]
-    for source in sources:
-        source.check_no_repeats()
+    sources = open_data(DataSettings(tuple(data)), [])
     meta = combine([source.metadata for source in sources], _KEY)
     array = selection.select_array(meta, (), [])
     polarizations = selection.select_polarizations(meta, None)

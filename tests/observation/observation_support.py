@@ -105,6 +105,13 @@ def rows(data, p, q):
     return (data.ant_1_array == p) & (data.ant_2_array == q)
 
 
+def two_windows(data):
+    """Put each half of the channels in its own spectral window."""
+    data.Nspws, data.spw_array = 2, np.arange(2)
+    data.flex_spw_id_array = np.repeat(data.spw_array, data.Nfreqs // 2)
+    return data
+
+
 def _group_data(*arguments, parnames, **options):
     return fits.hdu.GroupData(*arguments, parnames=[name.strip() for name in parnames], **options)
 

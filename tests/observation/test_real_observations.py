@@ -60,9 +60,9 @@ def test_mwa_is_unphased_and_takes_its_noise_from_differences(shared_data):
 def test_odd_files_name_their_fault(name, cause, shared_data):
     path = next(shared_data.glob(f"odd/{name}"))
     with pytest.raises(EmptySpanError, match=cause):
-        observe(path, path)
+        observe(path, read_visibilities(path, "key"))
 
 
 def test_the_hexagon_with_wrong_positions_is_read_as_stored(shared_data):
     path = next(shared_data.glob("odd/zen.2457698*"))
-    assert len(observe(path, path).vectors) == 123
+    assert len(observe(path, read_visibilities(path, "key")).vectors) == 123
