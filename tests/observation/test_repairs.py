@@ -3,6 +3,7 @@
 import gzip
 import os
 
+import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -144,3 +145,26 @@ def test_uvfits_that_is_packed_scaled_or_changed(windowed, tmp_path):
     write_with(CTYPE4="IF", CTYPE5="FREQ")
     with pytest.raises(BayesCalError, match="has axes other than"):
         open_dataset(other, sky)
+
+
+def test_uvh5_in_the_order_and_integers_of_heras_correlator(tmp_path):
+    data, model = standard()
+    data.data_array = np.round(1e4 * data.data_array)
+    data.flag_array[3, 2, 1] = True
+    path = save(data, tmp_path / "obs")
+    pair = [("r", "i4"), ("i", "i4")]
+    integers = np.rec.fromarrays([data.data_array.real, data.data_array.imag], dtype=pair)
+
+    def store(rows):
+        arrays = {"visdata": integers, "flags": data.flag_array, "nsamples": data.nsample_array}
+        with h5py.File(path, "r+") as file:
+            for name, array in arrays.items():
+                del file["Data"][name]
+                file["Data"][name] = array[rows, None].swapaxes(2, 3)
+
+    store(slice(None))
+    selection = {"frequency_mhz": (151, 154), "polarizations": ("nn",), "exclude_antennas": (2,)}
+    assert_same(observe(path, model, **selection), observe(data, model, **selection))
+    store(slice(12))
+    with pytest.raises(BayesCalError, match=r"header of 112 rows.*data of shape \(12,"):
+        open_dataset(path, model)

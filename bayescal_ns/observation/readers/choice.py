@@ -11,7 +11,7 @@ from bayescal_ns.observation.formats import expect_format
 from bayescal_ns.observation.messages import label
 from bayescal_ns.observation.readers.reader import Reader
 from bayescal_ns.observation.readers.uvfits import UvfitsReader
-from bayescal_ns.observation.readers.uvh5 import Uvh5Reader, is_flex_pol
+from bayescal_ns.observation.readers.uvh5 import open_uvh5
 from bayescal_ns.observation.readers.whole import ObjectReader, WholeFileReader
 
 _FORMATS = ("uvh5", "uvfits", "miriad", "ms", "mir")
@@ -39,6 +39,6 @@ def open_reader(source: Source, key: str, column: str | None, notes: list[str]) 
         return MeasurementSetReader(path, column or DEFAULT_COLUMN, name, notes)
     if kind == "uvfits":
         return UvfitsReader(path, name)
-    if kind == "uvh5" and not is_flex_pol(path):
-        return Uvh5Reader(path)
+    if kind == "uvh5":
+        return open_uvh5(path, name)
     return WholeFileReader(path, str(kind))
