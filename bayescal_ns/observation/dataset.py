@@ -35,6 +35,10 @@ from bayescal_ns.observation.types import Array, Observation, Span
 from bayescal_ns.offline import offline
 
 _KEY = "[data] visibilities"
+AVERAGED_BY_BASELINE = (
+    "the data's baselines are averaged over different times, so twins and autocorrelations may "
+    'not coincide: use mode = "sky" without "autos" noise, or pyuvdata\'s downsample_in_time'
+)
 
 
 def open_data(data: DataSettings, notes: list[str]) -> list[StoredVisibilities]:
@@ -93,6 +97,8 @@ class Dataset:
         self._sources = open_data(data, notes)
         meta = combine([source.metadata for source in self._sources], _KEY)
         self.metadata: UVData = meta.copy()
+        if selection.is_averaged_by_baseline(meta):
+            notes.append(AVERAGED_BY_BASELINE)
         self.array = selection.select_array(meta, data.exclude_antennas, notes)
         self._polarizations = selection.select_polarizations(meta, data.polarizations)
         spans = selection.select_spans(meta, data, list(self._polarizations))

@@ -15,6 +15,8 @@ _LIMIT_SLACK_MHZ = 2e-5
 """Limits are inclusive, also of a frequency that was once held in single precision."""
 _SAME_DIAMETER_RATIO = 1.01
 """One beam serves every antenna, so the file's diameters are used only if they agree to 1%."""
+_UNEQUAL_AVERAGING = 1.5
+"""Averaging by baseline joins at least two integrations; rounding changes their length far less."""
 
 
 def select_array(meta: UVData, excluded: tuple[int | str, ...], notes: list[str]) -> Array:
@@ -101,6 +103,14 @@ def select_spans(meta: UVData, settings: DataSettings, polarizations: list[str])
         for window, its_channels in enumerate(split(channels, settings.window_channels))
         for interval, its_rows in enumerate(split(rows, settings.interval_integrations))
     ]
+
+
+def is_averaged_by_baseline(meta: UVData) -> bool:
+    """Tell whether some baselines have fewer and longer integrations than others."""
+    _, baseline, counts = np.unique(meta.baseline_array, return_inverse=True, return_counts=True)
+    seconds = np.bincount(baseline, meta.integration_time) / counts
+    is_longer = seconds > _UNEQUAL_AVERAGING * seconds.min()
+    return bool(np.any(is_longer & (_UNEQUAL_AVERAGING * counts < counts.max())))
 
 
 def excluded_channels(freqs_hz: Floats, bands_mhz: tuple[tuple[float, float], ...]) -> Ints:

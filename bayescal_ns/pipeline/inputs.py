@@ -11,7 +11,7 @@ from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.load import Config
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.observation.dataset import Dataset
+from bayescal_ns.observation.dataset import AVERAGED_BY_BASELINE, Dataset
 from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.offline import offline
 from bayescal_ns.pipeline import cost, fingerprint
@@ -53,7 +53,7 @@ class Inputs:
     def prepare(self, span: Span) -> tuple[FitData, FitRecord]:
         config = self.config
         cost.require(cost.reading_bytes(self.samples_read(span)), config, f"reading {span.key}")
-        observation, calibration = prepare(self.dataset.read(span), config.calibration)
+        observation, calibration = self._calibrate_relatively(span)
         fit = self.reduce(observation, calibration)
         if fit.pools is None:
             if self._last_projector:
@@ -61,6 +61,16 @@ class Inputs:
             self._last_projector = fit.kernels.projector
         jones, mode = self.dataset.polarization_number(span), config.calibration.mode
         return fit, fit_record(fit, observation, mode, jones, fingerprint.of_fit(fit, config))
+
+    def _calibrate_relatively(self, span: Span) -> tuple[Observation, Calibration]:
+        dataset = self.dataset
+        try:
+            return prepare(dataset.read(span), self.config.calibration)
+        except BayesCalError as error:
+            # The steps below see only missing samples, and cannot tell why they are missing.
+            if AVERAGED_BY_BASELINE in dataset.notes:
+                raise type(error)(f"{error}; {AVERAGED_BY_BASELINE}") from None
+            raise
 
     def reduce(self, observation: Observation, calibration: Calibration) -> FitData:
         """Take the exact dense form where it is asked for, or else where it fits in memory."""

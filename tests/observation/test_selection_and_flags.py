@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from observation_support import START_JD, noted, observe, open_dataset, rows, save, standard
 
+from bayescal_ns import check
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import split
 from bayescal_ns.observation.errors import EmptySpanError
@@ -120,3 +121,15 @@ def test_bad_autocorrelations_cost_samples_only_when_they_give_the_noise():
     assert observe(data, model, CONSTANT).autos is None
     with pytest.raises(BayesCalError, match="choose another type"):
         open_dataset(data, model)
+
+
+def test_averaging_by_baseline_is_named_as_the_cause():
+    data, model = standard()
+    assert not noted(observe(data, model), "averaged over different times")
+    times, crosses = np.unique(data.time_array), data.ant_1_array != data.ant_2_array
+    data.integration_time[crosses] *= len(times)
+    first = data.time_array == times[0]
+    data.time_array[crosses] = times.mean()
+    data.select(blt_inds=np.flatnonzero(first | ~crosses), run_check=False)
+    with pytest.raises(BayesCalError, match=r"bad autocorrelation.*averaged over different times"):
+        check({"data": {"visibilities": data, "model": model}})
