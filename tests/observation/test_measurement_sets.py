@@ -216,6 +216,15 @@ def test_windows_are_joined_and_an_absent_row_is_flagged(written, model, expecte
     np.testing.assert_allclose(found.visibilities, values, rtol=1e-4)
 
 
+def test_a_field_may_be_listed_twice(path, model, expected):
+    with edit(path / "FIELD") as fields:
+        fields.copyrows(fields)
+        fields.putcol("SOURCE_ID", np.array([-1, -1]))
+    with edit(path) as rows:
+        rows.putcol("FIELD_ID", np.arange(rows.nrows()) // 56)
+    assert_same(observe(path, model, **NN), expected, rtol=1e-4)
+
+
 def test_a_set_sorted_during_a_job_is_not_misread(path, model):
     dataset = open_dataset(path, model)
     with edit(path) as rows:

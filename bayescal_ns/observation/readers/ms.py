@@ -23,6 +23,7 @@ class MeasurementSetReader(Reader):
             if not main.nrows():
                 raise BayesCalError(f"{label} has no rows; give the full set")
             self._column = _find_column(main, column, label)
+            self._dtype = main.getcell(self._column, 0).dtype
             self._layout = read_layout(main, self._path, self._column, label, notes)
             self._takes_sigma = self._column == "DATA" and _has_calibrated_weights(main)
             if self._takes_sigma:
@@ -37,7 +38,8 @@ class MeasurementSetReader(Reader):
     def read(self, rows: Ints, channels: Ints, column: int) -> Block:
         shape, polarization = (len(rows), len(channels)), self.header.polarization_array[column]
         # Whatever the set does not hold stays flagged.
-        values, flags, weights = np.zeros(shape, complex), np.ones(shape, bool), np.zeros(shape)
+        values, flags = np.zeros(shape, self._dtype), np.ones(shape, bool)
+        weights = np.zeros(shape, np.float32)
         with table(self._path, ack=False) as main:
             for each in self._layout.descriptions:
                 own = channels - each.first_channel

@@ -1,5 +1,6 @@
 """The header of a Measurement Set, which pyuvdata gives only together with all of its data."""
 
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -143,7 +144,13 @@ def _read_phase_centres(path: str, fields: Ints) -> tuple[dict[int, dict[str, An
         with suppress(FileNotFoundError):  # SOURCE is optional
             for number, motion in subtables.read_ms_source(path).items():
                 catalogue.get(number, {}).update(motion)
-    return {number: catalogue[number] for number in np.unique(fields).tolist()}, fields
+    used = {number: catalogue[number] for number in np.unique(fields).tolist()}
+    # pyuvdata would merge two fields of one name and place, and lose the second's number.
+    names = Counter(centre["cat_name"] for centre in used.values())
+    for number, centre in used.items():
+        if names[centre["cat_name"]] > 1:
+            centre["cat_name"] += f"_{number}"
+    return used, fields
 
 
 def _julian_dates(main: table, seconds: Floats) -> Floats:
