@@ -14,7 +14,7 @@ from pyuvdata import UVData
 
 import bayescal_ns
 from bayescal_ns import BayesCalError, cli
-from bayescal_ns.pipeline import cost
+from bayescal_ns.pipeline import memory
 from bayescal_ns.plugins import Spectrum
 from bayescal_ns.results.store import Store
 
@@ -224,7 +224,7 @@ def test_check_samples_nothing_and_says_what_would_be_fitted(project, capsys, mo
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("[sampler]", "[sampler]\nmax_memory_gb = 0.1", "GB is available; lower data.interval_int"),
+        ("[sampler]", "[sampler]\nmax_memory_gb = 0.1", "GB is available .sampler.max_memory_gb"),
         ("[data]", "[data]\nfrequency_mhz = [10, 20]", "frequency_mhz"),
         ("[data]", "[data]\nexclude_mhz = [[0, 500]]", "exclude"),
         ("sigma_k = 3.0", "sigma_k = [3.0, 2.0]", "2 entries, but the spectrum has 1 map"),
@@ -283,9 +283,9 @@ def test_memory_is_shared_among_the_ranks_of_a_slurm_node(project, monkeypatch):
     for name, value in slurm.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     config = small.load_config(project / "run.toml")
-    assert cost.available_bytes(config) == 20 * 2**20
+    assert memory.available_bytes(config) == 20 * 2**20
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "10")
-    assert cost.available_bytes(config) == 10 * 2**20
+    assert memory.available_bytes(config) == 10 * 2**20
 
 
 def test_a_job_that_failed_before_any_work_needs_no_overwrite(project):

@@ -108,7 +108,7 @@ def test_other_columns_are_chosen_and_enter_the_fingerprint(path):
         data = {"visibilities": path, "model": path, **NN, **columns}
         noise = {"type": "constant", "sigma": 0.1}
         inputs = Inputs(load_config({"data": data, "noise": noise, "sky": {"nside": 4}}))
-        return inputs.prepare(inputs.dataset.spans[0])
+        return inputs.prepare(inputs.dataset.spans[0])[:2]
 
     (plain, record), (chosen, other) = prepare(), prepare(data_column="copy", model_column="Sky")
     np.testing.assert_allclose(chosen.known, 2 * plain.known)
