@@ -13,6 +13,7 @@ from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.config.sections import CalibrationSettings, DataSettings, NoiseSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.dataset import Dataset
+from bayescal_ns.observation.files import read_visibilities
 from bayescal_ns.offline import offline
 
 RAW = "zen.2458098.45361.HH.uvh5_downselected"
@@ -99,7 +100,7 @@ def test_mwa_data_need_sky_mode(shared_data):
 
 def test_a_hexagon_with_wrong_positions_points_at_them(shared_data):
     files = (shared_data / "odd" / "zen.2457698.40355.xx.HH.uvh5",)
-    data = DataSettings(files, files, frequency_mhz=(150, 155))
+    data = DataSettings(files, (read_visibilities(files, "key"),), frequency_mhz=(150, 155))
     dataset = Dataset(data, CalibrationSettings(), NoiseSettings())
     with pytest.raises(BayesCalError, match="check the antenna positions"):
         prepare(dataset.read(dataset.spans[0]), CalibrationSettings())

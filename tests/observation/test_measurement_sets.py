@@ -100,6 +100,7 @@ def test_one_set_for_both_keys_has_its_model_in_model_data(path, expected, tmp_p
     assert noted(found, "its MODEL_DATA is the model") and not noted(found, "uncalib")
 
 
+@pytest.mark.slow
 def test_other_columns_are_chosen_and_enter_the_fingerprint(path):
     add_column(path, "COPY", column(path, "DATA"))
     add_column(path, "Sky", 2 * column(path, "MODEL_DATA"))
@@ -189,6 +190,7 @@ def test_a_set_from_the_mwas_tools(path, model):
     assert_same(found, plain, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_site_from_the_antennas_does_not_tilt_the_model(written, tmp_path):
     model = build(hexagon(2, 300.0) + np.array([2000, 0, 0]))
     path = save(model, tmp_path / "obs.ms", "ms")
@@ -199,6 +201,7 @@ def test_a_site_from_the_antennas_does_not_tilt_the_model(written, tmp_path):
     np.testing.assert_allclose(found.model, found.visibilities, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_windows_are_joined_and_an_absent_row_is_flagged(written, model, expected, tmp_path):
     path = save(two_windows(standard()[0]), tmp_path / "obs.ms", "ms")
     with quiet():
@@ -233,6 +236,7 @@ def test_a_set_sorted_during_a_job_is_not_misread(path, model):
         dataset.read(dataset.spans[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ms", "uvfits"])
 def test_a_small_fit_reads_little_of_a_large_file(kind, written, tmp_path):
     data = build(seconds=10 * np.arange(60), freqs=150e6 + WIDTH * np.arange(256))
