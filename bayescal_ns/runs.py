@@ -19,9 +19,9 @@ from bayescal_ns.results.records import hyper_label, parameter_labels
 if TYPE_CHECKING:
     from anesthetic import NestedSamples, Samples
     from pandas import DataFrame
-    from pyuvdata import UVCal
+    from pyuvdata import UVCal, UVData
 
-_Folder = str | os.PathLike[str]
+_Path = str | os.PathLike[str]
 
 
 class Evidences:
@@ -71,7 +71,7 @@ class Run(Evidences):
         The folder of a finished run.
     """
 
-    def __init__(self, folder: _Folder) -> None:
+    def __init__(self, folder: _Path) -> None:
         self._finished = Finished(Path(folder))
         self._store = self._finished.store
         self.folder = self._finished.root
@@ -141,6 +141,45 @@ class Run(Evidences):
         """
         template = self._finished.stored_gains()
         return gains.mean_gains(self._store, self._ledger, template, model, average)
+
+    def write_gains(
+        self,
+        output: _Path,
+        model: str | None = None,
+        *,
+        average: bool = False,
+        for_data: "_Path | UVData | Iterable[_Path | UVData]" = (),
+        hold_s: float = 0.0,
+        overwrite: bool = False,
+    ) -> Path:
+        """Write the gains for other programs, and return the path.
+
+        Parameters
+        ----------
+        output
+            A name that ends in .calh5 or .calfits, or in .bcal, .cal or .ms for a CASA table.
+        model
+            A name from ``models``; by default each fit's best.
+        average
+            Weight the models of each fit by their probabilities, in place of ``model``.
+        for_data
+            Visibility files or objects, whose antennas, times and channels the gains then have.
+        hold_s
+            Use a gain this many seconds before and after its integration.
+        overwrite
+            Replace a file that exists.
+        """
+        from bayescal_ns.results.gain_file import write_gains
+
+        return write_gains(
+            self._finished,
+            Path(output),
+            for_data,
+            model=model,
+            average=average,
+            hold_s=hold_s,
+            overwrite=overwrite,
+        )
 
     def gain_draws(
         self, count: int, model: str | None = None, *, average: bool = False, seed: int = 1
@@ -217,9 +256,9 @@ class Run(Evidences):
 
 
 def compare(
-    *runs: _Folder | Run,
+    *runs: _Path | Run,
     prior_odds: Mapping[str, float] | None = None,
-    output: _Folder | None = None,
+    output: _Path | None = None,
     report: bool = True,
 ) -> Evidences:
     """Join jobs that fitted other models to the same data, or the same models to other windows.

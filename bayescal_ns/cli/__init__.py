@@ -18,7 +18,18 @@ from typing import Any
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.parallel.team import LaunchError, launched
 
-_COMMANDS = ("demo", "init", "run", "check", "simulate", "report", "compare", "apply", "plugins")
+_COMMANDS = (
+    "demo",
+    "init",
+    "run",
+    "check",
+    "simulate",
+    "report",
+    "compare",
+    "apply",
+    "gains",
+    "plugins",
+)
 _MPI_COMMANDS = ("demo", "run")
 """Every rank of these meets a fault in the configuration. The others leave it to rank 0 to fail,
 since a launcher may end the job at the first failure, before the message is out."""

@@ -3,15 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from bayescal_ns.cli.shared import AddArgument
+from bayescal_ns.cli.shared import AddArgument, choice_of_gains
 
 
 def arguments(add: AddArgument) -> None:
     add("folder", type=Path, metavar="DIR", help="a run folder")
     add("visibilities", nargs="*", type=Path, metavar="VISIBILITIES", help="default: the run's own")
     add("--output", type=Path, required=True, metavar="FILE", help="a .uvh5, .uvfits or .ms")
-    add("--model", metavar="NAME", help="default: the best of each fit")
-    add("--average", action="store_true", help="weight the models by their probabilities instead")
+    choice_of_gains(add)
     add("--draws", type=int, default=0, metavar="N", help="also write N draws of the gains")
     add("--seed", type=int, default=1, help="of the draws (default: 1)")
     add("--overwrite", action="store_true", help="replace files that exist")

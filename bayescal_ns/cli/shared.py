@@ -10,6 +10,14 @@ MANY = {"nargs": "+", "action": "extend", "default": []}
 """An option that takes several values, and may be repeated."""
 
 
+def choice_of_gains(add: AddArgument) -> None:
+    """Declare the options that say which gains to use, and how far from their times."""
+    add("--model", metavar="NAME", help="default: the best of each fit")
+    add("--average", action="store_true", help="weight the models by their probabilities instead")
+    hold = "use a gain this long before and after its integration (default: 0)"
+    add("--hold", dest="hold_s", type=float, default=0.0, metavar="SECONDS", help=hold)
+
+
 def show(run: Any) -> None:
     """Print a finished run, and where to find it."""
     first = "report.html" if (run.folder / "report.html").exists() else "evidence.json"

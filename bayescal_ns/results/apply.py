@@ -7,18 +7,20 @@ from pathlib import Path
 
 import numpy as np
 from pyuvdata import UVCal, UVData
-from pyuvdata.utils import uvcalibrate
 
-from bayescal_ns.atomic import new_folder, replacing
-from bayescal_ns.errors import BayesCalError, one_line
-from bayescal_ns.observation.files import read_visibilities
+from bayescal_ns.atomic import replacing
+from bayescal_ns.calibration.files.resample import Resampler
+from bayescal_ns.calibration.files.write import JONES_TERMS
+from bayescal_ns.calibration.network import chunks
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.observation.axes import locate
+from bayescal_ns.observation.files import combine, read_visibilities
 from bayescal_ns.observation.messages import quiet
-from bayescal_ns.progress import log
-from bayescal_ns.results import gains
+from bayescal_ns.results import destinations, gains
 from bayescal_ns.results.finished import Finished
-from bayescal_ns.results.text import printable
+from bayescal_ns.results.visibility_file import FORMATS, assembling, write_visibilities
 
-_FORMATS = (".uvh5", ".uvfits", ".ms")
+_KEY = "visibilities"
 
 
 def apply(
@@ -28,43 +30,108 @@ def apply(
     *,
     model: str | None = None,
     average: bool = False,
+    hold_s: float = 0.0,
     draws: int = 0,
     seed: int = 1,
     overwrite: bool = False,
 ) -> list[Path]:
     """Calibrate ``visibilities``, or else the run's own data. Return the paths written."""
     output = output.expanduser()
-    if output.suffix.lower() not in _FORMATS:
-        raise BayesCalError(f"{output}: unknown format; end the name in {', '.join(_FORMATS)}")
+    destinations.require_format(output, FORMATS)
     sources = list(visibilities) or _own_data(run)
     draw_paths = [_draw_path(output, index) for index in range(draws)]
     if draws > 0 and (extra := _draw_path(output, draws)).exists():
         raise BayesCalError(f"{extra}: earlier draws would mix with the new ones; remove them")
     for path in (output, *draw_paths):
-        _check_free(path, sources, overwrite)
+        destinations.require_free(path, run, sources, overwrite)
     drawn = gains.gain_draws(run, draws, model, average, seed) if draws else iter(())
-    cal = gains.mean_gains(run.store, run.ledger, run.stored_gains(), model, average)
 
-    notes: list[str] = []
-    data = read_visibilities(sources, "visibilities", notes)
-    _calibrate(data, cal, _stamp(run), sources[0])
-    data.history += f" The gains are those of {gains.describe(run.ledger, model, average)}."
-    if data.flag_array.all():
-        raise BayesCalError(f"{sources[0]}: nothing in it was fitted; give the data of this run")
-    chosen = gains.choose(run.ledger, model, average)
-    notes += [
-        f"{kind.removesuffix('s')} on {row['model']} in {row['fit']}: {row[kind]}"
-        for row in run.ledger.rows
-        for kind in ("misfit", "warnings")
-        if row.get(kind) and row["model"] in chosen[row["fit"]]
-    ]
-    for note in notes:
-        log.warning("%s", printable(note))
-    _write(data, output)
+    calibrator = _Calibrator(run, model, average, hold_s)
+    if len(sources) == 1:
+        data = calibrator.read(sources[0])
+        calibrator.sign(data, sources)
+        write_visibilities(data, output, calibrator.notes)
+    else:
+        _write_in_turn(calibrator, sources, output)
+    destinations.say([*calibrator.notes, *gains.doubts(run.ledger, model, average)])
     for path, draw in zip(draw_paths, drawn, strict=True):
         with replacing(path) as scratch, quiet():
             draw.write_calh5(scratch)
     return [output, *draw_paths]
+
+
+def divide_by_gains(data: UVData, cal: UVCal) -> None:
+    """Calibrate in place, V_pq / (g_p conj g_q), with gains on the data's own times and channels.
+
+    A sample that is zero or not finite becomes a flagged zero. One with a flagged gain is flagged,
+    and keeps its raw value.
+    """
+    times = locate(data.time_array, cal.time_array)
+    first, second = (locate(ends, cal.ant_array) for ends in (data.ant_1_array, data.ant_2_array))
+    feeds = cal.jones_array.tolist()
+    for column, polarization in enumerate(data.polarization_array):
+        left, right = (feeds.index(jones) for jones in JONES_TERMS[polarization])
+        for rows in chunks(data.Nblts, data.Nfreqs):
+            p = first[rows], slice(None), times[rows], left
+            q = second[rows], slice(None), times[rows], right
+            no_gain = cal.flag_array[p] | cal.flag_array[q]
+            values = data.data_array[rows, :, column]
+            with np.errstate(all="ignore"):
+                values /= np.where(no_gain, 1, cal.gain_array[p] * cal.gain_array[q].conj())
+            values[~np.isfinite(values)] = 0
+            if left == right:
+                # Rounding leaves autocorrelations with imaginary parts, which no writer accepts.
+                values.imag[first[rows] == second[rows]] = 0
+            data.flag_array[rows, :, column] |= no_gain | (values == 0)
+    data.vis_units, data.pol_convention = cal.gain_scale, cal.pol_convention
+
+
+class _Calibrator:
+    """Reads files calibrated, and remembers what the user should be told of them."""
+
+    def __init__(self, run: Finished, model: str | None, average: bool, hold_s: float) -> None:
+        cal = gains.mean_gains(run.store, run.ledger, run.stored_gains(), model, average)
+        self._resampler = Resampler(cal, hold_s, gains.has_oriented_feeds(run.ledger))
+        self._stamp, self._whose = _stamp(run), gains.describe(run.ledger, model, average)
+        self._remarks: list[str] = []
+        self._has_good_data = False
+        self.notes: list[str] = []
+
+    def read(self, source: Path) -> UVData:
+        data = read_visibilities(source, _KEY, self.notes)
+        if self._stamp in data.history:
+            raise BayesCalError(
+                f"{source} is calibrated with these gains already; give the raw data"
+            )
+        with quiet():
+            cal, remarks = self._resampler.at(data, str(source))
+        divide_by_gains(data, cal)
+        self._has_good_data |= not data.flag_array.all()
+        self._remarks += remarks
+        self.notes += [f"{source}: {remark}" for remark in remarks]
+        return data
+
+    def sign(self, data: UVData, sources: Sequence[Path]) -> None:
+        """Say in the history what was done to the files, unless that is nothing."""
+        if not self._has_good_data:
+            raise destinations.nothing_covered(sources[0], self._remarks)
+        data.history += f"\nCalibration {self._stamp}. The gains are those of {self._whose}."
+        data.history += destinations.for_history(self._remarks)
+
+
+def _write_in_turn(calibrator: _Calibrator, sources: Sequence[Path], output: Path) -> None:
+    """Hold one file at a time. Each is read twice, since repairs to its data change its header."""
+    headers, dtypes = [], []
+    for source in sources:
+        data = calibrator.read(source)
+        headers.append(data.copy(metadata_only=True))
+        dtypes.append(data.data_array.dtype)
+        del data
+    whole = combine(headers, _KEY)
+    calibrator.sign(whole, sources)
+    with assembling(whole, np.result_type(*dtypes), output, calibrator.notes) as mosaic:
+        for source in sources:
+            mosaic.add(calibrator.read(source), source)
 
 
 def _draw_path(output: Path, index: int) -> Path:
@@ -81,62 +148,8 @@ def _own_data(run: Finished) -> list[Path]:
     return paths
 
 
-def _check_free(path: Path, sources: Sequence[Path], overwrite: bool) -> None:
-    if not path.exists():
-        return
-    if any(source.exists() and path.samefile(source) for source in sources):
-        raise BayesCalError(f"{path} is the raw data; choose another --output")
-    if path.is_dir():
-        raise BayesCalError(f"{path} is a folder, which is never replaced; choose another --output")
-    if not overwrite:
-        raise BayesCalError(f"{path} exists; choose another --output, or add --overwrite")
-
-
 def _stamp(run: Finished) -> str:
     """Return a mark for the history, which is the same for every run on these raw data."""
     fit = run.store.load_fit(next(iter(run.ledger.by_fit)))
     digest = hashlib.sha256(json.dumps(fit.fingerprint["visibilities"]).encode()).hexdigest()
     return f"bayescal-ns:{digest[:12]}"
-
-
-def _calibrate(data: UVData, cal: UVCal, stamp: str, source: Path) -> None:
-    if stamp in data.history:
-        raise BayesCalError(f"{source} is calibrated with these gains already; give the raw data")
-    try:
-        with quiet():
-            # uvcalibrate takes each baseline's rows to be in time order, without checking.
-            order = np.argsort(data.time_array, kind="stable")
-            data.reorder_blts(order)
-            uvcalibrate(data, cal, uvd_pol_convention=data.pol_convention or cal.pol_convention)
-            data.reorder_blts(np.argsort(order))
-            # Rounding leaves autocorrelations with imaginary parts, which no writer accepts.
-            data.check(check_autos=True, fix_autos=True)
-    except (ValueError, NotImplementedError) as error:
-        cause = one_line(error).split(". ")[0].rstrip(".")
-        raise BayesCalError(
-            f"{source}: the gains do not apply to it ({cause}); give the data of this run"
-        ) from error
-    data.history += f"\nCalibration {stamp}."
-
-
-def _write(data: UVData, path: Path) -> None:
-    kind = path.suffix.lower()
-    drifting = any(each["cat_type"] == "unprojected" for each in data.phase_center_catalog.values())
-    staging = new_folder if kind == ".ms" else replacing
-    try:
-        with quiet(), staging(path) as scratch:
-            if kind == ".uvh5":
-                data.write_uvh5(str(scratch))
-            elif kind == ".uvfits":
-                data.write_uvfits(str(scratch), force_phase=True)
-            else:
-                data.write_ms(str(scratch), force_phase=True)
-    except (BayesCalError, MemoryError):
-        raise
-    except Exception as error:  # each writer refuses in its own way
-        raise BayesCalError(
-            f"{path}: pyuvdata cannot write these data as {kind[1:]} ({one_line(error)}); "
-            "end the name in .uvh5"
-        ) from error
-    if drifting and kind != ".uvh5":
-        log.warning("%s: this format needs a phase centre; it is the zenith at the start", path)

@@ -93,6 +93,22 @@ def describe(ledger: Ledger, model: str | None, average: bool) -> str:
     return whose
 
 
+def doubts(ledger: Ledger, model: str | None, average: bool) -> list[str]:
+    """Return the misfits and warnings of the models whose gains these are."""
+    chosen = choose(ledger, model, average)
+    return [
+        f"{kind.removesuffix('s')} on {row['model']} in {row['fit']}: {row[kind]}"
+        for row in ledger.rows
+        for kind in ("misfit", "warnings")
+        if row.get(kind) and row["model"] in chosen[row["fit"]]
+    ]
+
+
+def has_oriented_feeds(ledger: Ledger) -> bool:
+    """Whether the fitted data said which feed points east, in which case the fits are so named."""
+    return any(row["polarization"] in ("ee", "nn") for row in ledger.rows)
+
+
 def mean_gains(
     store: Store, ledger: Ledger, template: "UVCal", model: str | None, average: bool
 ) -> "UVCal":

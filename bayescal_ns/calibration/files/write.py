@@ -16,10 +16,10 @@ from bayescal_ns.offline import offline
 if TYPE_CHECKING:
     from pyuvdata import UVCal, UVData
 
-_CIRCULAR = {-1: [-1], -2: [-2], -3: [-1, -2], -4: [-1, -2]}
-_LINEAR = {-5: [-5], -6: [-6], -7: [-5, -6], -8: [-5, -6]}
-_JONES = _CIRCULAR | _LINEAR
-"""The diagonal Jones terms that each visibility polarisation needs, by pyuvdata's numbers."""
+_CIRCULAR = {-1: (-1, -1), -2: (-2, -2), -3: (-1, -2), -4: (-2, -1)}
+_LINEAR = {-5: (-5, -5), -6: (-6, -6), -7: (-5, -6), -8: (-6, -5)}
+JONES_TERMS = _CIRCULAR | _LINEAR
+"""For each polarisation, the terms of a baseline's two antennas, by pyuvdata's numbers."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,8 @@ def filled(template: "UVCal", parts: Iterable[SpanGains], history: str) -> "UVCa
 
 
 def _jones_numbers(metadata: "UVData") -> Ints:
-    needed = {jones for pol in metadata.polarization_array for jones in _JONES.get(int(pol), [])}
+    terms = (JONES_TERMS.get(int(pol), ()) for pol in metadata.polarization_array)
+    needed = {jones for pair in terms for jones in pair}
     if not needed:
         raise BayesCalError(
             "[data] visibilities: antenna gains do not apply to Stokes parameters; give the data "

@@ -1,0 +1,59 @@
+"""What the commands that write gains and calibrated data have in common."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.progress import log
+from bayescal_ns.results.finished import Finished
+from bayescal_ns.results.store import GAINS
+from bayescal_ns.results.text import printable
+
+
+def require_format(path: Path, suffixes: Collection[str]) -> None:
+    if path.suffix.lower() not in suffixes:
+        raise BayesCalError(f"{path}: unknown format; end the name in {', '.join(suffixes)}")
+
+
+def require_free(path: Path, run: Finished, raw: Sequence[Path], overwrite: bool) -> None:
+    """Refuse a path that would cost the user a file. No input is replaced, even on request."""
+    if not path.exists():
+        return
+    kept = dict.fromkeys(_files_named(run.config), "an input of the run")
+    kept |= dict.fromkeys(raw, "the raw data") | {run.root / GAINS: "part of the run"}
+    for source, what in kept.items():
+        if source.exists() and path.samefile(source):
+            raise BayesCalError(f"{path} is {what}; choose another --output")
+    if path.is_dir():
+        raise BayesCalError(f"{path} is a folder, which is never replaced; choose another --output")
+    if not overwrite:
+        raise BayesCalError(f"{path} exists; choose another --output, or add --overwrite")
+
+
+def _files_named(setting: Any) -> Iterator[Path]:
+    """Yield the paths in a resolved configuration, where all are absolute."""
+    if isinstance(setting, dict | list):
+        for each in setting.values() if isinstance(setting, dict) else setting:
+            yield from _files_named(each)
+    elif isinstance(setting, str) and Path(setting).is_absolute():
+        yield Path(setting)
+
+
+def for_history(notes: Iterable[str]) -> str:
+    """Return each note once, as a line in the ASCII that a FITS header needs."""
+    lines = "".join(f"\nNote: {printable(note)}." for note in dict.fromkeys(notes))
+    return lines.encode("ascii", "backslashreplace").decode()
+
+
+def say(notes: Iterable[str]) -> None:
+    for note in dict.fromkeys(notes):
+        log.warning("%s", printable(note))
+
+
+def nothing_covered(label: object, notes: Iterable[str]) -> BayesCalError:
+    causes = "; ".join(dict.fromkeys(notes)) or "nothing in it was fitted"
+    return BayesCalError(
+        f"{label}: the gains do not apply to it ({causes}); give data that the run covers, or for "
+        "nearby times add --hold"
+    )
