@@ -1,10 +1,14 @@
 """What the commands that write gains and calibrated data have in common."""
 
+import traceback
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
-from bayescal_ns.errors import BayesCalError
+from bayescal_ns.errors import BayesCalError, one_line
+from bayescal_ns.observation.messages import quiet
 from bayescal_ns.progress import log
 from bayescal_ns.results.finished import Finished
 from bayescal_ns.results.store import GAINS
@@ -38,6 +42,23 @@ def _files_named(setting: Any) -> Iterator[Path]:
             yield from _files_named(each)
     elif isinstance(setting, str) and Path(setting).is_absolute():
         yield Path(setting)
+
+
+@contextmanager
+def writing(path: Path, safe_suffix: str) -> Iterator[None]:
+    """Turn a writer's refusal into one line, which names the format that holds anything."""
+    try:
+        with quiet(), redirect_stdout(StringIO()):  # pyuvdata prints that it phases
+            yield
+    except (BayesCalError, MemoryError, OSError):
+        raise
+    except Exception as error:  # each writer refuses in its own way
+        # An open CASA table ends the process if its folder is removed first.
+        traceback.clear_frames(error.__traceback__)
+        raise BayesCalError(
+            f"{path}: pyuvdata cannot write this as {path.suffix[1:]} ({one_line(error)}); "
+            f"end the name in {safe_suffix}"
+        ) from error
 
 
 def for_history(notes: Iterable[str]) -> str:

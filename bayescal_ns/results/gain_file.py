@@ -8,10 +8,11 @@ import numpy as np
 from astropy.io import fits
 from pyuvdata import UVCal, UVData
 
+from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import new_folder, replacing
 from bayescal_ns.calibration.files.resample import Resampler
-from bayescal_ns.errors import BayesCalError, one_line
-from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS
 from bayescal_ns.observation.files import combine, read_visibilities
 from bayescal_ns.observation.messages import label, quiet
 from bayescal_ns.results import destinations, gains
@@ -47,12 +48,13 @@ def write_gains(
         metadata = combine([_read_header(source, notes) for source in sources], _KEY)
         name = label(sources[0], _KEY) if len(sources) == 1 else _KEY
         history = cal.history
-        cal, remarks = resampler.at(metadata, name)
+        with quiet():
+            cal, remarks = resampler.at(metadata, name)
         if cal.flag_array.all():
             raise destinations.nothing_covered(name, remarks)
         cal.history = history + destinations.for_history(remarks)
         notes += [f"{name}: {remark}" for remark in remarks]
-    _write(cal, output)
+    _WRITERS[output.suffix.lower()](cal, output)
     destinations.say([*notes, *gains.doubts(run.ledger, model, average)])
     return output
 
@@ -66,21 +68,8 @@ def _read_header(source: Any, notes: list[str]) -> UVData:
     return header
 
 
-def _write(cal: UVCal, path: Path) -> None:
-    try:
-        with quiet():
-            _WRITERS[path.suffix.lower()](cal, path)
-    except (BayesCalError, MemoryError):
-        raise
-    except Exception as error:  # each writer refuses in its own way
-        raise BayesCalError(
-            f"{path}: pyuvdata cannot write these gains in that format ({one_line(error)}); "
-            "end the name in .calh5"
-        ) from error
-
-
 def _write_calh5(cal: UVCal, path: Path) -> None:
-    with replacing(path) as scratch:
+    with replacing(path) as scratch, destinations.writing(path, ".calh5"):
         cal.write_calh5(scratch)
 
 
@@ -88,37 +77,35 @@ def _write_calfits(cal: UVCal, path: Path) -> None:
     """The format has one spectral window, and gives each axis as a start and a step."""
     cal.flex_spw_id_array[:], cal.spw_array, cal.Nspws = 0, np.array([0]), 1
     # hera_cal pairs channels by their place, so the data's own order stays if the format allows.
-    if _even_step(cal.freq_array, SAME_FREQUENCY_HZ) is None:
-        cal.reorder_freqs(channel_order="freq")
-    steps = {}
-    for name, keyword, values, tolerance in (
-        ("times", "CDELT3", cal.time_array, cal._time_array.tols[1]),
-        ("channels", "CDELT4", cal.freq_array, SAME_FREQUENCY_HZ),
-    ):
-        if (step := _even_step(values, tolerance)) is None:
-            raise BayesCalError(
-                f"{path}: calfits needs evenly spaced {name}, and these are not; write one for "
-                "each even part of the data with --for, or end the name in .calh5"
-            )
-        if len(values) > 1:
-            steps[keyword] = step
-    with replacing(path) as scratch:
+    if len(np.unique(np.sign(np.diff(cal.freq_array)))) > 1:
+        with quiet():
+            cal.reorder_freqs(channel_order="freq")
+    cal.time_array, time_step = _evened(cal.time_array, SAME_TIME_DAYS, "times", path)
+    cal.freq_array, freq_step = _evened(cal.freq_array, SAME_FREQUENCY_HZ, "channels", path)
+    steps = {"CDELT3": time_step, "CDELT4": freq_step}
+    with replacing(path) as scratch, destinations.writing(path, ".calh5"):
         cal.write_calfits(str(scratch))
-        # pyuvdata takes the step from the first pair alone, whose rounding adds up along the axis.
+        # pyuvdata rounds the steps, and the error adds up along the axis.
         with fits.open(scratch, mode="update") as file:
-            file[0].header.update(steps)
+            file[0].header.update({key: step for key, step in steps.items() if np.isfinite(step)})
 
 
-def _even_step(values: Any, tolerance: float) -> float | None:
+def _evened(values: Floats, round_off: float, name: str, path: Path) -> tuple[Floats, float]:
+    """Return an axis without its round-off, and its step, which is NaN for a single value."""
     even, step = np.linspace(values[0], values[-1], len(values), retstep=True)
-    return float(step) if np.abs(values - even).max() <= tolerance else None
+    if np.abs(values - even).max() > round_off:
+        raise BayesCalError(
+            f"{path}: calfits needs evenly spaced {name}, and these are not; write one for each "
+            "even part of the data with --for, or end the name in .calh5"
+        )
+    return even, float(step)
 
 
 def _write_casa_table(cal: UVCal, path: Path) -> None:
     """pyuvdata conjugates the gains, since CASA's baselines point the other way."""
     cal.quality_array = cal.quality_array * np.abs(cal.gain_array)
     cal.history += "\nIn this table the errors (PARAMERR) are absolute, as CASA's are."
-    with new_folder(path) as scratch:
+    with new_folder(path) as scratch, destinations.writing(path, ".calh5"):
         cal.write_ms_cal(str(scratch))
 
 

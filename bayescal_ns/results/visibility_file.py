@@ -1,8 +1,7 @@
 """Write visibilities, from one file or from many that are read in turn."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
-from io import StringIO
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +12,12 @@ from pyuvdata import UVData
 
 from bayescal_ns.arrays import Bools, Ints
 from bayescal_ns.atomic import new_folder, replacing
-from bayescal_ns.errors import BayesCalError, one_line
+from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, locate
-from bayescal_ns.observation.messages import quiet
+from bayescal_ns.results.destinations import writing
 
 FORMATS = (".uvh5", ".uvfits", ".ms")
+_UVFITS_NAME_LENGTH = 8
 _UVH5_ARRAYS = ("Data/visdata", "Data/flags", "Data/nsamples")
 
 
@@ -87,7 +87,7 @@ def assembling(whole: UVData, dtype: Any, path: Path, notes: list[str]) -> Itera
     """
     if path.suffix.lower() == ".uvh5":
         with replacing(path) as scratch:
-            with _writing(path):
+            with writing(path, ".uvh5"):
                 kind = f"c{np.dtype(dtype).itemsize}"
                 whole.initialize_uvh5_file(str(scratch), data_write_dtype=kind)
             with h5py.File(scratch, "r+") as file:
@@ -107,10 +107,11 @@ def write_visibilities(data: UVData, path: Path, notes: list[str]) -> None:
     if drifting and kind != ".uvh5":
         notes.append(f"{path}: this format needs a phase centre; it is the zenith at the start")
     staging = new_folder if kind == ".ms" else replacing
-    with staging(path) as scratch, _writing(path):
+    with staging(path) as scratch, writing(path, ".uvh5"):
         if kind == ".uvh5":
             data.write_uvh5(str(scratch))
         elif kind == ".ms":
+            _make_native(data)
             data.write_ms(str(scratch), force_phase=True)
         else:
             notes += [f"{path}: {loss}" for loss in _fit_for_uvfits(data)]
@@ -118,22 +119,20 @@ def write_visibilities(data: UVData, path: Path, notes: list[str]) -> None:
                 data.write_uvfits(str(scratch), force_phase=True)
 
 
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        with quiet(), redirect_stdout(StringIO()):  # pyuvdata prints that it phases
-            yield
-    except (BayesCalError, MemoryError, OSError):
-        raise
-    except Exception as error:  # each writer refuses in its own way
-        raise BayesCalError(
-            f"{path}: pyuvdata cannot write these data as {path.suffix[1:]} ({one_line(error)}); "
-            "end the name in .uvh5"
-        ) from error
+def _make_native(data: UVData) -> None:
+    """casacore refuses the big-endian arrays that come from FITS, even by way of other formats."""
+    for holder in data, data.telescope:
+        for parameter in (getattr(holder, name) for name in holder):
+            if isinstance(array := parameter.value, np.ndarray) and not array.dtype.isnative:
+                parameter.value = array.astype(array.dtype.newbyteorder("="))
 
 
 def _fit_for_uvfits(data: UVData) -> Iterator[str]:
     """Make the header one that FITS can hold, and yield what is lost."""
+    if weightless := np.count_nonzero((data.nsample_array <= 0) & ~data.flag_array):
+        yield f"{weightless} samples have no positive nsamples, which in uvfits is a flag"
+    if any(len(name) > _UVFITS_NAME_LENGTH for name in data.telescope.antenna_names):
+        yield f"uvfits cuts antenna names to {_UVFITS_NAME_LENGTH} characters"
     data.history = data.history.expandtabs().encode("ascii", "backslashreplace").decode()
     kept = {key: value for key, value in data.extra_keywords.items() if _is_card(key, value)}
     if lost := ", ".join(key for key in data.extra_keywords if key not in kept):
