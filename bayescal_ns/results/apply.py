@@ -116,7 +116,7 @@ class _Calibrator:
         if not self._has_good_data:
             raise destinations.nothing_covered(sources[0], self._remarks)
         data.history += f"\nCalibration {self._stamp}. The gains are those of {self._whose}."
-        data.history += destinations.for_history(self._remarks)
+        data.history = destinations.with_notes(data.history, self._remarks)
 
 
 def _write_in_turn(calibrator: _Calibrator, sources: Sequence[Path], output: Path) -> None:

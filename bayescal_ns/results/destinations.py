@@ -61,10 +61,10 @@ def writing(path: Path, safe_suffix: str) -> Iterator[None]:
         ) from error
 
 
-def for_history(notes: Iterable[str]) -> str:
-    """Return each note once, as a line in the ASCII that a FITS header needs."""
-    lines = "".join(f"\nNote: {printable(note)}." for note in dict.fromkeys(notes))
-    return lines.encode("ascii", "backslashreplace").decode()
+def with_notes(history: str, notes: Iterable[str]) -> str:
+    """Add each note once. The result is the plain ASCII that pyuvdata's writers need."""
+    history += "".join(f"\nNote: {printable(note)}." for note in dict.fromkeys(notes))
+    return history.expandtabs().encode("ascii", "backslashreplace").decode()
 
 
 def say(notes: Iterable[str]) -> None:

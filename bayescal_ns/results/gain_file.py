@@ -52,7 +52,7 @@ def write_gains(
             cal, remarks = resampler.at(metadata, name)
         if cal.flag_array.all():
             raise destinations.nothing_covered(name, remarks)
-        cal.history = history + destinations.for_history(remarks)
+        cal.history = destinations.with_notes(history, remarks)
         notes += [f"{name}: {remark}" for remark in remarks]
     _WRITERS[output.suffix.lower()](cal, output)
     destinations.say([*notes, *gains.doubts(run.ledger, model, average)])

@@ -133,7 +133,8 @@ def _fit_for_uvfits(data: UVData) -> Iterator[str]:
         yield f"{weightless} samples have no positive nsamples, which in uvfits is a flag"
     if any(len(name) > _UVFITS_NAME_LENGTH for name in data.telescope.antenna_names):
         yield f"uvfits cuts antenna names to {_UVFITS_NAME_LENGTH} characters"
-    data.history = data.history.expandtabs().encode("ascii", "backslashreplace").decode()
+    if len(np.unique(np.sign(np.diff(data.freq_array)))) > 1:
+        data.reorder_freqs(channel_order="freq")
     kept = {key: value for key, value in data.extra_keywords.items() if _is_card(key, value)}
     if lost := ", ".join(key for key in data.extra_keywords if key not in kept):
         yield f"uvfits cannot hold these keywords, which are left out: {lost}"

@@ -1,10 +1,10 @@
 import json
-from importlib.util import find_spec
+import tracemalloc
 
 import numpy as np
 import pytest
-from conftest import require
 from pyuvdata import UVCal, UVData
+from pyuvdata.utils import uvcalibrate
 from tiny_runs import WARNING, copied, refusal, shared_runs, with_warning
 
 from bayescal_ns import BayesCalError, load
@@ -139,15 +139,79 @@ def test_apply_refuses_in_one_line_and_writes_nothing(runs, tmp_path, capsys):
     assert done.read_bytes() != before[done]
 
 
-@pytest.mark.parametrize("suffix", [".uvfits", ".ms"])
-def test_other_formats_hold_the_same_data_or_fail_cleanly(runs, tmp_path, capsys, suffix):
-    require(suffix != ".ms" or find_spec("casacore"), "python-casacore is not installed")
-    path = tmp_path / f"out{suffix}"
-    if main(["apply", str(runs["pair"].folder), "--output", str(path)]):
-        # pyuvdata 3.2.8 cannot write uvfits beside astropy 8.
-        assert suffix == ".uvfits" and "end the name in .uvh5" in capsys.readouterr().err
-        assert not list(tmp_path.iterdir())
-        return
-    apply(runs["pair"], tmp_path / "out.uvh5")
-    sizes = [np.abs(crosses(UVData.from_file(str(p)))) for p in (path, tmp_path / "out.uvh5")]
-    assert np.sort(sizes[0], axis=None) == pytest.approx(np.sort(sizes[1], axis=None), rel=1e-5)
+def test_uvfits_holds_the_same_data_and_says_what_it_cannot(runs, tmp_path, caplog):
+    data = runs.simulation.data.copy()
+    data.extra_keywords = {"delays": [1, 2], "night": 3}
+    data.history += "\tA tab, which FITS forbids."
+    data.nsample_array[1, 2] = 0
+    data.write_uvh5(tmp_path / "raw.uvh5")
+    apply(runs["pair"], tmp_path / "out.uvfits", tmp_path / "raw.uvh5")
+    assert "left out: delays" in caplog.text and "1 samples have no positive" in caplog.text
+    written = UVData.from_file(tmp_path / "out.uvfits")
+    written.unproject_phase()
+    expected = uvcalibrate(data, runs["pair"].gains(), inplace=False)
+    np.testing.assert_allclose(written.data_array, expected.data_array, rtol=1e-6)
+    assert (written.vis_units, written.pol_convention) == ("Jy", "avg")
+    assert written.extra_keywords["NIGHT"] == 3
+
+
+def save_in_parts(data, folder):
+    """The second integration comes as two sub-bands: one descending, and one that lacks a row."""
+    rows = np.flatnonzero(data.time_array == data.time_array.max())
+    parts = [
+        data.select(blt_inds=rows, freq_chans=[3, 4, 5], inplace=False),
+        data.select(blt_inds=rows[1:], freq_chans=[0, 1, 2], inplace=False),
+        data.select(blt_inds=rows, invert=True, inplace=False),
+    ]
+    parts[0].reorder_freqs(channel_order="-freq")
+    parts[2].reorder_blts(np.random.default_rng(0).permutation(parts[2].Nblts))
+    for index, part in enumerate(parts):
+        part.write_uvh5(folder / f"part{index}.uvh5")
+    return sorted(folder.glob("part*.uvh5")), rows[0]
+
+
+@pytest.mark.parametrize("suffix", [".uvh5", pytest.param(".uvfits", marks=pytest.mark.slow)])
+def test_several_files_give_what_one_would(runs, tmp_path, capsys, suffix):
+    run, data, output = runs["pair"], runs.simulation.data.copy(), tmp_path / f"out{suffix}"
+    data.reorder_blts()
+    paths, absent = save_in_parts(data, tmp_path)
+    assert "once" in refusal(capsys, "apply", run.folder, paths[0], paths[0], "--output", output)
+    assert sorted(tmp_path.iterdir()) == paths
+    apply(run, output, *paths)
+    joined, expected = UVData.from_file(output), uvcalibrate(data, run.gains(), inplace=False)
+    if suffix == ".uvfits":
+        joined.unproject_phase()
+    joined.reorder_blts()
+    joined.reorder_freqs(channel_order="freq")
+    assert np.argwhere(joined.flag_array[..., 0]).tolist() == [[absent, n] for n in range(3)]
+    expected.data_array[absent, :3] = expected.nsample_array[absent, :3] = 0
+    np.testing.assert_allclose(joined.data_array, expected.data_array, rtol=1e-6)
+    assert np.array_equal(joined.nsample_array, expected.nsample_array)
+    assert joined.vis_units == "Jy" and joined.history.count("The gains are those of") == 1
+
+
+@pytest.mark.slow
+def test_many_files_take_the_memory_of_a_few(runs, tmp_path):
+    data = runs.simulation.data.copy()
+    data.Nfreqs, data.freq_array = 4000, np.linspace(160e6, 165e6, 4000)
+    data.channel_width, data.flex_spw_id_array = np.full(4000, 1250.0), np.zeros(4000, int)
+    shape = data.Nblts, 4000, 1
+    data.data_array, data.flag_array = np.ones(shape, complex), np.zeros(shape, bool)
+    data.nsample_array = np.ones(shape)
+    paths = [tmp_path / f"{index}.uvh5" for index in range(8)]
+    for path in paths:
+        data.write_uvh5(path)
+        data.time_array += 200 / 86400
+        data.set_lsts_from_time_array()
+
+    def peak_bytes(count):
+        run = runs["pair"]
+        tracemalloc.start()
+        try:
+            apply(run, tmp_path / f"out{count}.uvh5", *paths[:count], "--hold", 3600)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    few = peak_bytes(2)
+    assert peak_bytes(8) < few + data.data_array.nbytes
