@@ -3,9 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+LOWEST := $(VENV)/lowest
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow hera mwa polychord peers lint install
+.PHONY: demo test test-slow test-lowest hera mwa polychord peers lint install
 
 demo: install
 	$(BIN)/bayescal-ns demo
@@ -15,6 +16,10 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
+
+# One small job, in an environment of its own, on exactly the lower bounds in pyproject.toml.
+test-lowest: $(LOWEST)/.install
+	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/python tests/lowest_job.py
 
 hera: install runs/hera/package
 	$(BIN)/bayescal-ns run runs/hera/hera.toml
@@ -43,6 +48,15 @@ $(VENV)/.install: pyproject.toml setup.cfg | $(BIN)/python
 $(VENV)/.test $(VENV)/.lint $(VENV)/.peers: $(VENV)/.%: pyproject.toml setup.cfg | $(BIN)/python
 	$(PIP) --editable '.[$*]'
 	@touch $(VENV)/.install $@
+
+$(LOWEST)/.install: pyproject.toml setup.cfg | $(BIN)/python
+	$(BIN)/python -m venv --clear $(LOWEST)
+	$(BIN)/python -c 'import sys, tomllib; \
+	  bounds = tomllib.load(sys.stdin.buffer)["project"]["dependencies"]; \
+	  print("\n".join(bounds).replace(">=", "=="))' < pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+	  --constraint $(LOWEST)/pins.txt --editable .
+	@touch $@
 
 # cosmosis compiles PolyChord. A cached wheel may have been built without MPI, so none is used.
 $(VENV)/.polychord: | $(VENV)/.install
