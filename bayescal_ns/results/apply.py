@@ -120,7 +120,7 @@ class _Calibrator:
 
 
 def _write_in_turn(calibrator: _Calibrator, sources: Sequence[Path], output: Path) -> None:
-    """Hold one file at a time. Each is read twice, since repairs to its data change its header."""
+    """Hold one file at a time. Each is read twice, as the header of the whole must come first."""
     headers, dtypes = [], []
     for source in sources:
         data = calibrator.read(source)
