@@ -6,6 +6,7 @@ from functools import reduce
 from io import StringIO
 from itertools import pairwise
 
+import numpy as np
 from pyuvdata import UVCal, UVData
 
 from bayescal_ns.config.sections import Source
@@ -50,6 +51,8 @@ def combine(parts: Sequence[UVData], key: str) -> UVData:
     """Join the files of one observation, which may differ in time, channel or polarisation."""
     if len({part.telescope.get_x_orientation_from_feeds() for part in parts}) > 1:
         raise BayesCalError(f"{key}: the files differ in feed orientation; give them the same one")
+    if not all(_ascends(part) for part in parts) and not _share_channels(parts):
+        parts = [_in_ascending_order(part) for part in parts]
     # Adding copes with any split, but is slow; so files that differ only in time are chained.
     chains: dict[tuple[bytes, bytes], list[UVData]] = {}
     for part in sorted(parts, key=lambda each: each.time_array.min()):
@@ -72,3 +75,20 @@ def combine(parts: Sequence[UVData], key: str) -> UVData:
             f"{key}: the files cannot be joined ({one_line(error)}); "
             "list each part of one observation once"
         ) from error
+
+
+def _ascends(part: UVData) -> bool:
+    return bool((np.diff(part.freq_array) > 0).all() and (part.channel_width > 0).all())
+
+
+def _share_channels(parts: Sequence[UVData]) -> bool:
+    return len({(part.freq_array.tobytes(), part.channel_width.tobytes()) for part in parts}) == 1
+
+
+def _in_ascending_order(part: UVData) -> UVData:
+    """Formats differ in whether a descending channel has a negative width."""
+    part = part.copy()
+    part.channel_width = np.abs(part.channel_width)
+    with quiet():
+        part.reorder_freqs(channel_order="freq", run_check=False)
+    return part
