@@ -8,7 +8,8 @@ from typing import cast
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayescal_ns.report import plot_evidence, plot_fit, plot_gains
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.report import plot_evidence, plot_fit, plot_gains, plot_night
 from bayescal_ns.report.drawing import FitView, Picture, legend
 from bayescal_ns.runs import Evidences, Run
 
@@ -19,8 +20,10 @@ __all__ = [
     "delay_spectrum",
     "evidence",
     "gain",
+    "leakage",
     "residuals",
     "sky_map",
+    "waterfall",
     "winners",
 ]
 
@@ -30,8 +33,14 @@ def _canvas(ax: Axes | None, height: float = 4.0) -> tuple[Figure, Axes]:
     return cast(Figure, ax.figure.figure), ax
 
 
-def _view(run: Run, fit: str | None) -> FitView:
-    return FitView(run._finished, run._ledger.key(fit))
+def _view(run: Run, fit: str | None, joined: bool | None = None) -> FitView:
+    """``joined`` says which kind of fit the plot needs, if only one will do."""
+    view = FitView(run._finished, run._ledger.key(fit))
+    if joined and not view.fit.pieces:
+        raise BayesCalError("this plot is of a joined fit; run with calibration.join = true")
+    if joined is False and view.fit.pieces:
+        raise BayesCalError('a joined fit keeps no residuals; use waterfall(run, part="chi2")')
+    return view
 
 
 def evidence(run: Evidences, ax: Axes | None = None, *, fit: str | None = None) -> Figure:
@@ -159,7 +168,7 @@ def residuals(
     fit
         A key from ``run.fits``, or a start of one; not needed if there is one fit.
     """
-    view, (figure, ax) = _view(run, fit), _canvas(ax)
+    view, (figure, ax) = _view(run, fit, joined=False), _canvas(ax)
     plot_fit.residuals(ax, view, by)
     legend(ax, view.entries + plot_fit.unfitted_entry(view))
     return figure
@@ -179,9 +188,52 @@ def chi2(
     fit
         A key from ``run.fits``, or a start of one; not needed if there is one fit.
     """
-    view, (figure, ax) = _view(run, fit), _canvas(ax)
+    view, (figure, ax) = _view(run, fit, joined=False), _canvas(ax)
     plot_fit.chi2(ax, view, by)
     legend(ax, view.entries)
+    return figure
+
+
+def waterfall(
+    run: Run,
+    ax: Axes | None = None,
+    *,
+    part: str = "amplitude",
+    model: str | None = None,
+    fit: str | None = None,
+) -> Figure:
+    """A joined fit against frequency and time, over all the antennas.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    part
+        "amplitude" or "phase" for the gains' change, "error", or "chi2".
+    model
+        A name from ``run.models``; by default the fit's best.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
+    """
+    view, (figure, ax) = _view(run, fit, joined=True), _canvas(ax)
+    plot_night.waterfall(ax, view, run._finished.records(model, fit)[1], part)
+    return figure
+
+
+def leakage(run: Run, ax: Axes | None = None, *, fit: str | None = None) -> Figure:
+    """Delay spectra of the foregrounds, of what a joined fit's errors add, and of a 10 mK signal.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
+    """
+    view, (figure, ax) = _view(run, fit, joined=True), _canvas(ax)
+    plot_night.leakage(ax, view)
+    ax.add_artist(ax.get_legend() or ax.legend([], [], frameon=False))
+    legend(ax, view.entries, loc="lower left")
     return figure
 
 

@@ -238,6 +238,9 @@ class Curves:
     reflections_log_prior
         ln of the prior probability of those delays. A prior that uses them passes it on, once, as
         the ``log_prior`` of a series.
+    is_faint
+        In sky mode, whether noise leaves a typical antenna's amplitude in one channel uncertain
+        by over 1%. A prior that does not pool the antennas then flattens their bandpass.
     """
 
     freqs_hz: Floats
@@ -246,6 +249,7 @@ class Curves:
     antennas: Ints | None = None
     reflections_ns: Floats | None = None
     reflections_log_prior: float = 0.0
+    is_faint: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,6 +270,9 @@ class Series:
         (frequency, term): the basis of a part that is added to every curve, with one normal z.
     log_prior
         Added to ln Z, to pay for any choice that was made by looking at the data.
+    drifting
+        How many leading terms of ``basis``, and of ``common``, follow the time model. The rest
+        are steady. By default all follow it.
     """
 
     mean: float | Floats
@@ -274,6 +281,7 @@ class Series:
     linear: bool = False
     common: Floats | None = None
     log_prior: float = 0.0
+    drifting: int | None = None
 
 
 class GainPrior(Plugin):

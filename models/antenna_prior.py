@@ -33,6 +33,9 @@ class Antenna(GainPrior):
     exp(−Δν²/2 scale_mhz²), within the delays up to smooth_ns. The bandpass also has ripples, whose
     rms falls beyond that delay as a power law. Their prior favours steep ones, and gives most of
     its mass to ones too faint to see. Otherwise a chance excess would let noise in at every delay.
+
+    With ``drifting = "broad"`` only each antenna's scale, phase and delay, and the common scale,
+    follow the time model. A whole night then needs few more modes than one moment.
     """
 
     bandpass_sigma: NonNegative = 0.3
@@ -46,6 +49,7 @@ class Antenna(GainPrior):
     smooth_ns: Positive = 100.0
     reflections: Literal["found", "none"] | Path = "found"
     reflection_size: NonNegative = sampled(LogUniform(1e-4, 0.1))
+    drifting: Literal["all", "broad"] = "all"
 
     def __post_init__(self) -> None:
         if isinstance(self.reflections, Path):
@@ -58,19 +62,21 @@ class Antenna(GainPrior):
         basis = self._own(curves, self.amplitude_sigma * ones, self.amplitude_departure * smooth)
         common = np.hstack([self.bandpass_sigma * smooth, self._ripples(*smooth.shape)])
         found = curves.reflections_log_prior if self.reflections == "found" else 0.0
-        return Series(curves.reference, basis, common=common, log_prior=found)
+        if self.drifting == "all":
+            return Series(curves.reference, basis, common=common, log_prior=found)
+        common = np.hstack([self.bandpass_sigma * ones, common])
+        return Series(curves.reference, basis, common=common, log_prior=found, drifting=1)
 
     def phase(self, curves: Curves) -> Series:
         """No data see a phase that is common to all antennas, so there is none."""
         line = np.polynomial.legendre.legvander(_across(curves.freqs_hz), 1)
         smooth = _smooth_basis(curves.freqs_hz.tobytes(), self.smooth_ns, self.scale_mhz)
         basis = self._own(curves, self.phase_sigma * line, self.phase_departure * smooth)
-        return Series(curves.reference, basis)
+        return Series(curves.reference, basis, drifting=None if self.drifting == "all" else 2)
 
     def _ripples(self, n_freq: int, n_smooth: int) -> NDArray:
         beyond = np.maximum(np.arange(n_freq) / n_smooth, 1)
-        cosines = idct(np.eye(n_freq), axis=0, norm="ortho")
-        return self.bandpass_ripple * cosines * beyond**-self.bandpass_slope
+        return _cosines(n_freq) * (self.bandpass_ripple * beyond**-self.bandpass_slope)
 
     def _own(self, curves: Curves, broad: NDArray, departure: NDArray) -> NDArray:
         """To first order, a reflection 1 + ε exp(2πiτν) is a sinusoid in ln A and in the phase."""
@@ -97,6 +103,11 @@ class Antenna(GainPrior):
 def _across(freqs_hz: NDArray) -> NDArray:
     """Return the frequencies on a scale from −1 to 1."""
     return (2 * freqs_hz - freqs_hz[0] - freqs_hz[-1]) / (np.ptp(freqs_hz) or 1)
+
+
+@lru_cache(maxsize=4)
+def _cosines(n_freq: int) -> NDArray:
+    return idct(np.eye(n_freq), axis=0, norm="ortho")
 
 
 @lru_cache(maxsize=4)

@@ -4,6 +4,7 @@ Amplitude widths are in ln A. Phase widths are in radians: on the shortest basel
 mode, and per antenna in sky mode.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -46,7 +47,9 @@ class Smooth(GainPrior):
     phase_ripple: NonNegative = _ANY_RIPPLE
 
     def amplitude(self, curves: Curves) -> Series:
-        return self._series(curves, self.amplitude_sigma, self.amplitude_ripple)
+        """Faint antennas also share a bandpass. Bright ones each measure it, and need none."""
+        own = self._series(curves, self.amplitude_sigma, self.amplitude_ripple)
+        return replace(own, common=own.basis) if curves.is_faint else own
 
     def phase(self, curves: Curves) -> Series:
         return self._series(curves, self.phase_sigma, self.phase_ripple)
@@ -83,4 +86,4 @@ class Reflection(Smooth):
     def _with_ripple(self, smooth: Series, curves: Curves) -> Series:
         angle = 2e-9 * np.pi * self.delay_ns * (curves.freqs_hz - curves.freqs_hz.mean())
         ripple = self.size * curves.unit * np.column_stack([np.cos(angle), np.sin(angle)])
-        return Series(smooth.mean, np.hstack([smooth.basis, ripple]))
+        return replace(smooth, basis=np.hstack([smooth.basis, ripple]))

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -118,16 +117,17 @@ def test_beams():
     [
         (1, 1e5, [0], (None, None)),
         (64, 5e5, [0, 10], (None, None)),
-        (1024, 1e5, range(0, 600, 10), (128, 2)),
-        (64, 1.5625e6, range(0, 100, 10), (22, None)),
+        (1024, 1e5, range(0, 600, 10), (64, 2)),
+        (64, 1.5625e6, range(0, 100, 10), (11, None)),
         (8, 1e5, range(0, 600, 60), (None, 5)),
         (8, 1e5, [0, 10, 20, 3600, 3610, 3620], (None, 3)),
     ],
 )
 def test_sizes_of_fits(channels, step_hz, seconds, expected):
     freqs, times = 1e8 + step_hz * np.arange(channels), 2459000 + np.array(seconds) / 86400
-    chosen = choose_spans(SimpleNamespace(freq_array=freqs, time_array=times))
+    chosen = choose_spans(freqs, [times])
     sizes = {key: size for each in chosen for key, size in each.values.items()}
     window, interval = sizes.get("window_channels"), sizes.get("interval_integrations")
     assert (window, interval) == expected
-    assert max(map(len, split(freqs, window))) * max(map(len, split(times, interval))) <= 256
+    pair = split(freqs, window and 2 * window)
+    assert max(map(len, pair)) * max(map(len, split(times, interval))) <= 256

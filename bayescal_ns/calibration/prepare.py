@@ -56,10 +56,11 @@ class _Relative:
 
 
 def prepare(
-    observation: Observation, settings: CalibrationSettings
+    observation: Observation, settings: CalibrationSettings, reflections: Reflections | None = None
 ) -> tuple[Observation, Calibration]:
     """Flag outliers and faults, settle H, and find the reference and any cable reflections.
 
+    Reflections that are given are not searched for.
     In the observation that is returned, every good sample has a good H on both its antennas.
     """
     original, sky = observation, settings.mode == "sky"
@@ -96,10 +97,8 @@ def prepare(
     basis, reference = relative.basis, relative.reference
     if given is not None:
         notes += given.notes + gauge_notes(observation, basis, given)
-    if sky:
+    if reflections is None and sky:
         reflections = find_reflections(_fitted_part(observation)[0], reference.gains)
-    else:
-        reflections = Reflections(np.zeros((network.n_antennas, 0)))
     calibration = Calibration(
         basis=basis,
         relative=relative.gains,
@@ -109,7 +108,7 @@ def prepare(
         solved=not sky and given is None,
         notes=tuple(dict.fromkeys(notes + relative.notes + reference.notes)),
         redundant_chi2=relative.reduced_chi2,
-        reflections=reflections,
+        reflections=reflections or Reflections(np.zeros((network.n_antennas, 0))),
     )
     return blank(observation, original.good), calibration
 

@@ -16,7 +16,8 @@ from importlib import import_module
 from typing import Any
 
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.parallel.team import LaunchError, launched
+from bayescal_ns.parallel.launcher import launched
+from bayescal_ns.parallel.team import LaunchError
 
 _COMMANDS = (
     "demo",

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from bayescal_ns.config import options, sections
 from bayescal_ns.config.competitor import Competitor, NoiseLevel
 from bayescal_ns.config.options import as_plain, build, convert, lower_keys, option_types
+from bayescal_ns.config.patterns import matching
 from bayescal_ns.config.priors import LogUniform
 from bayescal_ns.config.registry import make_plugin
 from bayescal_ns.errors import BayesCalError, suggest
@@ -56,7 +57,7 @@ class Config:
 
     @property
     def needs_local(self) -> bool:
-        return bool(self.error_kinds - {"shared"})
+        return self.calibration.join or bool(self.error_kinds - {"shared"})
 
     def narrowed(self, models: Sequence[str], quick: bool) -> "Config":
         """Return it with only these competitors, if any are named, and if ``quick`` no sampling."""
@@ -101,6 +102,12 @@ def _parse(source: Mapping[str, Any], folder: Path) -> Config:
     built: dict[str, Any] = {
         name: build(cls, tables.get(name, {}), name, folder) for name, cls in _SECTIONS.items()
     }
+    data = built["data"]
+    built["data"] = replace(
+        data,
+        visibilities=matching(data.visibilities, "data.visibilities"),
+        model=matching(data.model, "data.model"),
+    )
     if not (built["data"].model or built["sky"].known):
         raise BayesCalError("data.model: missing; name the model visibilities, or set sky.known")
 
@@ -168,7 +175,8 @@ def _parse_competitor(given: Any, level: dict[str, Any], key: str, folder: Path)
 def _check_across_sections(config: Config) -> None:
     if config.needs_local and config.sky.covariance == "dense":
         raise BayesCalError(
-            "sky.covariance: non-redundancy and noise in the model need the local form; remove it"
+            "sky.covariance: joining, non-redundancy and noise in the model need the local form; "
+            "remove it"
         )
     if config.calibration.mode == "redundant" and config.error_kinds >= {"baseline", "sample"}:
         raise BayesCalError(
@@ -180,6 +188,10 @@ def _check_across_sections(config: Config) -> None:
             raise BayesCalError(
                 f"models.{name}: receiver_sigma adds to noise that scales with gain; "
                 "set noise.scales_with_gain = true, or remove it"
+            )
+        if competitor.phase_gradients and config.calibration.join:
+            raise BayesCalError(
+                f"models.{name}.phase_gradients: a joined job fits every gradient; remove it"
             )
         if competitor.phase_gradients and config.calibration.mode == "sky":
             raise BayesCalError(

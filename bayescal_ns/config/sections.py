@@ -78,6 +78,7 @@ class CalibrationSettings:
     reference_gains: Source | None = None
     redundancy_tolerance_m: Positive = 1.0
     flag_outliers: bool = True
+    join: bool = False
 
     def __post_init__(self) -> None:
         if self.mode == "sky" and self.relative_gains is not None:

@@ -44,9 +44,12 @@ def _of_large(problem: LargeProblem, using: Resources) -> Evidence:
         h[own], root[np.ix_(own, own)] = peak.h, peak.root
         log_z, calls = log_z + peak.log_z, calls + len(peak.points)
     prior = BlockPrior(problem.covariances(anchor.h))
-    draws = _draws(h, root, anchor.posterior, prior, problem.theta, using.rng)
+    # The anchor may rest a few nats from the peak, which on a small array changes the errors.
+    at_peak = np.where(problem.prior_hypers, anchor.h, h)
+    posterior = anchor.posterior_at(at_peak, prior) if anchor.converged else anchor.posterior
+    draws = _draws(h, root, posterior, prior, problem.theta, using.rng)
     found = list(doubts.about_anchor(anchor))
-    return _evidence(log_z, draws, h, problem.theta(anchor.posterior.theta), calls, found)
+    return _evidence(log_z, draws, h, problem.theta(posterior.theta), calls, found)
 
 
 def _draws(
@@ -59,6 +62,9 @@ def _draws(
 ) -> Points:
     """Draw h and the parameters independently, and give each the quadratic's ln L."""
     normal = rng.normal(size=(_PAIRS, len(h) + len(gaussian.mode)))
+    if 0 < len(h) < _PAIRS:
+        # The draws of h then have exactly its covariance.
+        normal[:, : len(h)] = np.linalg.qr(normal[:, : len(h)])[0] * np.sqrt(_PAIRS)
     of_h, of_x = np.split(np.vstack([normal, -normal]), [len(h)], axis=1)
     parameters = [prior(gaussian.at(whitened)) for whitened in of_x]
     values = np.array([gaussian.quadratic(each) for each in parameters])

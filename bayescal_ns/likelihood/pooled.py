@@ -5,7 +5,7 @@ weighted mean residual involves it, and their scatter about that mean is noise.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -63,6 +63,9 @@ class PooledLikelihood:
     def __call__(self, theta: Floats) -> float:
         return self.state(theta).log_likelihood
 
+    def with_noise_times(self, factor: float) -> "PooledLikelihood":
+        return replace(self, noise=replace(self.noise, scale=factor * self.noise.scale))
+
     def state(self, theta: Floats) -> PooledState:
         log_amplitude, angle = self.gains.bounded_log_gains(theta)
         cells = self.noise.cells(self.samples, log_amplitude)
@@ -86,25 +89,40 @@ class PooledLikelihood:
     def curvature(self, state: PooledState, modes: GainModes, exact: bool) -> Floats:
         """Return −∂² ln L, or unless ``exact`` its Gauss-Newton part, which is always positive."""
         cells, alpha = state.cells, state.unexplained
-        noise = 4 * cells.scaling * cells.scatter
-        rest: tuple[Floats | float, ...]
-        if exact:
-            overlap, fixed = alpha.conj() * state.calibrated, 1 - cells.scaling
-            by_amplitude, by_phase = 2 * fixed * alpha - state.calibrated, -1j * state.calibrated
-            own = overlap.real + noise - 2 * fixed * np.abs(alpha) ** 2
-            if not self.noise.has_fixed_weights:
-                own += state.factor.log_det_curvature()
-            rest = own, -overlap.imag, -overlap.real
-        else:
-            predicted = state.calibrated - alpha
-            by_amplitude, by_phase = -predicted, -1j * predicted
-            rest = 4 * cells.scaling * self.samples.freedom, 0.0, 0.0
-        by_amplitude *= state.factor.damping
-        by_phase *= state.factor.damping
-        matrix = modes.curvature(
-            by_cell(np.abs(by_amplitude) ** 2 + rest[0]),
-            by_cell((by_amplitude.conj() * by_phase).real + rest[1]),
-            by_cell(np.abs(by_phase) ** 2 + rest[2]),
-        )
-        state.factor.subtract_explained(matrix, modes, by_amplitude, by_phase)
-        return matrix
+        if not exact:
+            return self.information(state, modes, state.calibrated - alpha)
+        overlap, fixed = alpha.conj() * state.calibrated, 1 - cells.scaling
+        own = overlap.real + 4 * cells.scaling * cells.scatter - 2 * fixed * np.abs(alpha) ** 2
+        if not self.noise.has_fixed_weights:
+            own += state.factor.log_det_curvature()
+        slopes = 2 * fixed * alpha - state.calibrated, -1j * state.calibrated
+        return _products(state.factor, modes, *slopes, rest=(own, -overlap.imag, -overlap.real))
+
+    def information(
+        self, state: PooledState, modes: GainModes, predicted: Complexes, by_noise: float = 1.0
+    ) -> Floats:
+        """Return Jᵀ C⁻¹ J for data that are ``predicted``, in units of the noise.
+
+        Noise that follows the gain measures its amplitude too, which counts ``by_noise`` times.
+        """
+        own = 4 * by_noise * state.cells.scaling * self.samples.freedom
+        return _products(state.factor, modes, -predicted, -1j * predicted, rest=(own, 0.0, 0.0))
+
+
+def _products(
+    factor: PooledFactor,
+    modes: GainModes,
+    by_amplitude: Complexes,
+    by_phase: Complexes,
+    rest: tuple[Floats | float, ...],
+) -> Floats:
+    """Return Jᵀ C⁻¹ J, plus each cell's own second derivatives. The slopes are overwritten."""
+    by_amplitude *= factor.damping
+    by_phase *= factor.damping
+    matrix = modes.curvature(
+        by_cell(np.abs(by_amplitude) ** 2 + rest[0]),
+        by_cell((by_amplitude.conj() * by_phase).real + rest[1]),
+        by_cell(np.abs(by_phase) ** 2 + rest[2]),
+    )
+    factor.subtract_explained(matrix, modes, by_amplitude, by_phase)
+    return matrix

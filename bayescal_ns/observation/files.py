@@ -5,6 +5,7 @@ from contextlib import redirect_stdout
 from functools import reduce
 from io import StringIO
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 from pyuvdata import UVCal, UVData
@@ -17,12 +18,21 @@ from bayescal_ns.observation.messages import quiet, reading
 from bayescal_ns.observation.stored import StoredVisibilities
 
 _GAIN_FORMATS = ("calh5", "calfits", "ms_cal")
+_GAINS_OF_A_RUN = "gains.calh5"
+
+
+def gain_file(source: Source) -> Source:
+    """A finished run's folder stands for its gains."""
+    if isinstance(source, Path) and (source / _GAINS_OF_A_RUN).is_file():
+        return source / _GAINS_OF_A_RUN
+    return source
 
 
 def read_uvcal(source: Source, key: str, notes: list[str] | None = None) -> UVCal:
-    """Read a gain file, or copy a UVCal. ``key`` names the setting in messages."""
+    """Read a gain file or a run's, or copy a UVCal. ``key`` names the setting in messages."""
     if isinstance(source, UVCal):
         return source.copy()
+    source = gain_file(source)
     kind = expect_format(source, key, _GAIN_FORMATS, "gains (calh5, calfits or a UVCal)")
     with reading(source, key, notes):
         return UVCal.from_file(str(source), file_type=kind.removesuffix("_cal"))

@@ -4,11 +4,12 @@ from enum import Enum
 
 from bayescal_ns.config.load import Config
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.inference.samplers.engine import Engine
+from bayescal_ns.inference.samplers.engine import Engine, source_of
 from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.parallel.cores import Cores, Memory, can_fork, usable_cores
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline import memory
+from bayescal_ns.pipeline.limits import out_of_reach
 from bayescal_ns.progress import log
 
 _RANKS_PER_MODEL = 2
@@ -21,6 +22,18 @@ class Sharing(Enum):
     fits = "each taking whole fits"
     models = "each taking whole models"
     shared = "sharing each fit"
+
+
+def arrange_aloud(
+    config: Config, n_spans: int, team: Team, noun: str
+) -> tuple[Team, Sharing, Engine | None]:
+    """As `arrange`, and say what was decided. ``noun`` is what a span is called."""
+    team, sharing, engine = arrange(config, n_spans, team)
+    counts = f"{n_spans} {noun}(s) of {len(config.competitors)} model(s)"
+    log.info("%s; %s; %s", counts, source_of(engine), describe_team(team, sharing))
+    for remark in out_of_reach(config.sampler):
+        log.warning("%s", remark)
+    return team, sharing, engine
 
 
 def arrange(config: Config, n_spans: int, team: Team) -> tuple[Team, Sharing, Engine | None]:

@@ -1,13 +1,13 @@
 """The chains of one model, in the form that anesthetic reads, each saying what it holds."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.evidence import Evidence, Sampling
 from bayescal_ns.inference.targets import MOST_SAMPLED, Points
-from bayescal_ns.problem.problem import CalibrationProblem
-from bayescal_ns.problem.relabel import physical_values
-from bayescal_ns.results.records import FitRecord, hyper_label, parameter_labels
+from bayescal_ns.results.records import FitRecord, ResultRecord, hyper_label, parameter_labels
 from bayescal_ns.results.store import EXACT_CHAIN, Chain
 
 _EXACT = """\
@@ -25,16 +25,21 @@ Its means were within {shift:.2f} standard deviations of the exact ones.
 For the exact posterior, read the chain whose root is this one's followed by "{suffix}"."""
 
 
-def chains_of(problem: CalibrationProblem, evidence: Evidence, fit: FitRecord) -> list[Chain]:
-    """Return the sampler's run, and the exact draws unless those are the same points."""
+def chains_of(
+    evidence: Evidence, fit: FitRecord, record: ResultRecord, physical: Callable[[Floats], Floats]
+) -> list[Chain]:
+    """Return the sampler's run, and the exact draws unless those are the same points.
+
+    ``physical`` gives rows of h in the hyperparameters' own units.
+    """
     if (sampling := evidence.sampling) is None:
         return []
 
     def chain(suffix: str, header: str, points: Points, contours: Floats, label: str) -> Chain:
-        labels = {each.name: hyper_label(each.name) for each in problem.competitor.hyperparameters}
-        columns = [physical_values(problem, points.h)]
+        labels = {name: hyper_label(name) for name in record.hyper_names}
+        columns = [physical(points.h)]
         if points.theta is not None:
-            labels |= parameter_labels(fit, problem.gains.shape, problem.gains.linear)
+            labels |= parameter_labels(fit, record.theta.shape[1:], record.linear)
             columns.append(points.theta)
         labels["logL_model"] = rf"\ln\mathcal{{L}}_\mathrm{{{label}}}"
         table = np.column_stack([*columns, points.log_likelihood, contours])

@@ -32,6 +32,7 @@ _WITH_ERRORS = 7.0
 _A_HYPERPARAMETER = 1.2
 """The surrogate's training, and the sampler's calls of it, at the default target_error."""
 _A_LIVE_POINT = 6e-3
+_A_PRIOR_ENTRY = 3e-8
 _EIGH_FLOPS = 200
 """For each cube of a complex matrix's size, at the slow pace of a small one."""
 
@@ -90,6 +91,16 @@ def fitting_seconds(size: FitSize, model: ModelSize) -> float:
     wanted = min(4 / sampler.target_error**2, MOST_LIVE_POINTS)
     sampling = _A_LIVE_POINT * (sampler.live_points or wanted)
     return seconds + sampling + _A_HYPERPARAMETER * model.n_hyper
+
+
+def joining_seconds(size: FitSize) -> float:
+    """``size`` has the whole band, and the nodes as its times. This is for every model."""
+    is_quick, total = size.config.sampler.engine == "laplace", 0.0
+    for model in (ModelSize.of(size, name) for name in size.config.competitors):
+        factors, calls = (20, 1500) if is_quick else (200, 3000)
+        a_call = _LEAST_DENSE_CALL + _A_PRIOR_ENTRY * model.n_theta * model.n_modes / model.n_curves
+        total += factors * model.n_modes**3 * _FLOP + calls * a_call
+    return total
 
 
 def _draws(size: FitSize, usual: int) -> float:

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import json
 import marshal
 import types
 from collections.abc import Iterator
@@ -15,9 +16,15 @@ from bayescal_ns.config import registry
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.load import Config
 from bayescal_ns.config.options import as_plain
+from bayescal_ns.joining.whole import Whole
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
-from bayescal_ns.results.changes import LOCAL_COVARIANCE, NOISE_WITH_SOLVED_H, SHARE_OF_SOLVED_H
+from bayescal_ns.results.changes import (
+    JOINED_PIECES,
+    LOCAL_COVARIANCE,
+    NOISE_WITH_SOLVED_H,
+    SHARE_OF_SOLVED_H,
+)
 from bayescal_ns.results.store import checksum
 from bayescal_ns.units import SECONDS_PER_DAY
 
@@ -66,6 +73,20 @@ def of_fit(fit: FitData, config: Config) -> dict[str, Any]:
         LOCAL_COVARIANCE: fit.neighbourhood and [len(field.vectors), fit.neighbourhood.count],
         **{f"data.{key}": name.upper() for key, name in columns.items() if name},
     }
+
+
+def of_join(whole: Whole) -> dict[str, Any]:
+    """Describe a joined fit by its pieces."""
+    pieces = [whole.store.fit_fingerprint(key) for key in whole.signs]
+    places = [list(whole.signs.items()), whole.freqs_hz.round().tolist(), len(whole.nodes_jd)]
+    described: dict[str, Any] = {JOINED_PIECES: _hash(json.dumps(places).encode())}
+    for part in pieces[0]:
+        values = [each.get(part) for each in pieces]
+        if all(isinstance(each, dict) for each in values):
+            described[part] = values[0] | _sketch(np.array([each["sketch"] for each in values]))
+        else:
+            described[part] = _hash(json.dumps(values).encode())
+    return described
 
 
 def _code(cls: type) -> Iterator[bytes]:

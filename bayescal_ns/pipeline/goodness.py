@@ -19,10 +19,10 @@ from bayescal_ns.likelihood.marginal import State
 from bayescal_ns.likelihood.pooled import PooledState
 from bayescal_ns.problem.data import FitData
 
-_CHANCE = 1e-3
+CHANCE = 1e-3
 """That noise alone fails one kind of test, in any of its bins."""
 
-_EXCESS = 1.5
+EXCESS = 1.5
 """A smaller ratio of χ² is passed, however significant: it changes an error bar by a fifth."""
 
 _FAR_FROM_ONE = 1.3
@@ -50,8 +50,8 @@ class Profile:
         used = np.flatnonzero(self.count > 0)
         ratio, count = self.ratio[used], self.count[used]
         ratio = ratio / max(np.median(ratio), 1)
-        is_unlikely = gammaincc(count, count * ratio) < _CHANCE / len(used)
-        failed = used[is_unlikely & (ratio > _EXCESS)]
+        is_unlikely = gammaincc(count, count * ratio) < CHANCE / len(used)
+        failed = used[is_unlikely & (ratio > EXCESS)]
         return failed[np.argsort(-self.ratio[failed], kind="stable")]
 
 

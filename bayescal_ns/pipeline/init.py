@@ -3,6 +3,7 @@
 import os
 import shlex
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from math import inf
 from pathlib import Path
 
@@ -11,24 +12,30 @@ import numpy as np
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.atomic import replacing
 from bayescal_ns.config.load import load_config
+from bayescal_ns.config.patterns import matching
 from bayescal_ns.config.sections import DataSettings, KnownSky
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import cross_pairs, row_antennas
-from bayescal_ns.observation.dataset import Dataset, open_data
+from bayescal_ns.observation.dataset import open_data
 from bayescal_ns.observation.files import combine
 from bayescal_ns.observation.groups import redundant_groups
+from bayescal_ns.observation.stretches import list_times, runs_of_files
 from bayescal_ns.observation.types import Array
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.init_beam import choose_beam
 from bayescal_ns.pipeline.init_noise import choose_noise
-from bayescal_ns.pipeline.init_spans import choose_spans
+from bayescal_ns.pipeline.init_spans import choose_drift, choose_spans, has_several_pieces
 from bayescal_ns.pipeline.init_text import Choice, as_toml, spell_paths
 from bayescal_ns.pipeline.inputs import Inputs, working
+from bayescal_ns.pipeline.night.pieces import PieceInputs
+from bayescal_ns.pipeline.night.plan import plan_night
 from bayescal_ns.results.text import printable
 from bayescal_ns.sky.catalogues import read_components
 
 _KEY = "[data] visibilities"
 _MODE = Choice({"mode": "sky"}, "Every antenna's gain is fitted, from all baselines.")
+_JOIN = Choice({"join": True}, "All the pieces are joined into one solution, with no steps.")
 _SCALE = Choice(
     {"scale": {"log_uniform": [0.2, 20]}},
     "A factor on its rms is sampled. Well above 1, it means that something is not modelled.",
@@ -72,31 +79,60 @@ def init(
         )
     if diameter_m is not None and not 0 < diameter_m < inf:
         raise BayesCalError(f"--diameter-m {diameter_m:g} is no size; give a positive number")
-    _check_paths([*data, *model, *known], output, overwrite)
+    data_files, model_files = _expanded(data, "DATA"), _expanded(model, "--model")
+    _check_paths([*data_files, *model_files, *known], output, overwrite)
 
     def files(key: str, paths: Sequence[Path]) -> list[Choice]:
         return [Choice({key: spell_paths(paths, output.parent)})] if paths else []
 
     named = [*files("visibilities", data), *files("model", model)]
     with working(progress=False):
-        cuts, noise, beam, errors = _choose(data, diameter_m)
+        chosen = _choose(data_files, diameter_m)
         tables = {
-            "data": [*named, *cuts],
-            "calibration": [_MODE],
-            "noise": [noise, _SCALE],
-            "beam": [beam],
+            "data": [*named, *chosen.cuts],
+            "calibration": [_MODE, *chosen.join],
+            "noise": [chosen.noise, _SCALE],
+            "beam": [chosen.beam],
             "sky": [*files("known", known), _COVARIANCE],
-            **{
-                f"models.{name}": [choice, errors] if "spectrum" in choice.values else [choice]
-                for name, choice in _MODELS.items()
-            },
+            **{f"models.{name}": chosen.for_model(each) for name, each in _MODELS.items()},
         }
         # The file takes its name only once it loads, and its model is seen to suit its data.
         with replacing(output) as scratch:
             scratch.write_text(as_toml(tables), encoding="utf-8")
-            dataset = Inputs(load_config(scratch)).dataset
-            faults = list(_faults_of_known(known, dataset.metadata.freq_array))
-    return _summary(output, dataset, [_MODE, *cuts, noise, beam, errors], faults)
+            config = load_config(scratch)
+            plan = plan_night(config, Team()) if chosen.join else None
+            inputs = PieceInputs(config, cuts=plan.cuts) if plan else Inputs(config)
+            freqs_hz = inputs.dataset_of(inputs.spans[0]).metadata.freq_array
+            faults = list(_faults_of_known(known, freqs_hz))
+        skipped = list(plan.skipped.values()) if plan else []
+        return _summary(output, inputs, chosen.listed, skipped, faults)
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    cuts: list[Choice]
+    join: list[Choice]
+    drift: list[Choice]
+    noise: Choice
+    beam: Choice
+    errors: Choice
+
+    @property
+    def listed(self) -> list[Choice]:
+        return [_MODE, *self.cuts, *self.join, *self.drift, self.noise, self.beam, self.errors]
+
+    def for_model(self, model: Choice) -> list[Choice]:
+        errors = [self.errors] if "spectrum" in model.values else []
+        if not self.drift:
+            return [model, *errors]
+        rest = {key: value for key, value in model.values.items() if key != "gain_prior"}
+        return [Choice(rest, model.reason), *self.drift, *errors]
+
+
+def _expanded(paths: Sequence[Path], key: str) -> list[Path]:
+    """A quoted pattern stays one in the configuration, so that later files match it too."""
+    found = (path if path.exists() else path.absolute() for path in paths)
+    return [Path(str(each)) for each in matching(list(found), key)]
 
 
 def _check_paths(inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
@@ -111,20 +147,33 @@ def _check_paths(inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
         raise BayesCalError(f"{output} exists; choose another --output, or add --overwrite")
 
 
-def _choose(
-    data: Sequence[Path], diameter_m: float | None
-) -> tuple[list[Choice], Choice, Choice, Choice]:
-    """Return the windows and intervals, the noise, the beam and any error terms."""
-    sources = open_data(DataSettings(tuple(data)), [])
+def _choose(data: Sequence[Path], diameter_m: float | None) -> _Chosen:
+    """Of a night that is joined, only the middle files are opened beyond their times."""
+    listings = [list_times(path, _KEY, None) for path in data]
+    if not (runs := runs_of_files(listings)):
+        raise BayesCalError(str(listings[0].fault))
+    stretches = [np.concatenate([listings[index].times_jd for index in run]) for run in runs]
+    sources = open_data(DataSettings(tuple(data[index] for index in runs[len(runs) // 2])), [])
     meta = combine([source.metadata for source in sources], _KEY)
+    is_joined, cuts = has_several_pieces(meta.freq_array, stretches), []
+    if is_joined:
+        cuts = choose_spans(meta.freq_array, stretches)
+    elif len(sources) < len(data):
+        sources = open_data(DataSettings(tuple(data)), [])
+        meta = combine([source.metadata for source in sources], _KEY)
     array = selection.select_array(meta, (), [])
     polarizations = selection.select_polarizations(meta, None)
-    cuts = choose_spans(meta)
     sizes = {key: size for cut in cuts for key, size in cut.values.items()}
     spans = selection.select_spans(meta, DataSettings(tuple(data), **sizes), list(polarizations))
     pairs = cross_pairs(row_antennas(meta, array.numbers))
-    noise = choose_noise(sources, array, pairs, spans, polarizations)
-    return cuts, noise, choose_beam(array, diameter_m), _choose_errors(array, pairs)
+    return _Chosen(
+        cuts=cuts,
+        join=[_JOIN] if is_joined else [],
+        drift=choose_drift(stretches) if is_joined else [],
+        noise=choose_noise(sources, array, pairs, spans, polarizations),
+        beam=choose_beam(array, diameter_m),
+        errors=_choose_errors(array, pairs),
+    )
 
 
 def _choose_errors(array: Array, pairs: Ints) -> Choice:
@@ -145,16 +194,20 @@ def _faults_of_known(known: Sequence[Path], freqs_hz: Floats) -> Iterator[str]:
             yield str(error)
 
 
-def _summary(output: Path, dataset: Dataset, chosen: list[Choice], faults: list[str]) -> str:
-    first, path = dataset.spans[0], shlex.quote(str(output))
-    polarizations = ", ".join(dict.fromkeys(span.polarization for span in dataset.spans))
+def _summary(
+    output: Path, inputs: Inputs, chosen: list[Choice], skipped: list[str], faults: list[str]
+) -> str:
+    spans, path = inputs.spans, shlex.quote(str(output))
+    first, dataset = max(spans, key=lambda span: len(span.freqs_hz)), inputs.dataset_of(spans[0])
+    polarizations = ", ".join(dict.fromkeys(span.polarization for span in spans))
     lines = [
         f"Wrote {output}: {len(dataset.array.numbers)} antennas, {len(dataset.baselines.pairs)} "
-        f"baselines; {len(dataset.spans)} fit(s) of {len(first.freqs_hz)} channels × "
+        f"baselines; {len(spans)} fit(s) of {len(first.freqs_hz)} channels × "
         f"{len(first.times_jd)} integrations, for {polarizations}.",
         *(f"  {choice.reason}" for choice in chosen),
         f"  The models are {', '.join(_MODELS)}.",
         *(f"  note: {note}" for note in dataset.notes),
+        *(f"  to be skipped: {why}" for why in skipped),
         *(f"Mend this before you run it: {fault}" for fault in faults),
         "",
         "Next:",

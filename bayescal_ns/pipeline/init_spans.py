@@ -1,9 +1,9 @@
 """Cut a band and a time range into fits of a size that runs well."""
 
+from collections.abc import Sequence
 from math import ceil
 
 import numpy as np
-from pyuvdata import UVData
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, split
@@ -20,23 +20,26 @@ _LONGEST_S = 300.0
 """The gains of a fit are constant in time, which real ones are for a few minutes."""
 _NARROWEST_SHARE = 0.5
 """Windows shrink to this share at most to avoid a gap in the band: narrow ones spoil all fits."""
+_STEADY_HOURS, _HOURS_PER_TERM, _HIGHEST_ORDER = 0.25, 2.0, 4
+"""Gains follow the temperature, which takes hours to turn."""
 
 
-def choose_spans(meta: UVData) -> list[Choice]:
-    """Return ``window_channels`` and ``interval_integrations``, each only if it is needed."""
-    freqs = np.sort(meta.freq_array)
-    days = meta.time_array[distinct(meta.time_array, SAME_TIME_DAYS)]
-    seconds = (days - days[0]) * SECONDS_PER_DAY
-    window = _run_length(freqs, _MOST_CHANNELS, _WIDEST_HZ, _NARROWEST_SHARE)
-    channels = max(map(len, split(np.arange(len(freqs)), window)))
+def choose_spans(freqs_hz: Floats, stretches: Sequence[Floats]) -> list[Choice]:
+    """Return ``window_channels`` and ``interval_integrations``, each only if it is needed.
+
+    ``stretches`` holds the times of each run of files, since no joined interval spans two.
+    """
+    freqs, seconds = np.sort(freqs_hz), _seconds(max(stretches, key=len))
+    width = _run_length(freqs, _MOST_CHANNELS, _WIDEST_HZ, _NARROWEST_SHARE)
+    channels = max(map(len, split(np.arange(len(freqs)), width)))
     interval = _run_length(seconds, _MOST_CELLS // channels, _LONGEST_S, 0)
     choices = []
-    if window < len(freqs):
+    if width < len(freqs):
         reason = (
-            f"The {len(freqs)} channels are cut into windows of up to about {_MOST_CHANNELS} "
-            f"channels and {_WIDEST_HZ / 1e6:g} MHz. Wider is slower; gains step at each edge."
+            f"The {len(freqs)} channels are cut into windows, which are fitted in overlapping "
+            f"pairs of up to about {_MOST_CHANNELS} channels and {_WIDEST_HZ / 1e6:g} MHz."
         )
-        choices.append(Choice({"window_channels": window}, reason))
+        choices.append(Choice({"window_channels": ceil(width / 2)}, reason))
     if interval < len(seconds):
         reason = (
             f"The {len(seconds)} integrations are cut so that a fit has at most {_MOST_CELLS} "
@@ -44,6 +47,29 @@ def choose_spans(meta: UVData) -> list[Choice]:
         )
         choices.append(Choice({"interval_integrations": interval}, reason))
     return choices
+
+
+def has_several_pieces(freqs_hz: Floats, stretches: Sequence[Floats]) -> bool:
+    return bool(choose_spans(freqs_hz, [np.concatenate(stretches)]))
+
+
+def choose_drift(stretches: Sequence[Floats]) -> list[Choice]:
+    """Return a time model, if the night is long enough for the gains to drift."""
+    hours = _seconds(np.concatenate(stretches))[-1] / 3600
+    if hours < _STEADY_HOURS:
+        return []
+    order = min(ceil(hours / _HOURS_PER_TERM), _HIGHEST_ORDER)
+    values = {
+        "gain_prior": {"type": "antenna", "drifting": "broad"},
+        "time_model": {"type": "polynomial", "order": order},
+    }
+    reason = "Each antenna's scale, phase and delay may drift; the evidence decides by how much."
+    return [Choice(values, reason)]
+
+
+def _seconds(times_jd: Floats) -> Floats:
+    days = times_jd[distinct(times_jd, SAME_TIME_DAYS)]
+    return (days - days[0]) * SECONDS_PER_DAY
 
 
 def _run_length(axis: Floats, most: int, extent: float, least_share: float) -> int:

@@ -12,6 +12,7 @@ from bayescal_ns.calibration.flagging.flags import usable
 from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.load import Config
+from bayescal_ns.config.sections import DataSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.dataset import AVERAGED_BY_BASELINE, Dataset
 from bayescal_ns.observation.types import Observation, Span
@@ -53,15 +54,24 @@ class Inputs:
 
     @cached_property
     def dataset(self) -> Dataset:
+        return self.open(self.config.data)
+
+    def open(self, data: DataSettings) -> Dataset:
         config = self.config
         known, convention = self.known if config.sky.known else None, config.sky.pol_convention
-        return Dataset(
-            config.data, config.calibration, config.noise, known, convention, config.beam
-        )
+        return Dataset(data, config.calibration, config.noise, known, convention, config.beam)
+
+    @property
+    def spans(self) -> list[Span]:
+        return self.dataset.spans
+
+    def dataset_of(self, span: Span) -> Dataset:
+        return self.dataset
 
     def size_from_headers(self, span: Span) -> FitSize:
         """Refuse a span that is too large to read."""
-        array, baselines = self.dataset.array, self.dataset.baselines
+        dataset = self.dataset_of(span)
+        array, baselines = dataset.array, dataset.baselines
         fitted = np.flatnonzero(baselines.in_fit)
         size = FitSize.of(self.config, array, span, baselines.group, baselines.vectors, fitted)
         limits.require(memory.reading_bytes, size, f"reading {span.key}")
@@ -70,16 +80,16 @@ class Inputs:
     def prepare(self, span: Span) -> tuple[FitData, FitRecord, FitSize]:
         config = self.config
         self.size_from_headers(span)
-        observation, calibration = self._calibrate_relatively(span)
+        observation, calibration = self.calibrate_relatively(span)
         fit, size = self.reduce(observation, calibration)
         if fit.pools is None:
             if self._last_projector:
                 fit.kernels.projector.inherit(self._last_projector)
             self._last_projector = fit.kernels.projector
-        jones, mode = self.dataset.polarization_number(span), config.calibration.mode
+        jones, mode = self.dataset_of(span).polarization_number(span), config.calibration.mode
         return fit, fit_record(fit, observation, mode, jones, fingerprint.of_fit(fit, config)), size
 
-    def _calibrate_relatively(self, span: Span) -> tuple[Observation, Calibration]:
+    def calibrate_relatively(self, span: Span) -> tuple[Observation, Calibration]:
         dataset = self.dataset
         try:
             return prepare(dataset.read(span), self.config.calibration)

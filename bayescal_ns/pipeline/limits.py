@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from math import ceil
 
+import numpy as np
+
 from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.evidence import FINEST_TARGET_ERROR
@@ -30,6 +32,22 @@ def require(need: Need, size: FitSize, what: str) -> None:
     raise BayesCalError(
         f"{what} needs about {needed / _GB:.3g} GB, but {available / _GB:.3g} GB is available "
         f"({limit}); {cure}"
+    )
+
+
+def require_room_to_join(size: FitSize) -> None:
+    """Stop before any piece is fitted. ``size`` has the whole band, and the nodes as its times."""
+    available, limit = memory.least_limit(size.config)
+    if (needed := memory.joining_bytes(size)) <= available:
+        return
+    narrower = (size.with_channels(count) for count in _halves(size.n_freq))
+    fitting = next((each for each in narrower if memory.joining_bytes(each) <= available), None)
+    cure = 'use the gain prior "antenna", with drifting = "broad", or a simpler time model'
+    if fitting:
+        cure += f", or keep data.frequency_mhz to {np.ptp(fitting.span.freqs_hz) / 1e6:.3g} MHz"
+    raise BayesCalError(
+        f"joining {size.n_freq} channels needs about {needed / _GB:.3g} GB, but "
+        f"{available / _GB:.3g} GB is available ({limit}); {cure}"
     )
 
 

@@ -5,18 +5,18 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
+from bayescal_ns.calibration.files.write import blank_gains
 from bayescal_ns.config.load import Config, ConfigSource, load_config
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.inference.samplers.engine import source_of
 from bayescal_ns.parallel.team import Team, assemble
-from bayescal_ns.pipeline.arrangement import arrange, describe_team
+from bayescal_ns.pipeline.arrangement import arrange_aloud
+from bayescal_ns.pipeline.fitting import Fitter
 from bayescal_ns.pipeline.inputs import Inputs, working
 from bayescal_ns.pipeline.job import Job
-from bayescal_ns.pipeline.limits import out_of_reach
+from bayescal_ns.pipeline.night.job import NightJob
 from bayescal_ns.pipeline.outputs import write_summaries
 from bayescal_ns.pipeline.resume import Resumer
-from bayescal_ns.progress import log
-from bayescal_ns.results.finished import Finished
+from bayescal_ns.results.finished import Finished, Ledger
 from bayescal_ns.results.store import Store
 from bayescal_ns.runs import Run
 
@@ -64,24 +64,38 @@ def run(
 
 
 def _lead(config: Config, store: Store, team: Team, overwrite: bool, report: bool) -> Run:
-    inputs = Inputs(config)
-    spans = inputs.dataset.spans
-    team, sharing, engine = arrange(config, len(spans), team)
-    counts = f"{len(spans)} fit(s) of {len(config.competitors)} model(s)"
-    log.info("%s; %s; %s", counts, source_of(engine), describe_team(team, sharing))
-    for remark in out_of_reach(config.sampler):
-        log.warning("%s", remark)
-    job = Job(inputs, store, engine, Resumer(config, store, overwrite), sharing)
+    # The headers are read first, so that a fault in them leaves no folder behind.
+    job = NightJob(config, team) if config.calibration.join else _Apart(config)
     with store.claimed():
-        for span in spans:
-            job.resumer.check_settings(span.key)
-        skipped = job.run_all(team)
-        if len(skipped) == len(spans):
-            raise BayesCalError(next(iter(skipped.values())))
-        write_summaries(inputs, store, [s.key for s in spans if s.key not in skipped], skipped)
+        team = job.run(store, team, overwrite)
         if report:
             # Matplotlib takes a second to import.
             from bayescal_ns.report.write import write_report
 
             write_report(Finished(store.root), (), team)
     return Run(store.root)
+
+
+class _Apart:
+    """A job whose windows and intervals each get their own gains."""
+
+    def __init__(self, config: Config) -> None:
+        self._inputs = Inputs(config)
+        self._dataset = self._inputs.dataset
+
+    def run(self, store: Store, team: Team, overwrite: bool) -> Team:
+        """Return the team that did the work."""
+        config, dataset, spans = self._inputs.config, self._dataset, self._dataset.spans
+        team, sharing, engine = arrange_aloud(config, len(spans), team, "fit")
+        resumer = Resumer(config, store, overwrite)
+        for span in spans:
+            resumer.check_settings(span.key)
+        fitter = Fitter(config.sampler, engine, store)
+        skipped = Job(self._inputs, fitter, resumer, sharing).run_all(team)
+        if len(skipped) == len(spans):
+            raise BayesCalError(next(iter(skipped.values())))
+        keys = [span.key for span in spans if span.key not in skipped]
+        rows = [store.load_model(key, name).row for key in keys for name in config.competitors]
+        template = blank_gains(dataset.metadata, config.calibration.mode, dataset.pol_convention)
+        write_summaries(config, store, Ledger(rows, skipped=skipped), template)
+        return team

@@ -23,6 +23,9 @@ _BYTES_PER_POOLED_CELL = 500
 _COPIES_OF_A_COLUMN, _FROZEN_COLUMNS = 6, 12
 """With error terms: for each template, and for the gains' cloud, which then keeps every row."""
 
+_BYTES_PER_JOINED_GAIN = 200
+"""For each antenna, channel and node: the record, the gains' moments and the gain file."""
+
 _UNUSED_ADDRESSES = 5e8
 """Libraries and their buffers reserve so much more than they use, which ``ulimit -v`` counts."""
 
@@ -78,6 +81,18 @@ def job_bytes(size: FitSize) -> float:
     """Return the peak memory of the largest model."""
     of_model = _dense_bytes if size.pools is None else _local_bytes
     return max(of_model(size, ModelSize.of(size, name)) for name in size.config.competitors)
+
+
+def joining_bytes(size: FitSize) -> float:
+    """``size`` has the whole band, and the nodes as its times."""
+    models = [ModelSize.of(size, name) for name in size.config.competitors]
+    # The curvatures; the modes, with their copies; and the draws, in single precision.
+    numbers = max(
+        6 * each.n_modes**2 + (3 * each.n_modes / each.n_curves + 200) * each.n_theta
+        for each in models
+    )
+    gains = _BYTES_PER_JOINED_GAIN * size.n_cells * len(size.array.numbers)
+    return _INTERPRETER_BYTES + 8 * numbers + gains
 
 
 def _local_bytes(size: FitSize, model: ModelSize) -> float:

@@ -8,8 +8,10 @@ from bayescal_ns.inference.samplers.engine import source_of
 from bayescal_ns.inference.samplers.polychord import choose_engine
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.types import Span
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline import duration, limits, memory
 from bayescal_ns.pipeline.inputs import Inputs, describe, working
+from bayescal_ns.pipeline.night.job import NightJob
 from bayescal_ns.pipeline.size import FitSize, ModelSize
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.results.text import printable
@@ -29,11 +31,13 @@ def check(config: ConfigSource, *, everything: bool = False) -> str:
         Read every fit and set up every model. By default that stops after a few seconds' work,
         and the rest is judged by the headers.
     """
-    inputs = Inputs(load_config(config))
+    parsed = load_config(config)
     with working(progress=False):
+        night = NightJob(parsed, Team()) if parsed.calibration.join else None
+        inputs = night.inputs if night else Inputs(parsed)
         engine = choose_engine(inputs.config.sampler.engine, parallel=False)
         preview = _Preview(inputs, math.inf if everything else _TRIAL_SECONDS)
-        lines = [*preview.fits()]
+        lines = [*preview.fits(), *(preview.join(night) if night else ())]
     lines += [f"note: {each}" for each in preview.remarks()]
     lines.append(
         f"{preview.fitted} fit(s) with {source_of(engine)}: about {preview.seconds / 60:.1f} "
@@ -50,7 +54,7 @@ class _Preview:
         self.fitted, self.bytes, self.seconds = 0, 0.0, self._slowness * duration.FIXED_SECONDS
 
     def fits(self) -> Iterator[str]:
-        for span in self._inputs.dataset.spans:
+        for span in self._inputs.spans:
             try:
                 yield from self._fit(span)
             except EmptySpanError as error:
@@ -58,6 +62,17 @@ class _Preview:
                 reason = error
         if not self.fitted:
             raise reason
+
+    def join(self, night: NightJob) -> Iterator[str]:
+        yield from (f"{name}: would be skipped: {why}" for name, why in night.skipped.items())
+        size = night.size
+        seconds = self._slowness * len(night.keys) * duration.joining_seconds(size)
+        self.seconds += seconds
+        self.bytes = max(self.bytes, memory.joining_bytes(size))
+        yield (
+            f"These pieces are joined into one solution for each polarisation, of {size.n_freq} "
+            f"channels at {size.n_time} times; about {seconds:.0f} s"
+        )
 
     def remarks(self) -> Iterator[str]:
         yield from limits.out_of_reach(self._inputs.config.sampler)

@@ -1,5 +1,6 @@
 """Decide which stored work still belongs to this job, and replace none of it unasked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +8,8 @@ from bayescal_ns.atomic import write_json
 from bayescal_ns.config.load import Config
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.pipeline import fingerprint
-from bayescal_ns.problem.problem import CalibrationProblem
-from bayescal_ns.progress import log
+from bayescal_ns.pipeline.fitting import title
+from bayescal_ns.progress import Progress, log
 from bayescal_ns.results.changes import changes
 from bayescal_ns.results.records import FitRecord
 from bayescal_ns.results.store import FORMAT_VERSION, INPUTS, DamagedRecordError, Store, read_json
@@ -45,8 +46,11 @@ class Resumer:
         for name, inputs in self._inputs.items():
             self._refuse(f"work on {name!r}", self._model_changes(key, name, inputs=inputs))
 
-    def reconcile(self, record: FitRecord, problems: list[CalibrationProblem]) -> None:
-        """Leave in the fit's folder only what belongs to these data and these models."""
+    def reconcile(self, record: FitRecord, outputs: dict[str, dict[str, Any]]) -> None:
+        """Leave in the fit's folder only what belongs to these data and these models.
+
+        ``outputs`` describes what each model's plug-ins return.
+        """
         key, store = record.key, self.store
         if store.has_work(key):
             try:
@@ -59,8 +63,7 @@ class Resumer:
                 store.discard_fit(key)
 
         current = {
-            each.name: {"inputs": self._inputs[each.name], "outputs": fingerprint.of_outputs(each)}
-            for each in problems
+            name: {"inputs": self._inputs[name], "outputs": each} for name, each in outputs.items()
         }
         stale = {name: self._model_changes(key, name, **now) for name, now in current.items()}
         for name, changed in stale.items():
@@ -74,6 +77,22 @@ class Resumer:
             if not store.has_work(key, name):
                 content = {"format_version": FORMAT_VERSION, **current[name]}
                 write_json(store.model_folder(key, name) / INPUTS, content)
+
+
+def is_finished(store: Store, key: str, name: str, load: Callable[[str, str], object]) -> bool:
+    """A result that ``load`` finds damaged is discarded."""
+    if not store.has_model(key, name):
+        return False
+    progress = Progress(title(key, name))
+    try:
+        load(key, name)
+    except DamagedRecordError:
+        log.warning("%s: its stored files are damaged, so it runs again", progress.title)
+        store.discard_result(key, name)
+        return False
+    log.info("%s: finished earlier", progress.title)
+    progress.skip()
+    return True
 
 
 def _is_whole(store: Store, key: str) -> bool:

@@ -121,6 +121,7 @@ class FitSize:
 
 @dataclass(frozen=True)
 class ModelSize:
+    n_curves: int
     n_theta: int  # the gain parameters, in channels
     n_modes: int  # and in the modes of their prior
     n_hyper: int  # about, since a sky prior's defaults come from the data
@@ -138,7 +139,7 @@ class ModelSize:
             prior, time_model = copy.copy(central.gain_prior), copy.copy(central.time_model)
             n_terms = np.shape(time_model.basis(SECONDS_PER_DAY * (times - times.mean())))[-1]
             amplitudes, phases = _unit_curves(size, competitor)
-            n_curves = n_modes = 0
+            n_curves = n_modes = n_steady = 0
             for curves, series in (
                 (amplitudes, prior.amplitude(amplitudes)),
                 (phases, prior.phase(phases)),
@@ -146,10 +147,14 @@ class ModelSize:
                 own = min(np.shape(series.basis)[-1], size.n_freq)
                 n_curves += len(curves.reference)
                 n_modes += len(curves.reference) * own + size.n_freq * (series.common is not None)
+                if series.drifting is not None:
+                    n_steady += len(curves.reference) * (own - series.drifting)
+                    n_steady += size.n_freq * (series.common is not None)
         n_terms, errors = min(n_terms, size.n_time), competitor.errors or ()
         return cls(
+            n_curves=n_curves,
             n_theta=n_curves * n_terms * size.n_freq,
-            n_modes=n_modes * n_terms,
+            n_modes=n_steady + (n_modes - n_steady) * n_terms,
             n_hyper=len(competitor.hyperparameters) + len(competitor.sky_priors),
             has_sky=bool(competitor.sky_priors),
             n_errors=len(errors),

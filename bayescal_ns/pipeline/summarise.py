@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.calibration.relative.uncertainty import relative_variance
+from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.priors import Prior
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.observation.types import Observation
@@ -124,11 +126,11 @@ def result_record(
         "warnings": ". ".join(evidence.doubts),
         "misfit": "; ".join(tested.misfits),
         "notes": ". ".join(notes),
-        **_sampling_columns(evidence),
+        **sampling_columns(evidence),
         "n_calls": evidence.calls,
         **run,
     }
-    kept = weights > _NEGLIGIBLE * weights.max()
+    kept = weighty(weights)
     return ResultRecord(
         row=row,
         settings=problem.competitor.as_table(),
@@ -149,6 +151,10 @@ def result_record(
     )
 
 
+def weighty(weights: Floats) -> Bools:
+    return weights > _NEGLIGIBLE * weights.max()
+
+
 def noting_noise_of_h(record: ResultRecord, fit: FitRecord) -> ResultRecord:
     """Add a note if the error of the gains is mostly the noise of a solved H."""
     good = record.gains_good(fit)
@@ -166,7 +172,7 @@ def noting_noise_of_h(record: ResultRecord, fit: FitRecord) -> ResultRecord:
     return replace(record, notes=notes, row=record.row | {"notes": ". ".join(notes)})
 
 
-def _sampling_columns(evidence: Evidence) -> dict[str, Any]:
+def sampling_columns(evidence: Evidence) -> dict[str, Any]:
     if (sampling := evidence.sampling) is None:
         unknown = ("check_log_z", "check_log_z_err", "correction", "pareto_k", "insertion_p")
         none = {"check_points": 0, "surrogate": False, "live_points": 0}
@@ -194,12 +200,16 @@ def _remarks(problem: CalibrationProblem, evidence: Evidence) -> Iterator[str]:
             f"sky.nside = {nside} is too coarse for these baselines, so the fitted sky cannot "
             f"match a real one; remove it, or raise it to {needed}"
         )
-    for hyper, x in zip(problem.competitor.hyperparameters, evidence.draws.h.T, strict=True):
+    yield from at_edges(problem.competitor, evidence)
+    widest = problem.gain_prior.widest_phase(evidence.best_h, problem.gains)
+    if widest > 2 * problem.data.calibration.basis.radian:
+        yield "the phase prior reaches other aliases of the gains, but only one counts; narrow it"
+
+
+def at_edges(competitor: Competitor, evidence: Evidence) -> Iterator[str]:
+    for hyper, x in zip(competitor.hyperparameters, evidence.draws.h.T, strict=True):
         # A third of the mass is enough, because two components may take turns at the edge.
         outside = np.abs(x) > (_BOUNDED_EDGE if hyper.is_bounded else _NORMAL_EDGE)
         if evidence.weights @ outside > 1 / 3:
             value = hyper.prior.from_normal(float(x[(evidence.weights * outside).argmax()]))
             yield f"{hyper.name} = {value:.3g} lies at the edge of its prior; widen that"
-    widest = problem.gain_prior.widest_phase(evidence.best_h, problem.gains)
-    if widest > 2 * problem.data.calibration.basis.radian:
-        yield "the phase prior reaches other aliases of the gains, but only one counts; narrow it"

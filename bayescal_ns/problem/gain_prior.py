@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.calibration.types import Reflections
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.problem import LatentPrior
@@ -20,6 +21,9 @@ _ROUNDING = 1e-10
 """A direction of those bases that is weaker than this, in proportion, is rounding error."""
 _SPANNED = 1e-7
 """A basis that the time terms miss by more than this was not among the probes."""
+_FAINT_ERROR = 0.01
+_MOST_COMMON_TERMS, _TERMS_IN_A_PART = 256, 64
+"""A wide band's common part is cut into independent ones, as each costs the cube of its terms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +35,18 @@ class GainSources:
     uniform: bool
 
 
-class CurvePrior:
-    """θ = mean + basis · z, with independent z for each curve and each term of the time model."""
+@dataclass(frozen=True, eq=False)
+class GainFrame:
+    """The curves and times on which a prior is laid out, and the rows that those curves move."""
 
-    def __init__(self, data: FitData, hypers: Hypers) -> None:
-        self._data, self._hypers = data, hypers
+    amplitudes: Curves
+    phases: Curves
+    seconds: Floats  # from the middle
+    amplitude_design: Floats  # (row, amplitude curve)
+    phase_design: Floats  # (row, phase curve)
+
+    @classmethod
+    def of(cls, data: FitData, hypers: Hypers) -> "GainFrame":
         calibration, span = data.calibration, data.field.span
         available, wanted = calibration.basis.phase.shape[1], hypers.competitor.phase_gradients
         if (wanted or 0) > available:
@@ -43,21 +54,52 @@ class CurvePrior:
                 f"models.{hypers.name}.phase_gradients: the redundant groups leave only "
                 f"{available} gradients free, as the antennas lie in one plane or line; remove it"
             )
-        phase = calibration.reference_phase[:wanted]
-        self._amplitudes = Curves(span.freqs_hz, calibration.reference_amplitude, 1.0)
+        amplitudes = Curves(span.freqs_hz, calibration.reference_amplitude, 1.0)
         if len(calibration.reference_amplitude) > 1:
-            self._amplitudes = replace(
-                self._amplitudes,
-                antennas=data.field.array.numbers,
-                reflections_ns=calibration.reflections.delays_ns,
-                reflections_log_prior=calibration.reflections.log_prior,
-            )
-        self._phases = replace(self._amplitudes, reference=phase, unit=calibration.basis.radian)
-        self._seconds = SECONDS_PER_DAY * (span.times_jd - span.times_jd[[0, -1]].mean())
+            amplitudes = on_antennas(amplitudes, data.field.array.numbers, calibration.reflections)
+            amplitudes = replace(amplitudes, is_faint=_amplitude_error(data) > _FAINT_ERROR)
+        phase = calibration.reference_phase[:wanted]
+        return cls(
+            amplitudes=amplitudes,
+            phases=replace(amplitudes, reference=phase, unit=calibration.basis.radian),
+            seconds=from_the_middle(span.times_jd),
+            amplitude_design=data.amplitude_design,
+            phase_design=data.phase_design[:, : len(phase)],
+        )
+
+
+def _amplitude_error(data: FitData) -> float:
+    """Return the noise's rms in ln |g| of the median antenna and channel."""
+    power = (
+        2 * (data.reference_weight * np.abs(data.known) ** 2).sum(axis=1) @ data.amplitude_design
+    )
+    return float(np.median(power[power > 0]) ** -0.5)
+
+
+def on_antennas(curves: Curves, numbers: Ints, reflections: Reflections) -> Curves:
+    return replace(
+        curves,
+        antennas=numbers,
+        reflections_ns=reflections.delays_ns,
+        reflections_log_prior=reflections.log_prior,
+    )
+
+
+def from_the_middle(times_jd: Floats) -> Floats:
+    return SECONDS_PER_DAY * (times_jd - times_jd[[0, -1]].mean())
+
+
+class CurvePrior:
+    """θ = mean + basis · z, with independent z for each curve and each term of the time model."""
+
+    def __init__(self, frame: GainFrame, hypers: Hypers) -> None:
+        self._frame, self._hypers = frame, hypers
+        self._amplitudes, self._phases = frame.amplitudes, frame.phases
 
     def _time_basis(self, competitor: Competitor) -> Floats:
         source = f"the basis of {type(competitor.time_model).__name__}"
-        return checked(competitor.time_model.basis(self._seconds), (len(self._seconds), -1), source)
+        seconds = self._frame.seconds
+        return checked(competitor.time_model.basis(seconds), (len(seconds), -1), source)
 
     def gain_map(self) -> GainMap:
         """Return the map whose time terms span all that the time model can do, at any h."""
@@ -71,10 +113,10 @@ class CurvePrior:
         vectors, strength, _ = np.linalg.svd(stacked - stacked.mean(axis=0), full_matrices=False)
         varying = vectors[:, strength > _ROUNDING * np.abs(stacked).max()] * np.sqrt(len(stacked))
         return GainMap(
-            amplitude=self._data.amplitude_design,
-            phase=self._data.phase_design[:, : len(self._phases.reference)],
+            amplitude=self._frame.amplitude_design,
+            phase=self._frame.phase_design,
             time=np.column_stack([np.ones(len(stacked)), varying]),
-            n_freq=self._data.samples.shape[0],
+            n_freq=len(self._amplitudes.freqs_hz),
             linear=linear,
         )
 
@@ -134,16 +176,25 @@ def _sources(
 ) -> list[GainSources]:
     """Lay one series out over the time terms."""
 
-    def over_time(basis: Floats) -> Floats:
-        spread = time[:, None, :, None] * basis[:, None, :, None, :]
-        return spread.reshape(len(basis), len(time) * n_freq, time.shape[1] * basis.shape[-1])
+    def over_time(basis: Floats, drifting: int | None) -> Floats:
+        moving, steady = np.split(basis, [basis.shape[-1] if drifting is None else drifting], -1)
+        spread = time[:, None, :, None] * moving[:, None, :, None, :]
+        spread = spread.reshape(len(basis), len(time) * n_freq, time.shape[1] * moving.shape[-1])
+        if not steady.size:
+            return spread
+        steady = np.pad(steady, ((0, 0), (0, (len(time) - 1) * n_freq), (0, 0)))
+        return np.concatenate([spread, steady], axis=-1)
 
     shape = (len(curves), n_freq, -1) if np.ndim(series.basis) == 3 else (n_freq, -1)
     own = np.array(checked(series.basis, shape, f"the basis in {origin}"), ndmin=3)
-    sources = [GainSources(curves, over_time(own), series.uniform)]
-    if series.common is not None:
-        common = checked(series.common, (n_freq, -1), f"the common basis in {origin}")
-        sources.append(
-            GainSources(curves.sum(axis=0)[None], over_time(common[None]), uniform=False)
-        )
+    sources = [GainSources(curves, over_time(own, series.drifting), series.uniform)]
+    if series.common is None:
+        return sources
+    common = checked(series.common, (n_freq, -1), f"the common basis in {origin}")
+    n_terms, every = common.shape[1], curves.sum(axis=0)[None]
+    size = _TERMS_IN_A_PART if n_terms > _MOST_COMMON_TERMS else max(n_terms, 1)
+    for start in range(0, n_terms, size):
+        drifting = None if series.drifting is None else max(series.drifting - start, 0)
+        part = over_time(common[None, :, start : start + size], drifting)
+        sources.append(GainSources(every, part, uniform=False))
     return sources

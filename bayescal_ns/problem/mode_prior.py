@@ -41,11 +41,14 @@ class ModePrior:
                 f"models.{hypers.name}.gain_prior: a uniform or linear prior does not scale to the "
                 'local covariance; use "antenna" or "smooth", or set sky.covariance = "dense"'
             )
-        probes = [central, *(self._sources(h) for h in points)]
+        spans = [_widened(each.basis[..., :0], each.basis) for each in central]
+        for h in points:
+            pairs = zip(spans, self._sources(h), strict=True)
+            spans = [_widened(span, each.basis) for span, each in pairs]
         self._stacks = [
             stack
-            for kind, each in enumerate(central)
-            for stack in _span(kind, [probe[kind].basis for probe in probes], len(each.curves))
+            for kind, (span, each) in enumerate(zip(spans, central, strict=True))
+            for stack in _stacks(kind, span, len(each.curves))
         ]
         if not self._stacks:
             raise BayesCalError(f"models.{hypers.name}.gain_prior: it fixes every gain; widen it")
@@ -92,13 +95,20 @@ class ModePrior:
         return np.einsum("mk,km->m", by_source[modes.source], modes.shapes)
 
 
-def _span(kind: int, bases: list[Floats], count: int) -> list[_Stack]:
-    joined = np.concatenate(np.broadcast_arrays(*bases), axis=-1)
-    norms = np.linalg.norm(joined, axis=1, keepdims=True)
-    vectors, strength, _ = np.linalg.svd(
-        joined / np.where(norms > 0, norms, 1), full_matrices=False
-    )
-    vectors = np.broadcast_to(vectors, (count, *vectors.shape[1:]))
-    ranks = np.broadcast_to(np.count_nonzero(strength > _ROUNDING, axis=1), count)
+def _widened(span: Floats, basis: Floats) -> Floats:
+    """Return orthogonal columns, each as long as its strength, that span both."""
+    norms = np.linalg.norm(basis, axis=1, keepdims=True)
+    count = max(len(span), len(basis))
+    both = (span, basis / np.where(norms > 0, norms, 1))
+    joined = np.concatenate([np.broadcast_to(e, (count, *e.shape[1:])) for e in both], axis=-1)
+    vectors, strength, _ = np.linalg.svd(joined, full_matrices=False)
+    rank = np.count_nonzero((strength > _ROUNDING / _PROBES).any(axis=0))
+    return vectors[..., :rank] * strength[:, None, :rank]
+
+
+def _stacks(kind: int, span: Floats, count: int) -> list[_Stack]:
+    strength = np.linalg.norm(span, axis=1, keepdims=True)
+    vectors = np.broadcast_to(span / np.maximum(strength, _ROUNDING), (count, *span.shape[1:]))
+    ranks = np.broadcast_to(np.count_nonzero(strength[:, 0] > _ROUNDING, axis=1), count)
     found = ((rank, np.flatnonzero(ranks == rank)) for rank in np.unique(ranks[ranks > 0]))
     return [_Stack(kind, members, vectors[members, :, :rank]) for rank, members in found]

@@ -12,7 +12,7 @@ from bayescal_ns.likelihood.noise import NoiseLaw
 from bayescal_ns.likelihood.solvers.solver import Covariance
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.features import SurrogateFeatures
-from bayescal_ns.problem.gain_prior import CurvePrior
+from bayescal_ns.problem.gain_prior import CurvePrior, GainFrame
 from bayescal_ns.problem.hypers import Hypers
 from bayescal_ns.problem.terms.instrument import Error, Templates, with_errors
 from bayescal_ns.problem.terms.missing_sky import MissingSky, count_maps, with_sky_defaults
@@ -52,7 +52,7 @@ class CalibrationProblem:
         self.hypers = hypers = Hypers(name, self.competitor)
         self.centre, self.n_hyper = hypers.centre, len(hypers.centre)
         self.n_maps = count_maps(hypers, data.field)
-        self.gain_prior = CurvePrior(data, hypers)
+        self.gain_prior = CurvePrior(GainFrame.of(data, hypers), hypers)
         self.gains = self.gain_prior.gain_map()
         sky_parts = [part for part in self.competitor.parts if part.startswith("sky")]
         self.sky = [MissingSky(data, hypers, part) for part in sky_parts]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayescal_ns.report import plot_evidence, plot_fit, plot_gains
+from bayescal_ns.report import plot_evidence, plot_fit, plot_gains, plot_night
 from bayescal_ns.report.drawing import FitView, legend
 from bayescal_ns.report.plot_gains import Curve
 from bayescal_ns.results import sky
@@ -63,7 +63,10 @@ def of_fit(view: FitView) -> Iterator[Callable[[], Plate]]:
     yield partial(_gains, view)
     if view.fit.mode == "sky":
         yield partial(_antennas, view)
-    yield partial(_residuals, view)
+    if view.fit.pieces:
+        yield from (partial(_night, view), partial(_leakage, view))
+    else:
+        yield partial(_residuals, view)
     if view.records[0].profiles:
         yield partial(_goodness, view)
     for record in [each for each in view.records if each.hyper_names][:_CORNERS]:
@@ -97,7 +100,8 @@ def _gains(view: FitView) -> Plate:
     _legend_above(figure, view.entries)
     caption = "Medians with 68% and 95% credible intervals; channels without data are left out. "
     if view.fit.mode == "sky":
-        caption += "One antenna stands for all; its phase is against the mean over antennas."
+        caption += "One antenna stands for all; its phase is against the mean over antennas"
+        caption += ", and less its delay." if view.fit.pieces else "."
     else:
         caption += "An antenna's gain is its relative gain times √A, with a phase of the gradient "
         caption += "times its position. So A is in raw units per Jy."
@@ -131,6 +135,31 @@ def _residuals(view: FitView) -> Plate:
         "gains included, takes it below 1; look for channels and lengths that stand out."
     )
     return Plate("residuals", "Residuals", caption, figure)
+
+
+def _night(view: FitView) -> Plate:
+    figure, axes = _grid(2, 2, 6.0)
+    for ax, part in zip(axes.flat, ("amplitude", "phase", "error", "chi2"), strict=True):
+        plot_night.waterfall(ax, view, view.records[0], part)
+    caption = (
+        "The best model, over all antennas. Above: how the gains change through the night. Below: "
+        "their stated error, and the χ² of each piece's own fit. Hatched cells have no gain or no "
+        "data; a gain without a χ² is interpolated."
+    )
+    return Plate("night", "The band and the night", caption, figure)
+
+
+def _leakage(view: FitView) -> Plate:
+    figure, axes = _grid(1, 1, 4.0)
+    plot_night.leakage(axes[0, 0], view)
+    _legend_above(figure, view.entries)
+    caption = (
+        "Delay spectra on the shortest baseline, under a Blackman–Harris taper, as the rms of "
+        "white noise with the same power. Each model's curve is V_sim times its own stated error "
+        "in g_p conj(g_q), so it omits whatever its gain prior rules out. The signal is 10 mK "
+        "rms in each channel and each pixel of 0.9°."
+    )
+    return Plate("leakage", "What the gains' errors leave of the foregrounds", caption, figure)
 
 
 def _goodness(view: FitView) -> Plate:

@@ -18,6 +18,7 @@ from bayescal_ns.observation.files import combine, read_visibilities
 from bayescal_ns.observation.messages import quiet
 from bayescal_ns.results import destinations, gains
 from bayescal_ns.results.finished import Finished
+from bayescal_ns.results.rejections import Rejections
 from bayescal_ns.results.visibility_file import FORMATS, assembling, write_visibilities
 
 _KEY = "visibilities"
@@ -93,6 +94,7 @@ class _Calibrator:
         cal = gains.mean_gains(run.store, run.ledger, run.stored_gains(), model, average)
         self._resampler = Resampler(cal, hold_s, gains.has_oriented_feeds(run.ledger))
         self._stamp, self._whose = _stamp(run), gains.describe(run.ledger, model, average)
+        self._rejections = Rejections(run)
         self._remarks: list[str] = []
         self._has_good_data = False
         self.notes: list[str] = []
@@ -105,6 +107,7 @@ class _Calibrator:
             )
         with quiet():
             cal, remarks = self._resampler.at(data, str(source))
+        self._rejections.flag(cal)
         divide_by_gains(data, cal)
         self._has_good_data |= not data.flag_array.all()
         self._remarks += remarks
@@ -139,7 +142,8 @@ def _draw_path(output: Path, index: int) -> Path:
 
 
 def _own_data(run: Finished) -> list[Path]:
-    paths = [Path(name) for name in run.config["data"]["visibilities"]]
+    names = run.config["data"]["visibilities"]
+    paths = [Path(name) for name in names if name not in run.ledger.skipped]
     for path in paths:
         if not path.exists():
             raise BayesCalError(

@@ -8,7 +8,9 @@ import numpy as np
 NOISE_WITH_SOLVED_H = "the stated noise, with H solved"
 SHARE_OF_SOLVED_H = "the fit's share in solving H, which release 0.1.0 counted by baselines"
 LOCAL_COVARIANCE = "sky.covariance or sky.neighbours"
+JOINED_PIECES = "calibration.join or the pieces that are joined"
 DATA_PARTS = (
+    JOINED_PIECES,
     "calibration mode",
     "selection or flags",
     "visibilities",

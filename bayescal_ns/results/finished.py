@@ -104,7 +104,7 @@ class Finished:
         self.store = Store(folder)
         self.root = self.store.root
         if not (self.root / files.EVIDENCE).exists():
-            unfinished = (self.root / "fits").exists()
+            unfinished = any((self.root / name).exists() for name in ("fits", files.PIECES))
             cure = "run the same command again to finish it" if unfinished else "check the path"
             raise BayesCalError(f"{self.root} holds no finished run; {cure}")
         summary = read_json(self.root / files.EVIDENCE)

@@ -17,6 +17,7 @@ from bayescal_ns.observation.files import combine, read_visibilities
 from bayescal_ns.observation.messages import label, quiet
 from bayescal_ns.results import destinations, gains
 from bayescal_ns.results.finished import Finished
+from bayescal_ns.results.rejections import Rejections
 
 _KEY = "--for"
 
@@ -50,6 +51,7 @@ def write_gains(
         history = cal.history
         with quiet():
             cal, remarks = resampler.at(metadata, name)
+        Rejections(run).flag(cal)
         if cal.flag_array.all():
             raise destinations.nothing_covered(name, remarks)
         cal.history = destinations.with_notes(history, remarks)

@@ -76,6 +76,7 @@ class _Mixture:
             good=good,
             error=error,
             pol_convention=self._fit.pol_convention,
+            measured=self._fit.measured,
         )
 
 

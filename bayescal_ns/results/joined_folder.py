@@ -95,6 +95,8 @@ def _copy_fit(fit: SharedFit, store: Store) -> list[dict[str, Any]]:
     key, rows, mapped = fit.record.key, [], []
     notes = (note for source in fit.models.values() for note in source.fit.notes)
     store.save_fit(replace(fit.record, notes=list(dict.fromkeys(notes))))
+    if fit.record.pieces:
+        _copy_piece_fits(fit, store)
     for name, source in fit.models.items():
         _require_same_gain_basis(fit, source)
         chain = store.chain_root(key, name).relative_to(store.root).as_posix()
@@ -110,6 +112,12 @@ def _copy_fit(fit: SharedFit, store: Store) -> list[dict[str, Any]]:
                 shutil.copyfile(path, store.fit_folder(key) / file)
         store.mark_sky(key, name)
     return rows
+
+
+def _copy_piece_fits(fit: SharedFit, store: Store) -> None:
+    """`apply` takes its flags from these."""
+    for piece in fit.record.pieces:
+        store.pieces.save_fit(fit.first_run.store.pieces.load_fit(piece["key"]))
 
 
 def _require_same_gain_basis(fit: SharedFit, source: Source) -> None:

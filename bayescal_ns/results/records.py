@@ -47,6 +47,12 @@ class FitRecord:
     phase_basis: Floats  # (antenna, phase curve)
     reference_amplitude: Floats  # (amplitude curve, frequency)
     reference_phase: Floats  # (phase curve, frequency)
+    # Only a joined fit and its pieces have these. Their groups are summed into one, which has the
+    # vector and V_sim of the shortest.
+    pieces: list[dict[str, Any]] = field(default_factory=list)
+    measured: Bools | None = None  # (time, frequency, antenna); other good gains are interpolated
+    rejected: Bools | None = None  # of a piece, likewise: where flagging took all there was
+    signal_jy: Floats | None = None  # (frequency,): the rms visibility of the fiducial signal
 
     @property
     def span(self) -> Span:
@@ -119,11 +125,44 @@ class ResultRecord:
         return fit.relative * np.exp(origin + shift), variance
 
     def gains_good(self, fit: FitRecord) -> Bools:
-        """A gain that rests on the prior alone is flagged."""
+        """A gain that rests on the prior alone is flagged, unless a join interpolates it."""
+        if fit.pieces:
+            return fit.relative_good
         measured = fit.counts.sum(axis=2).T
         if not self.varies_in_time:
             measured = measured.sum(axis=0, keepdims=True)
         return fit.relative_good & (measured > 0)[..., None]
+
+
+@dataclass(frozen=True, eq=False)
+class PieceRecord:
+    """All that a join needs of one model on one piece.
+
+    With the sky integrated out, the piece's data measure a change δ of θ from ``theta``:
+
+        whitener · (the projections of δ on the modes) = offsets + standard normal errors
+
+    Mode m moves the curves ``mixing[:, source[m]]`` by ``shapes[:, m]``.
+    """
+
+    row: dict[str, Any]  # as in a ResultRecord
+    level: float  # ln L at ``theta``, with the sky's and the noise's numbers integrated out
+    radian: float  # as in a GainBasis
+    beam_sigma: float  # in radians, of the Gaussian beam that has the same ∫ B² dΩ
+    theta: Floats  # (curve, frequency)
+    mixing: Floats  # (curve, source)
+    shapes: Floats  # (frequency, mode)
+    source: Ints  # (mode,)
+    whitener: Floats  # (measurement, mode)
+    offsets: Floats  # (measurement,)
+    sky_shares: Floats  # (measurement,): the part of each one's variance that is not noise
+    leverages: Floats  # (measurement,): how far the piece's own fit follows each
+    spectrum_mean: Floats  # of the spectrum's numbers, as standard normal variables
+    spectrum_covariance: Floats
+    chi2: Floats  # (frequency, time)
+    rotation: Floats  # (3, 3): from ICRS to east, north and up
+    boresight: Floats  # (3,), in ICRS
+    wavelengths: Floats  # (baseline, 3): a sample of the baselines, east, north and up
 
 
 def parameter_labels(fit: FitRecord, shape: tuple[int, ...], linear: bool) -> dict[str, str]:

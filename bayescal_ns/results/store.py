@@ -16,7 +16,7 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import replacing, write_json, write_text
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.results.lock import lock_folder
-from bayescal_ns.results.records import FitRecord, ResultRecord
+from bayescal_ns.results.records import FitRecord, PieceRecord, ResultRecord
 
 FORMAT_VERSION = 1
 EVIDENCE = "evidence.json"
@@ -27,6 +27,7 @@ EVIDENCE_CSV = "evidence.csv"
 EVIDENCE_TEX = "evidence.tex"
 FIGURES = "figures"
 INPUTS = "inputs.json"
+PIECES = "pieces"
 MISSING_SKY = "missing_sky.fits"
 FLUX_CORRECTIONS = "flux_corrections.csv"
 EXACT_CHAIN = ".exact"
@@ -41,7 +42,7 @@ _LOG_ZERO = -1e30
 _SKY = "sky.json"
 _MARKER = ".bayescal-ns"
 
-Record = TypeVar("Record", FitRecord, ResultRecord)
+Record = TypeVar("Record", FitRecord, PieceRecord, ResultRecord)
 
 
 class Chain(NamedTuple):
@@ -96,7 +97,7 @@ class Store:
     def claimed(self) -> Iterator[None]:
         """Hold the folder for this job. The lock ends with the process, however that ends."""
         if not (self.root / _MARKER).exists():
-            for name in (*_SUMMARIES, "fits", "chains", FIGURES):
+            for name in (*_SUMMARIES, "fits", "chains", FIGURES, PIECES):
                 if (self.root / name).exists():
                     raise BayesCalError(
                         f"{self.root} holds {name}, but is no run folder; choose another --output"
@@ -151,6 +152,22 @@ class Store:
             files += [numbers, names]
         self._save(record, self.model_folder(key, name) / "result", files)
         shutil.rmtree(self.scratch(key, name), ignore_errors=True)
+
+    @property
+    def pieces(self) -> "Store":
+        """Where a joined job keeps its pieces."""
+        return Store(self.root / PIECES)
+
+    def save_piece(self, key: str, record: PieceRecord) -> None:
+        name = record.row["model"]
+        self._save(record, self.model_folder(key, name) / "result", [])
+        shutil.rmtree(self.scratch(key, name), ignore_errors=True)
+
+    def load_piece(self, key: str, name: str) -> PieceRecord:
+        return self._load(PieceRecord, self.model_folder(key, name) / "result")
+
+    def result_checksum(self, key: str, name: str) -> str:
+        return checksum(self.model_folder(key, name) / "result.json")
 
     def copy_model(self, source: "Store", key: str, name: str, row: dict[str, Any]) -> None:
         """Copy a result from another run, to the fit and the name that ``row`` gives it."""
@@ -223,7 +240,7 @@ class Store:
         for name in (_SKY, MISSING_SKY, FLUX_CORRECTIONS):
             (self.fit_folder(key) / name).unlink(missing_ok=True)
 
-    def _save(self, record: FitRecord | ResultRecord, stem: Path, others: list[Path]) -> None:
+    def _save(self, record: Record, stem: Path, others: list[Path]) -> None:
         arrays: Any = {k: v for k, v in vars(record).items() if isinstance(v, np.ndarray)}
         with replacing(stem.with_suffix(".npz")) as scratch:
             np.savez(scratch, **arrays)
@@ -231,7 +248,7 @@ class Store:
         content = {
             "format_version": FORMAT_VERSION,
             "files": {path.relative_to(self.root).as_posix(): checksum(path) for path in files},
-            "fields": {k: v for k, v in vars(record).items() if k not in arrays},
+            "fields": {k: v for k, v in vars(record).items() if k not in arrays and v is not None},
         }
         write_json(stem.with_suffix(".json"), content)
 

@@ -12,7 +12,7 @@ from pyuvdata.utils import jnum2str
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.observation.files import read_uvcal
+from bayescal_ns.observation.files import gain_file, read_uvcal
 from bayescal_ns.observation.types import Observation
 from bayescal_ns.units import SECONDS_PER_DAY
 
@@ -48,7 +48,7 @@ def match_gains(
 
     With ``any_time``, a file from other times gives its nearest solution, and a note says so.
     """
-    key = f"[calibration] {key}"
+    key, source = f"[calibration] {key}", gain_file(source)
     if isinstance(source, Path) and source.is_file():
         status = source.stat()
         cal, remarks = _read_once(source, key, (status.st_mtime_ns, status.st_size))

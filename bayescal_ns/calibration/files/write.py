@@ -33,19 +33,30 @@ class SpanGains:
     good: Bools  # (time, frequency, antenna)
     error: Floats | float = 0.0  # (time, frequency, antenna): rms of |δg / g|
     pol_convention: str = "avg"  # of the model
+    measured: Bools | None = None  # (time, frequency, antenna), where others are interpolated
 
 
-def blank_gains(metadata: "UVData", mode: str, pol_convention: str) -> "UVCal":
+def blank_gains(
+    metadata: "UVData",
+    mode: str,
+    pol_convention: str,
+    times: tuple[Floats, Floats] | None = None,
+    antennas: Ints | None = None,
+) -> "UVCal":
     """Return gains for the whole raw file, all flagged and equal to one.
 
     They are in the raw file's ``pol_convention`` if it states one, as uvcalibrate insists.
+    ``times``, with the seconds of each, and ``antennas`` take the place of the file's own.
     """
     from pyuvdata import UVCal
 
     jones = _jones_numbers(metadata)
-    times, first_rows = np.unique(metadata.time_array, return_index=True)
-    antennas = np.union1d(metadata.ant_1_array, metadata.ant_2_array)
-    shape = len(antennas), metadata.Nfreqs, len(times), len(jones)
+    if times is None:
+        distinct, first_rows = np.unique(metadata.time_array, return_index=True)
+        times = distinct, metadata.integration_time[first_rows].astype(float)
+    own = np.union1d(metadata.ant_1_array, metadata.ant_2_array)
+    antennas = own if antennas is None else np.union1d(own, antennas)
+    shape = len(antennas), metadata.Nfreqs, len(times[0]), len(jones)
     data = {"gain_array": np.ones(shape, complex), "flag_array": np.ones(shape, bool)}
     with offline():
         cal = UVCal.new(
@@ -54,8 +65,8 @@ def blank_gains(metadata: "UVData", mode: str, pol_convention: str) -> "UVCal":
             jones_array=jones,
             telescope=_telescope(metadata, jones),
             update_telescope_from_known=False,
-            time_array=times,
-            integration_time=metadata.integration_time[first_rows].astype(float),
+            time_array=times[0],
+            integration_time=times[1],
             freq_array=metadata.freq_array.astype(float),
             channel_width=metadata.channel_width.astype(float),
             flex_spw_id_array=metadata.flex_spw_id_array.copy(),
@@ -74,6 +85,7 @@ def filled(template: "UVCal", parts: Iterable[SpanGains], history: str) -> "UVCa
     """Return gains on the template's axes, flagged and equal to one outside ``parts``.
 
     ``quality_array`` holds the fractional error of each gain, and zero where none is known.
+    Where gains may be interpolated, ``total_quality_array`` holds the share that were measured.
     """
     cal = template.copy()
     cal.gain_array[:], cal.flag_array[:] = 1, True
@@ -92,6 +104,12 @@ def filled(template: "UVCal", parts: Iterable[SpanGains], history: str) -> "UVCa
         cal.gain_array[target] = np.where(good, scale * part.gains, 1)[source].T[..., None]
         cal.flag_array[target] = ~good[source].T[..., None]
         cal.quality_array[target] = np.where(good, part.error, 0)[source].T[..., None]
+        if part.measured is not None:
+            if cal.total_quality_array is None:
+                cal.total_quality_array = np.zeros(cal.gain_array.shape[1:])
+            share = (part.measured & good).sum(axis=2) / np.maximum(good.sum(axis=2), 1)
+            cells = np.ix_(channels[1], columns[1], feed[1])
+            cal.total_quality_array[cells] = share[np.ix_(columns[0], channels[0])].T[..., None]
     cal.history = f"{history} {cal.pyuvdata_version_str}"
     return cal
 

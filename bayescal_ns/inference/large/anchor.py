@@ -89,8 +89,9 @@ class Anchor:
         pulls = BlockPrior(self.problem.covariances(self.h)).pull(self.response.gradients.T)
         return solve_triangular(self.posterior.lower, pulls, lower=True, check_finite=False)
 
-    def _posterior_under(self, prior: BlockPrior, mix: Floats) -> Gaussian:
-        form = self.posterior.quadratic
+    def posterior_at(self, h: Floats, prior: BlockPrior) -> Gaussian:
+        """``prior`` is that at ``h``."""
+        form, mix = self.posterior.quadratic, self.response.mix(self.averaged(h)[1])
         form = replace(form, gradient=form.gradient + mix @ self.response.gradients)
         if self.stiffening:
             curvature = form.curvature + self.stiffening.curvature(mix)
@@ -103,7 +104,7 @@ class Anchor:
         """Weigh a mirrored pair of draws exactly. The mirror cancels the odd terms of the error."""
         h, problem = point[0][: len(self.h)], self.problem
         prior = BlockPrior(problem.covariances(h))
-        posterior = self._posterior_under(prior, self.response.mix(self.averaged(h)[1]))
+        posterior = self.posterior_at(h, prior)
         whitened = np.random.default_rng(point[1]).normal(size=len(posterior.mode))
         latent = [posterior.at(whitened), posterior.at(-whitened)]
         values = np.array([problem.expand(prior(x), h).value for x in latent])

@@ -1,5 +1,6 @@
 """HERA's core: its antennas, channels and integrations, as an empty observation."""
 
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from pathlib import Path
 
@@ -24,6 +25,21 @@ TIMES_JD = 2459122.49 + np.arange(2) * INTEGRATION_S / 86400
 ZENITH_RAD = (0.4674, -0.5380)  # its ICRS right ascension and declination at those times
 
 
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """Evenly spaced channels, and any times."""
+
+    freqs_hz: Floats
+    times_jd: Floats
+
+    @property
+    def channel_hz(self) -> float:
+        return float(self.freqs_hz[1] - self.freqs_hz[0])
+
+
+SNAPSHOT = Sampled(FREQS_HZ, TIMES_JD)
+
+
 def central_antennas(count: int) -> dict[int, Floats]:
     """Return the surveyed east, north and up of the antennas nearest the middle, levelled."""
     path = Path(DATA_PATH) / "hera_ant_pos.csv"
@@ -45,7 +61,7 @@ def as_built(
     return dict(zip(antennas, places, strict=True)), DIAMETER_M * sizes
 
 
-def empty_observation(antennas: dict[int, Floats]) -> UVData:
+def empty_observation(antennas: dict[int, Floats], at: Sampled = SNAPSHOT) -> UVData:
     """Return every baseline and autocorrelation of one polarisation, ordered by time first."""
     telescope = Telescope.new(
         name="Core",
@@ -62,15 +78,15 @@ def empty_observation(antennas: dict[int, Floats]) -> UVData:
         update_from_known=False,
     )
     observation = UVData.new(
-        freq_array=FREQS_HZ,
+        freq_array=at.freqs_hz,
         polarization_array=["yy"],
-        times=TIMES_JD,
+        times=at.times_jd,
         telescope=telescope,
         antpairs=list(combinations_with_replacement(antennas, 2)),
         do_blt_outer=True,
         time_axis_faster_than_bls=False,
         integration_time=INTEGRATION_S,
-        channel_width=CHANNEL_HZ,
+        channel_width=at.channel_hz,
         empty=True,
     )
     observation.history = "Simulated with fftvis and hera_sim."

@@ -7,27 +7,29 @@ from pyuvdata import AiryBeam
 from scipy.constants import speed_of_light
 
 from arrays.cases import Setup
-from arrays.instrument import CHANNEL_HZ, DIAMETER_M, FREQS_HZ, INTEGRATION_S
+from arrays.instrument import CHANNEL_HZ, DIAMETER_M, FREQS_HZ, INTEGRATION_S, SNAPSHOT, Sampled
 from bayescal_ns.arrays import Complexes, Floats
 
 GAIN_SPREAD = 0.1
 MAX_DELAY_NS = 200.0
 # hera_sim's departures are as wide as the band it is given, so it is given all of 100-200 MHz.
-CHANNELS_BELOW, CHANNELS_ABOVE = 91, 50
+LOWEST_HZ, HIGHEST_HZ = 99.9e6, 199.9e6
 RECEIVER_JY = 4170.0
 
 
-def bandpasses(setup: Setup, rng: np.random.Generator) -> Complexes:
+def bandpasses(setup: Setup, rng: np.random.Generator, at: Sampled = SNAPSHOT) -> Complexes:
     """Return the smooth part of the gains by (antenna, channel), with delays and any phase."""
-    channels = np.arange(-CHANNELS_BELOW, len(FREQS_HZ) + CHANNELS_ABOVE)
-    freqs_ghz = (FREQS_HZ[0] + CHANNEL_HZ * channels) / 1e9
+    margins_hz = at.freqs_hz[0] - LOWEST_HZ, HIGHEST_HZ - at.freqs_hz[-1]
+    below, above = (max(int(each / at.channel_hz), 0) for each in margins_hz)
+    channels = np.arange(-below, len(at.freqs_hz) + above)
+    freqs_ghz = (at.freqs_hz[0] + at.channel_hz * channels) / 1e9
     draw = Bandpass(gain_spread=GAIN_SPREAD, dly_rng=(-MAX_DELAY_NS, MAX_DELAY_NS), rng=rng)
     gains = np.array(list(draw(freqs_ghz, range(setup.n_antennas)).values()))
     phases = rng.uniform(-np.pi, np.pi, (setup.n_antennas, 1))
-    return gains[:, CHANNELS_BELOW:-CHANNELS_ABOVE] * np.exp(1j * phases)
+    return gains[:, below : below + len(at.freqs_hz)] * np.exp(1j * phases)
 
 
-def reflections(setup: Setup, rng: np.random.Generator) -> Complexes:
+def reflections(setup: Setup, rng: np.random.Generator, at: Sampled = SNAPSHOT) -> Complexes:
     """Return 1 + ε exp(2πi ν τ) by (antenna, channel), with each antenna's own τ and phase."""
     draw = Reflections(
         amp=np.full(setup.n_antennas, setup.reflection_size),
@@ -35,7 +37,7 @@ def reflections(setup: Setup, rng: np.random.Generator) -> Complexes:
         phs=rng.uniform(-np.pi, np.pi, setup.n_antennas),
         rng=rng,
     )
-    return np.array(list(draw(FREQS_HZ / 1e9, range(setup.n_antennas)).values()))
+    return np.array(list(draw(at.freqs_hz / 1e9, range(setup.n_antennas)).values()))
 
 
 def coupling(sky_jy: Complexes, antennas: dict[int, Floats], mismatch: float) -> Complexes:
@@ -54,10 +56,12 @@ def coupling(sky_jy: Complexes, antennas: dict[int, Floats], mismatch: float) ->
     return couple(FREQS_HZ / 1e9, sky_jy.reshape(-1, len(FREQS_HZ), 1)).reshape(sky_jy.shape)
 
 
-def correlate(sky_jy: Complexes, gains: Complexes, rng: np.random.Generator) -> Complexes:
+def correlate(
+    sky_jy: Complexes, gains: Complexes, rng: np.random.Generator, channel_hz: float = CHANNEL_HZ
+) -> Complexes:
     """Return raw visibilities by (time, baseline, channel). Autocorrelations have no noise."""
     first, second = np.triu_indices(len(gains))
     is_auto = (first == second)[:, None]
     system_jy: Floats = sky_jy[:, :1].real + RECEIVER_JY  # all antennas see the same total power
-    noise = gen_white_noise(sky_jy.shape, rng=rng) * system_jy / np.sqrt(CHANNEL_HZ * INTEGRATION_S)
+    noise = gen_white_noise(sky_jy.shape, rng=rng) * system_jy / np.sqrt(channel_hz * INTEGRATION_S)
     return np.where(is_auto, system_jy, sky_jy + noise) * gains[first] * gains[second].conj()

@@ -8,7 +8,7 @@ from astropy.coordinates import angular_separation
 from scipy.constants import Boltzmann, speed_of_light
 from scipy.special import j1
 
-from arrays.instrument import CENTRE_HZ, DIAMETER_M, FREQS_HZ, ZENITH_RAD
+from arrays.instrument import CENTRE_HZ, DIAMETER_M, ZENITH_RAD
 from bayescal_ns.arrays import Floats
 
 N_SOURCES = 40_000  # over the whole sphere
@@ -42,9 +42,8 @@ class Points:
     flux_jy: Floats  # at the centre of the band
     index: Floats
 
-    @property
-    def spectra_jy(self) -> Floats:
-        return self.flux_jy[:, None] * (FREQS_HZ / CENTRE_HZ) ** self.index[:, None]
+    def spectra_jy(self, freqs_hz: Floats) -> Floats:
+        return self.flux_jy[:, None] * (freqs_hz / CENTRE_HZ) ** self.index[:, None]
 
 
 def sources(rng: np.random.Generator) -> tuple[Points, Points]:

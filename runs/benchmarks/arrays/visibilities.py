@@ -6,7 +6,7 @@ import numpy as np
 from fftvis import simulate_vis
 from pyuvdata import AiryBeam
 
-from arrays.instrument import FREQS_HZ, SITE, TIMES_JD
+from arrays.instrument import SITE, SNAPSHOT, Sampled
 from arrays.sky import Points
 from bayescal_ns.arrays import Complexes, Floats
 
@@ -26,7 +26,11 @@ def as_sums(diameters_m: Floats) -> tuple[Floats, Floats]:
 
 
 def observe(
-    points: Points, antennas: dict[int, Floats], diameters_m: Floats, reach_m: float = np.inf
+    points: Points,
+    antennas: dict[int, Floats],
+    diameters_m: Floats,
+    reach_m: float = np.inf,
+    at: Sampled = SNAPSHOT,
 ) -> Complexes:
     """Return Jy by (time, baseline, channel), with zero on baselines longer than ``reach_m``."""
     sizes, weights = as_sums(diameters_m)
@@ -34,16 +38,16 @@ def observe(
     pairs = list(combinations_with_replacement(antennas, 2))
     lengths = np.linalg.norm([antennas[q] - antennas[p] for p, q in pairs], axis=1)
     within = np.flatnonzero(lengths <= reach_m)
-    visibilities = np.zeros((len(TIMES_JD), len(pairs), len(FREQS_HZ)), complex)
+    visibilities = np.zeros((len(at.times_jd), len(pairs), len(at.freqs_hz)), complex)
     simulated = simulate_vis(
         ants=antennas,
-        fluxes=FEEDS * points.spectra_jy,
+        fluxes=FEEDS * points.spectra_jy(at.freqs_hz),
         ra=points.ra,
         dec=points.dec,
-        freqs=FREQS_HZ,
-        times=TIMES_JD,
+        freqs=at.freqs_hz,
+        times=at.times_jd,
         beam=[AiryBeam(diameter=size) for size in sizes],
-        beam_coefs=np.repeat(weights[..., None], len(FREQS_HZ), axis=-1) if is_mixed else None,
+        beam_coefs=np.repeat(weights[..., None], len(at.freqs_hz), axis=-1) if is_mixed else None,
         polarized=is_mixed,  # fftvis adds beams only as fields
         telescope_loc=SITE,
         baselines=[pairs[row] for row in within],

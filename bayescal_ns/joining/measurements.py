@@ -1,0 +1,134 @@
+"""Reduce one model on one piece to independent measurements of its gains."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh, solve_triangular
+
+from bayescal_ns.arrays import Floats
+from bayescal_ns.inference.evidence import Evidence
+from bayescal_ns.inference.laplace import Quadratic
+from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
+from bayescal_ns.inference.peak import fit_peak
+from bayescal_ns.inference.problem import with_part
+from bayescal_ns.joining.sharing import view_of
+from bayescal_ns.likelihood.gain_modes import GainModes
+from bayescal_ns.likelihood.pooled_factor import by_cell
+from bayescal_ns.problem.problem import CalibrationProblem
+from bayescal_ns.problem.whole_array import WholeArray
+from bayescal_ns.results.records import PieceRecord
+
+_DEPENDENT = 1e-9
+"""A combination of the modes that is this short, squared and in proportion, moves no gain."""
+_UNMEASURED, _ROUNDING = 1e-2, 1e-12
+"""A direction is dropped if its error in ln g is over ten, or if rounding hides its curvature."""
+
+
+def measure(
+    problem: CalibrationProblem, evidence: Evidence, row: dict[str, Any], chi2: Floats
+) -> PieceRecord:
+    """``evidence`` leaves out what the gain prior pays, which the join pays once for all."""
+    whole, h, theta = problem.whole_array, evidence.best_h, evidence.best_theta
+    assert whole is not None
+    modes = whole.prior.modes
+    mixing = modes.mixing.toarray()
+    gram = overlaps(mixing, modes.shapes, modes.source, mixing, modes.shapes, modes.source)
+    whitener, offsets, sky_shares = _whitened(gram, *_informations(whole, h, theta))
+    whitener = whitener.astype(np.float32)
+
+    change = (theta - modes.mean).reshape(len(mixing), -1)
+    targets = offsets + whitener @ projections(mixing, modes.shapes, modes.source, change)
+    design = whitener @ gram
+    at_zero = -0.5 * float(targets @ targets - offsets @ offsets)
+    quadratic = Quadratic(np.zeros(modes.size), at_zero, targets @ design, design.T @ design)
+    of_gains, leverages = _own_fit(whole, h, quadratic, design)
+
+    shared = evidence.draws.h[:, problem.hypers.of_parts("spectrum")]
+    mean = evidence.weights @ shared
+    return PieceRecord(
+        row=row,
+        level=evidence.log_z - of_gains,
+        radian=problem.data.calibration.basis.radian,
+        theta=theta.reshape(len(mixing), -1),
+        mixing=mixing,
+        shapes=modes.shapes,
+        source=modes.source,
+        whitener=whitener,
+        offsets=offsets,
+        sky_shares=sky_shares,
+        leverages=leverages,
+        spectrum_mean=mean,
+        spectrum_covariance=(evidence.weights * (shared - mean).T) @ (shared - mean),
+        chi2=chi2.sum(axis=2),
+        **view_of(problem.data.field),
+    )
+
+
+def overlaps(mixing: Floats, shapes: Floats, source: Floats, *others: Floats) -> Floats:
+    """Return the inner products of two sets of modes, each given as these three arrays."""
+    other_mixing, other_shapes, other_source = others
+    return (mixing.T @ other_mixing)[np.ix_(source, other_source)] * (shapes.T @ other_shapes)
+
+
+def projections(mixing: Floats, shapes: Floats, source: Floats, change: Floats) -> Floats:
+    """Return the inner products of the modes with a change of (curve, frequency)."""
+    return np.einsum("mf,fm->m", (mixing.T @ change)[source], shapes)
+
+
+def _informations(whole: WholeArray, h: Floats, theta: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the gradient, the Fisher information, and that with twice the noise's variance.
+
+    Unlike the exact curvature, the information leaves out what the sky's covariance says of the
+    flux scale. The piece's own sky power takes that up.
+    """
+    modes, likelihood = whole.prior.modes, whole.likelihood(h)
+    state = likelihood.state(theta)
+    gradient, predicted = likelihood.gradient(state, modes), state.calibrated - state.unexplained
+    of_noise = _taken_by_noise_scale(whole, modes, state.cells.scaling * likelihood.samples.freedom)
+    information = likelihood.information(state, modes, predicted)
+    information -= np.outer(of_noise, of_noise)
+    del state
+    louder = likelihood.with_noise_times(np.sqrt(2))
+    noisier = louder.information(louder.state(theta), modes, predicted / np.sqrt(2), by_noise=0.5)
+    noisier -= np.outer(of_noise, of_noise / 2)
+    return gradient, information, noisier
+
+
+def _taken_by_noise_scale(whole: WholeArray, modes: GainModes, scaled: Floats) -> Floats:
+    """Noise that follows the gain says nothing of the flux scale, if its own scale is sampled."""
+    if not (scaled.any() and whole.parts.hypers.of_parts("noise").any()):
+        return np.zeros(modes.size)
+    pulls = by_cell(4 * scaled)
+    return modes.gradient(pulls, 0 * pulls) / np.sqrt(pulls.sum())
+
+
+def _whitened(
+    gram: Floats, gradient: Floats, information: Floats, noisier: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Find the directions in which both the sky's and the noise's errors are independent.
+
+    Where the variance is N + S, doubling N leaves a share (N + S) / (2N + S) of the information.
+    """
+    lengths, vectors = eigh(gram)
+    is_real = lengths > _DEPENDENT * lengths[-1]
+    basis = vectors[:, is_real] / np.sqrt(lengths[is_real])
+    power, vectors = eigh(basis.T @ information @ basis, driver="evd")
+    is_measured = power > max(_UNMEASURED, _ROUNDING * power[-1])
+    power, basis = power[is_measured], basis @ vectors[:, is_measured]
+    errors = basis / np.sqrt(power)
+    left, turn = eigh(errors.T @ noisier @ errors, driver="evd")
+    whitener = ((basis * np.sqrt(power)) @ turn).T
+    return whitener, gradient @ errors @ turn, 2 - 1 / left.clip(0.5, 1)
+
+
+def _own_fit(
+    whole: WholeArray, h: Floats, quadratic: Quadratic, design: Floats
+) -> tuple[float, Floats]:
+    """Return the evidence of the measurements under the piece's own prior, and their leverages."""
+    prior = BlockPrior(whole.covariances(h))
+    posterior, own = prior.condition(quadratic), whole.prior_hypers
+    log_z, cavities = posterior.log_evidence, Cavities.of(prior, posterior)
+    if own.any():
+        log_z += fit_peak(lambda x: cavities(whole.covariances(with_part(h, own, x))), h[own]).log_z
+    followed = solve_triangular(posterior.lower, prior.pull(design.T), lower=True)
+    return log_z, (followed**2).sum(axis=0)

@@ -1,0 +1,165 @@
+"""A joined job: fit the pieces that are new, and then join them all."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bayescal_ns.arrays import Floats
+from bayescal_ns.calibration.files.write import blank_gains
+from bayescal_ns.config.load import Config
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.joining.model import JoinedModel
+from bayescal_ns.joining.whole import Whole, choose_nodes, signs_of
+from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, distinct
+from bayescal_ns.observation.types import Span
+from bayescal_ns.parallel.team import Team
+from bayescal_ns.pipeline import fingerprint, limits, memory
+from bayescal_ns.pipeline.arrangement import Sharing, arrange_aloud
+from bayescal_ns.pipeline.chain_files import chains_of
+from bayescal_ns.pipeline.fitting import Fitter, announce, title
+from bayescal_ns.pipeline.night.pieces import (
+    Delays,
+    PieceInputs,
+    PieceJob,
+    for_pieces,
+    reflections_of,
+)
+from bayescal_ns.pipeline.night.plan import plan_night
+from bayescal_ns.pipeline.night.summarise import joined_record, physical_values, with_gains
+from bayescal_ns.pipeline.night.survey import stored_delays
+from bayescal_ns.pipeline.outputs import write_summaries
+from bayescal_ns.pipeline.resume import Resumer, is_finished
+from bayescal_ns.pipeline.size import FitSize
+from bayescal_ns.progress import log
+from bayescal_ns.results.changes import JOINED_PIECES
+from bayescal_ns.results.finished import Ledger
+from bayescal_ns.results.store import DamagedRecordError, Store
+from bayescal_ns.results.text import printable
+
+
+class NightJob:
+    """Making one reads only the files' headers."""
+
+    def __init__(self, config: Config, team: Team) -> None:
+        self.config, plan = config, plan_night(config, team)
+        of_pieces, self.stored_as = for_pieces(config)
+        self.inputs, self.skipped = PieceInputs(of_pieces, cuts=plan.cuts), plan.skipped
+        spans = self.inputs.spans
+        self.header = self.inputs.dataset_of(spans[0]).metadata
+        self.pol_convention = self.inputs.dataset_of(spans[0]).pol_convention
+        self.freqs_hz = _union([span.freqs_hz for span in spans], SAME_FREQUENCY_HZ)
+        times = _union([span.times_jd for span in spans], SAME_TIME_DAYS)
+        integration_s = float(np.median(self.header.integration_time))
+        self.nodes_jd, self.node_seconds = choose_nodes(times, integration_s)
+        self.keys = {span.polarization: replace(span, window=0, interval=0).key for span in spans}
+
+        whole = replace(spans[0], freqs_hz=self.freqs_hz, times_jd=self.nodes_jd)
+        self.size: FitSize = replace(self.inputs.size_from_headers(spans[0]), span=whole)
+        self.size = replace(self.size, config=config)
+        limits.require_room_to_join(self.size)
+
+    def run(self, store: Store, team: Team, overwrite: bool) -> Team:
+        """Return the team that did the work."""
+        config, inputs, skipped = self.config, self.inputs, dict(self.skipped)
+        for name, why in skipped.items():
+            log.warning("skipping %s: %s", printable(name), why)
+        team, sharing, engine = arrange_aloud(inputs.config, len(inputs.spans), team, "piece")
+        resumer = Resumer(config, store, overwrite)
+        of_pieces = Resumer(inputs.config, store.pieces, overwrite)
+        for key in self.keys.values():
+            resumer.check_settings(key)
+        for span in inputs.spans:
+            of_pieces.check_settings(span.key)
+        inputs.delays = stored_delays(inputs, store.pieces, team, overwrite)
+        job = PieceJob(inputs, Fitter(config.sampler, engine, store.pieces), of_pieces, sharing)
+        skipped |= job.run_all(team)
+
+        joiner = _Joiner(
+            config, Fitter(config.sampler, engine, store), self.stored_as, inputs.delays
+        )
+        wholes = {}
+        for polarization, key in self.keys.items():
+            fitted = [
+                s for s in inputs.spans if s.polarization == polarization and s.key not in skipped
+            ]
+            if (whole := self.whole(store, fitted)).signs:
+                joiner.reconcile(key, whole, resumer)
+                wholes[key] = whole
+        if not wholes:
+            raise BayesCalError(next(iter(skipped.values())))
+        tasks = [(key, name, whole) for key, whole in wholes.items() for name in config.competitors]
+        tasks = [task for task in tasks if not is_finished(store, *task[:2], store.load_model)]
+        if sharing == Sharing.shared:
+            for task in tasks:
+                joiner.join(task, team)
+        else:
+            team.limited(memory.joining_bytes(self.size)).spread(joiner.join, tasks)
+        self._write(store, wholes, skipped)
+        return team
+
+    def _write(self, store: Store, wholes: dict[str, Whole], skipped: dict[str, str]) -> None:
+        config = self.config
+        numbers = np.unique(np.concatenate([whole.gauge.numbers for whole in wholes.values()]))
+        times = self.nodes_jd, self.node_seconds
+        mode = config.calibration.mode
+        template = blank_gains(self.header, mode, self.pol_convention, times, numbers)
+        rows = [store.load_model(key, name).row for key in wholes for name in config.competitors]
+        count = sum(len(whole.signs) for whole in wholes.values())
+        remark = (
+            f"Each polarisation is one solution, joined from {count} piece(s) in all. Its evidence "
+            "allows only approximately for pieces that see the same sky."
+        )
+        write_summaries(config, store, Ledger(rows, skipped=skipped, remarks=[remark]), template)
+
+    def whole(self, store: Store, spans: list[Span]) -> Whole:
+        """``spans`` are the pieces of one polarisation that were fitted."""
+        intervals: dict[int, dict[int, str]] = defaultdict(dict)
+        for span in spans:
+            intervals[span.interval][span.window] = span.key
+        signs = {
+            keys[window]: sign
+            for _, keys in sorted(intervals.items())
+            for window, sign in signs_of(sorted(keys)).items()
+        }
+        return Whole(store.pieces, signs, self.freqs_hz, self.nodes_jd)
+
+
+def _union(axes: list[Floats], tolerance: float) -> Floats:
+    values = np.concatenate(list({each.tobytes(): each for each in axes}.values()))
+    return values[distinct(values, tolerance)]
+
+
+@dataclass(frozen=True)
+class _Joiner:
+    config: Config
+    fitter: Fitter
+    stored_as: dict[str, str]
+    delays: dict[str, Delays]
+
+    def reconcile(self, key: str, whole: Whole, resumer: Resumer) -> None:
+        """A join holds nothing that its pieces do not, so other pieces replace it unasked."""
+        store, described = self.fitter.store, fingerprint.of_join(whole)
+        try:
+            stored = store.fit_fingerprint(key) if store.has_work(key) else {}
+        except DamagedRecordError:
+            stored = {}
+        if JOINED_PIECES in stored and stored != described:
+            log.info("%s: its pieces have changed, so they are joined again", key)
+            store.discard_fit(key)
+        record = whole.record(key, self.config.calibration.reference_gains is not None, described)
+        resumer.reconcile(record, {name: {} for name in self.config.competitors})
+
+    def join(self, task: tuple[str, str, Whole], team: Team) -> None:
+        (key, name, whole), store = task, self.fitter.store
+        log.info("%s: joining %d piece(s)", title(key, name), len(whole.signs))
+        fit, competitor = store.load_fit(key), self.config.competitors[name]
+        reflections = reflections_of(self.delays.get(fit.polarization), fit.antenna_numbers)
+        model = JoinedModel(whole, fit, name, competitor, self.stored_as[name], reflections)
+        evidence, run = self.fitter.evidence(model.problem(), key, name, team)
+        evidence = with_gains(model, evidence.with_log_prior(model.curve_prior.log_prior()))
+        record = joined_record(model, evidence, competitor.as_table(), run)
+        chains = chains_of(evidence, fit, record, partial(physical_values, model))
+        store.save_model(key, record, chains)
+        announce(record.row, record.warnings)

@@ -1,0 +1,168 @@
+"""Read and fit the pieces of a night, holding one at a time."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from bayescal_ns.arrays import Bools, Ints
+from bayescal_ns.calibration.network import Network
+from bayescal_ns.calibration.prepare import prepare
+from bayescal_ns.calibration.types import Calibration, Reflections
+from bayescal_ns.config.load import Config
+from bayescal_ns.config.registry import default_plugin
+from bayescal_ns.errors import BayesCalError
+from bayescal_ns.inference.evidence import Evidence
+from bayescal_ns.joining.measurements import measure
+from bayescal_ns.observation.dataset import Dataset
+from bayescal_ns.observation.errors import EmptySpanError
+from bayescal_ns.observation.types import Observation, Span
+from bayescal_ns.pipeline import fingerprint
+from bayescal_ns.pipeline.inputs import Inputs
+from bayescal_ns.pipeline.job import Job
+from bayescal_ns.pipeline.night.plan import Cut
+from bayescal_ns.pipeline.size import FitSize
+from bayescal_ns.problem.data import FitData
+from bayescal_ns.problem.problem import CalibrationProblem
+from bayescal_ns.results.records import FitRecord, ResultRecord
+from bayescal_ns.sky import geometry
+
+_SIGNAL_K, _SIGNAL_NSIDE = 0.01, 64
+"""The fiducial 21 cm signal is independent in each channel, and in each pixel of this grid."""
+_JOINED_ALONG_FREQUENCY = ("visibilities", "good", "variance", "model", "model_good")
+
+Delays = dict[str, Any]
+"""One polarisation's reflections, as they are stored: by antenna number, and their log_prior."""
+
+
+def reflections_of(delays: Delays | None, numbers: Ints) -> Reflections:
+    listed = [(delays["delays_ns"] if delays else {}).get(str(each), []) for each in numbers]
+    table = np.full((len(numbers), max(map(len, listed))), np.nan)
+    for row, own in zip(table, listed, strict=True):
+        row[: len(own)] = own
+    return Reflections(table, delays["log_prior"] if delays else 0.0)
+
+
+def for_pieces(config: Config) -> tuple[Config, dict[str, str]]:
+    """Return the configuration of the pieces, and each model's name there.
+
+    A piece's gains are constant, so models that differ only in their time model are fitted once.
+    """
+    constant = default_plugin("time_model", "constant")
+    steady = {name: replace(each, time_model=constant) for name, each in config.competitors.items()}
+    described = {name: fingerprint.of_competitor(each, config) for name, each in steady.items()}
+    stored_as = {
+        name: next(other for other in described if described[other] == described[name])
+        for name in described
+    }
+    return replace(config, competitors={n: steady[n] for n in stored_as.values()}), stored_as
+
+
+@dataclass(eq=False)
+class PieceInputs(Inputs):
+    """Opens only the files of the piece in hand."""
+
+    cuts: dict[str, Cut] = field(default_factory=dict)
+    delays: dict[str, Delays] = field(default_factory=dict)  # by polarisation
+    _opened: tuple[Cut, Dataset] | None = None
+    _had_data: Bools | None = None  # (time, frequency, antenna), before any outlier was flagged
+
+    @property
+    def spans(self) -> list[Span]:
+        return [cut.span for cut in self.cuts.values()]
+
+    def dataset_of(self, span: Span) -> Dataset:
+        return self.opened(self.cuts[span.key])
+
+    def opened(self, cut: Cut) -> Dataset:
+        if self._opened is None or self._opened[0].data is not cut.data:
+            self._opened = None
+            self._opened = cut, self.open(cut.data)
+        return self._opened[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_opened": None}
+
+    def prepare(self, span: Span) -> tuple[FitData, FitRecord, FitSize]:
+        fit, record, size = super().prepare(span)
+        shortest = [np.linalg.norm(record.vectors, axis=1).argmin()]
+        jansky = geometry.jansky_per_kelvin(fit.field.reference_hz, _SIGNAL_NSIDE)
+        power = (_SIGNAL_K * jansky) ** 2 / geometry.pixel_area(_SIGNAL_NSIDE)
+        assert self._had_data is not None
+        slim = replace(
+            record,
+            vectors=record.vectors[shortest],
+            counts=record.counts.sum(axis=2, keepdims=True),
+            model_visibilities=record.model_visibilities[..., shortest],
+            rejected=self._had_data & ~record.relative_good,
+            signal_jy=np.sqrt(power * fit.field.variance_per_power),
+        )
+        return fit, slim, size
+
+    def window(self, cut: Cut, window: Span) -> tuple[Observation, Calibration, Bools]:
+        """Flag one window, and return too which antennas had data before that."""
+        raw = self.opened(cut).read(window)
+        network = Network.of(raw)
+        had_data = np.stack([network.by_antenna(at_time) > 0 for at_time in raw.good])
+        return *prepare(raw, self.config.calibration, self._reflections(raw)), had_data
+
+    def _reflections(self, observation: Observation) -> Reflections:
+        delays = self.delays.get(observation.span.polarization)
+        return reflections_of(delays, observation.array.numbers)
+
+    def calibrate_relatively(self, span: Span) -> tuple[Observation, Calibration]:
+        """Each window is flagged by itself, so that all the pieces that hold it agree on it."""
+        cut, found, faults = self.cuts[span.key], [], []
+        for window in cut.windows:
+            try:
+                found.append(self.window(cut, window))
+            except BayesCalError as error:
+                faults.append(str(error))
+        if not found:
+            raise EmptySpanError(faults[0])
+        observations, calibrations, had_data = zip(*found, strict=True)
+        self._had_data = np.concatenate(had_data, axis=1)
+        both = _side_by_side(observations, span)
+        both = replace(both, notes=(*both.notes, *(f"a window is left out: {f}" for f in faults)))
+        if len(found) == 1:
+            return both, calibrations[0]
+        notes = tuple(note for each in calibrations for note in each.notes if "flagged" in note)
+        settings = replace(self.config.calibration, flag_outliers=False)
+        try:
+            both, calibration = prepare(both, settings, self._reflections(both))
+        except BayesCalError as error:
+            raise EmptySpanError(str(error)) from None
+        return both, replace(calibration, notes=(*notes, *calibration.notes))
+
+
+def _side_by_side(parts: tuple[Observation, ...], span: Span) -> Observation:
+    def joined(name: str) -> Any:
+        return np.concatenate([getattr(each, name) for each in parts], axis=1)
+
+    freqs_hz = np.concatenate([each.span.freqs_hz for each in parts])
+    return replace(
+        parts[0],
+        span=replace(span, freqs_hz=freqs_hz),
+        autos=None if parts[0].autos is None else joined("autos"),
+        flagged=dict(sum((Counter(each.flagged) for each in parts), Counter())),
+        notes=tuple(dict.fromkeys(note for each in parts for note in each.notes)),
+        **{name: joined(name) for name in _JOINED_ALONG_FREQUENCY},
+    )
+
+
+class PieceJob(Job):
+    """Keeps of each model only what the join needs."""
+
+    def load(self, key: str, name: str) -> object:
+        return self.store.load_piece(key, name)
+
+    def save(
+        self, fit: FitRecord, problem: CalibrationProblem, evidence: Evidence, record: ResultRecord
+    ) -> None:
+        unpaid = evidence.with_log_prior(-problem.gain_prior.log_prior())
+        row = record.row | {"chain": None, "doubts": record.warnings, "remarks": record.notes}
+        self.store.save_piece(fit.key, measure(problem, unpaid, row, record.chi2))
+
+    def conclude(self, key: str, problems: list[CalibrationProblem]) -> None:
+        """The local covariance has no map of the missing sky."""

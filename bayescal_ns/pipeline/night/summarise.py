@@ -1,0 +1,139 @@
+"""Turn a joined model's evidence into its record, after testing it against every piece."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaincc
+
+from bayescal_ns.arrays import Floats
+from bayescal_ns.calibration.network import divide
+from bayescal_ns.inference.evidence import Evidence
+from bayescal_ns.joining.model import JoinedModel
+from bayescal_ns.observation.axes import locate
+from bayescal_ns.pipeline.goodness import CHANCE, EXCESS
+from bayescal_ns.pipeline.summarise import at_edges, sampling_columns, weighty
+from bayescal_ns.results.records import ResultRecord
+
+_Rows = dict[str, dict[str, Any]]
+
+
+def with_gains(model: JoinedModel, evidence: Evidence) -> Evidence:
+    """Expand the draws from the prior's modes to θ, and add the pieces' errors to that of ln Z."""
+    modes, draws = model.prior.modes, evidence.draws
+    assert draws.theta is not None
+    kept = weighty(evidence.weights)
+    theta = np.empty((np.count_nonzero(kept), len(modes.mean)), np.float32)
+    for row, u in zip(theta, draws.theta[kept], strict=True):
+        row[:] = modes.theta(u)
+    errors = [weight * model.rows[key]["log_z_err"] for key, weight in model.weights.items()]
+    return replace(
+        evidence,
+        error=float(np.linalg.norm([evidence.error, *errors])),
+        draws=type(draws)(draws.h[kept], theta, draws.log_likelihood[kept]),
+        weights=evidence.weights[kept] / evidence.weights[kept].sum(),
+        best_theta=modes.theta(evidence.best_theta),
+    )
+
+
+def joined_record(
+    model: JoinedModel, evidence: Evidence, settings: dict[str, Any], run: dict[str, Any]
+) -> ResultRecord:
+    fit, draws, weights, rows = model.fit, evidence.draws, evidence.weights, model.rows
+    assert draws.theta is not None
+    chi2, disagreements = _test_pieces(model, evidence.best_theta.reshape(model.gains.shape))
+    doubts = list(dict.fromkeys([*evidence.doubts, *_gathered(rows, "doubts")]))
+    notes = [*at_edges(model.hypers.competitor, evidence), *_gathered(rows, "remarks")]
+    counted = [row for key, row in rows.items() if model.weights[key] > 0]
+    shares = np.array([row["n_samples"] for row in counted], float)
+
+    def mean(column: str) -> float:
+        return float(np.average([row[column] for row in counted], weights=shares))
+
+    mean_log_l = float(weights @ draws.log_likelihood)
+    row = {key: counted[0][key] for key in ("polarization", "covariance", "neighbours")} | {
+        "model": model.hypers.name,
+        "fit": fit.key,
+        "window": 0,
+        "interval": 0,
+        "low_mhz": float(fit.freqs_hz[0] / 1e6),
+        "high_mhz": float(fit.freqs_hz[-1] / 1e6),
+        "log_z": evidence.log_z,
+        "log_z_err": evidence.error,
+        "log_l_mean": mean_log_l,
+        "d_kl": mean_log_l - evidence.log_z,
+        "dimensionality": 2 * float(weights @ (draws.log_likelihood - mean_log_l) ** 2),
+        **{column: mean(column) for column in ("reduced_chi2", "noise_scale", "hidden_gain_error")},
+        "n_samples": int(fit.counts.sum()),
+        "n_hyperparameters": len(model.hypers.centre),
+        "check": "warn" if doubts else "pass",
+        "warnings": ". ".join(doubts),
+        "misfit": "; ".join([*disagreements, *_gathered(rows, "misfit")]),
+        "notes": ". ".join(notes),
+        **sampling_columns(evidence),
+        "n_calls": evidence.calls + sum(each["n_calls"] for each in rows.values()),
+        **run,
+        "seconds": run["seconds"] + sum(each["seconds"] for each in rows.values()),
+    }
+    unknown = np.full(fit.counts.shape, np.nan, complex)
+    return ResultRecord(
+        row=row,
+        settings=settings,
+        warnings=doubts,
+        notes=notes,
+        hyper_names=[hyper.name for hyper in model.hypers.competitor.hyperparameters],
+        linear=False,
+        weights=weights,
+        log_likelihood=draws.log_likelihood,
+        hypers=physical_values(model, draws.h),
+        best_hypers=evidence.best_h,
+        theta=draws.theta.reshape(-1, *model.gains.shape),
+        time_basis=model.gains.time,
+        mismatch=unknown,
+        residual=unknown,
+        chi2=chi2,
+    )
+
+
+def physical_values(model: JoinedModel, h: Floats) -> Floats:
+    return np.reshape([model.hypers.values(x) for x in h], h.shape)
+
+
+def _test_pieces(model: JoinedModel, theta: Floats) -> tuple[Floats, list[str]]:
+    """Return the pieces' own χ² on the nodes, and whether they agree with the joined gains."""
+    fit, failed = model.fit, {}
+    chi2, counts = np.zeros((2, *fit.counts.shape))
+    for piece in (each for each in model.pieces() if model.weights[each.fit.key] > 0):
+        for time, node in enumerate(locate(piece.fit.times_jd, fit.times_jd)):
+            chi2[piece.placed.channels, node, 0] += piece.record.chi2[:, time]
+            counts[piece.placed.channels, node] += piece.fit.counts[:, time]
+        squares = piece.residuals(theta) ** 2
+        is_unlikely = gammaincc(len(squares) / 2, squares.sum() / 2) < CHANCE / len(model.rows)
+        if is_unlikely and squares.mean() > EXCESS:
+            failed[_place(piece.fit.freqs_hz, piece.fit.times_jd)] = squares.mean()
+    said = []
+    if failed:
+        worst = max(failed, key=failed.__getitem__)
+        said.append(
+            f"{len(failed)} piece(s) want other gains than the joined ones, with χ² up to "
+            f"{failed[worst]:.3g} times the predicted at {worst}; the gains may jump or drift"
+        )
+    return divide(chi2, counts) * fit.counts, said
+
+
+def _place(freqs_hz: Floats, times_jd: Floats) -> str:
+    return f"{freqs_hz[0] / 1e6:.1f}–{freqs_hz[-1] / 1e6:.1f} MHz, JD {times_jd[0]:.5f}"
+
+
+def _gathered(rows: _Rows, column: str) -> Iterator[str]:
+    """Yield what all the pieces say as it is, and then the first of the rest, with a count."""
+    said = {
+        key: [row[column]] * bool(row[column]) if isinstance(row[column], str) else row[column]
+        for key, row in rows.items()
+    }
+    by_all = [text for text in next(iter(said.values())) if all(text in s for s in said.values())]
+    yield from by_all
+    rest = {key: [text for text in own if text not in by_all] for key, own in said.items()}
+    if keys := [key for key, own in rest.items() if own]:
+        yield f"on {len(keys)} of {len(rows)} pieces, first {keys[0]}: {'; '.join(rest[keys[0]])}"

@@ -1,0 +1,19 @@
+"""Measure joined jobs: python runs/benchmarks/joined.py CASE...
+
+It needs the extra `benchmarks`. Observations and runs are kept in output/nights/; delete them to
+measure afresh.
+"""
+
+import argparse
+
+from nights import hours, sizes, windows
+from threadpoolctl import threadpool_limits
+
+CASES = {"windows": windows.main, "hours": hours.main, "band": sizes.band, "files": sizes.files}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="+", choices=CASES, metavar="CASE", help=", ".join(CASES))
+    with threadpool_limits(1):
+        for case in parser.parse_args().cases:
+            CASES[case]()

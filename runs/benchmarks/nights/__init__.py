@@ -1,0 +1,1 @@
+"""Joined jobs, on observations from fftvis and hera_sim."""

@@ -1,0 +1,58 @@
+"""A night of one-integration files, with its truth."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from arrays import signal_chain, sky
+from arrays.cases import Setup
+from arrays.instrument import DIAMETER_M, Sampled, central_antennas, empty_observation
+from arrays.observation import fill
+from arrays.visibilities import observe
+
+from bayescal_ns.arrays import Complexes, Floats
+
+OUTPUT = Path(__file__).resolve().parents[1] / "output" / "nights"
+
+
+@dataclass(frozen=True)
+class Night:
+    folder: Path
+    at: Sampled
+    positions: Floats
+    gains: Complexes  # (antenna, channel, time)
+    sky_jy: Complexes  # (time, baseline, channel), with the autocorrelations
+
+    @property
+    def patterns(self) -> list[str]:
+        return [str(self.folder / "obs*.uvh5"), "--model", str(self.folder / "model*.uvh5")]
+
+
+def night(setup: Setup, at: Sampled, drift_per_hour: float = 0.0) -> Night:
+    """Each antenna's ln |g| drifts at its own rate, of that rms. The skies are kept for reuse."""
+    sky_rng, gain_rng, noise_rng, drift_rng = np.random.default_rng(setup.seed).spawn(4)
+    antennas, kept = central_antennas(setup.n_antennas), OUTPUT / f"{setup.name}.npy"
+    if not kept.exists():
+        dishes = antennas, np.full(len(antennas), DIAMETER_M)
+        both = [
+            observe(sources, *dishes, at=at) + observe(diffuse, *dishes, sky.DIFFUSE_REACH_M, at)
+            for sources, diffuse in zip(sky.sources(sky_rng), sky.diffuse(sky_rng), strict=True)
+        ]
+        OUTPUT.mkdir(parents=True, exist_ok=True)
+        np.save(kept, np.array(both, np.complex64))
+    true_jy, model_jy = np.load(kept)
+    steady = signal_chain.reflections(setup, gain_rng, at)
+    steady *= signal_chain.bandpasses(setup, gain_rng, at)
+    rates = drift_rng.normal(0, drift_per_hour, (len(antennas), 1, 1))
+    gains = steady[..., None] * np.exp(rates * 24 * (at.times_jd - at.times_jd.mean()))
+
+    folder = OUTPUT / f"{setup.name}-{drift_per_hour:g}"
+    folder.mkdir(exist_ok=True)
+    for time in range(len(at.times_jd)):
+        observation = empty_observation(antennas, Sampled(at.freqs_hz, at.times_jd[[time]]))
+        raw = signal_chain.correlate(true_jy[[time]], gains[..., time], noise_rng, at.channel_hz)
+        for kind, values, units in ("obs", raw, "uncalib"), ("model", model_jy[[time]], "Jy"):
+            if not (path := folder / f"{kind}{time:03d}.uvh5").exists():
+                fill(observation, values, units)
+                observation.write_uvh5(path)
+    return Night(folder, at, np.array(list(antennas.values())), gains, true_jy)
