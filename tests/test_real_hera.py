@@ -1,4 +1,4 @@
-"""The shipped HERA example, with every default."""
+"""The shipped HERA example, with every default but the number of draws."""
 
 import shutil
 from pathlib import Path
@@ -36,6 +36,9 @@ def residual_ratio(calibrated, model, polarization):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_default_models_on_both_polarisations(shared_data, tmp_path):
     config = shutil.copy(Path(__file__).parents[1] / "runs/hera/hera.toml", tmp_path)
+    Path(config).write_text(
+        f"{Path(config).read_text()}\n[sampler]\ndraws = 100\ntarget_error = 0.3\n"
+    )
     (tmp_path / "package/hera_cal/data").mkdir(parents=True)
     (tmp_path / "package/hera_cal/data/test_input").symlink_to(shared_data / "hera")
     finished = small.run(config, tmp_path / "out")

@@ -128,6 +128,18 @@ def test_measured_noise_that_scales_with_gain_keeps_the_bandpass(mode, tmp_path)
     assert abs(slope) < 0.1 * 0.3
 
 
+def test_antennas_too_faint_to_measure_a_bandpass_measure_it_together(tmp_path):
+    rms = np.sqrt(np.mean(np.abs(observed().sky.known) ** 2))
+    simulated = observed().redraw(
+        gains=replace(STEADY, bandpass=(0.3,)), noise=Noise(sigma=2 * rms)
+    )
+    rigid = {"type": "smooth", "amplitude_ripple": 1e-4, "phase_ripple": 1e-4}
+    run = fit(simulated, {"m": {"gain_prior": rigid}}, tmp_path, "sky")
+    ratio = np.abs(run.gains().gain_array / simulated.true_gains.gain_array)
+    slope = np.polyfit(np.linspace(-1, 1, 8), np.log(ratio).mean(axis=(0, 2, 3)), 1)[0]
+    assert abs(slope) < 0.2 * 0.3
+
+
 def departures(simulated, fraction):
     """Each baseline sees that fraction of a sky of its own: sources on the beam's flank."""
     instrument, rng = simulated.instrument, np.random.default_rng(1)

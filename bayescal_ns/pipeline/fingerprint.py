@@ -81,7 +81,7 @@ def of_join(whole: Whole) -> dict[str, Any]:
     places = [list(whole.signs.items()), whole.freqs_hz.round().tolist(), len(whole.nodes_jd)]
     described: dict[str, Any] = {JOINED_PIECES: _hash(json.dumps(places).encode())}
     for part in pieces[0]:
-        values = [each.get(part) for each in pieces]
+        values: list[Any] = [each.get(part) for each in pieces]
         if all(isinstance(each, dict) for each in values):
             described[part] = values[0] | _sketch(np.array([each["sketch"] for each in values]))
         else:

@@ -90,7 +90,7 @@ def leakage(ax: Axes, view: FitView) -> None:
     ax.plot(1e9 * delays[[0, -1]], [signal] * 2, color="0.5", linestyle=":", label="10 mK signal")
     for record in view.shown:
         errors = rms(foregrounds * _product_errors(fit, record, time))
-        ax.plot(1e9 * delays, errors, **view.style(record) | {"marker": ""})
+        ax.plot(1e9 * delays, errors, **view.style(record))[0].set_marker("")
     ax.set(xlabel="delay [ns]", ylabel="rms [Jy]")
     log_scale(ax)
     ax.set_ylim(bottom=max(ax.get_ylim()[0], signal / 1e4))

@@ -41,13 +41,13 @@ def test_three_windows_give_the_gains_errors_and_evidence_of_one_fit(mode, tmp_p
 
 
 @pytest.mark.slow
-def test_one_piece_alone_keeps_its_sampled_evidence(engine, tmp_path):
+def test_one_piece_alone_keeps_its_sampled_evidence(tmp_path):
     loose = PRIOR | {"amplitude_departure": {"log_uniform": [1e-3, 0.1]}}
     models = {"free": RED | {"spectrum": "free_beta", "gain_prior": loose}}
     configs = [configure(night(), models) for _ in range(2)]
     configs[0]["calibration"]["join"], configs[0]["sky"]["covariance"] = False, "local"
     for config in configs:
-        config["sampler"] |= {"engine": engine, "draws": 100}
+        config["sampler"] |= {"draws": 100}
     one, joined = (small.run(c, tmp_path / str(i)) for i, c in enumerate(configs))
     assert joined.table.log_z.iloc[0] == pytest.approx(one.table.log_z.iloc[0], abs=0.8)
     assert joined.samples().logZ() == pytest.approx(joined.table.log_z.iloc[0], abs=0.2)

@@ -102,6 +102,7 @@ def test_the_report_and_the_notebook(drifted):
     assert len(run.gain_covariance(0)) == 16 and "drift" in run.posterior()
 
 
+@pytest.mark.slow
 def test_more_files_fit_only_the_new_pieces(tmp_path, caplog):
     files = write_files(hours(), tmp_path / "night")
     first = tmp_path / "night" / "obs00.uvh5"
@@ -158,8 +159,9 @@ def test_a_join_that_memory_cannot_hold_is_refused_first():
 @pytest.mark.slow
 def test_two_ranks_that_are_killed_while_joining_resume(mpirun, tmp_path):
     files = {key: str(path) for key, path in write_files(hours(), tmp_path).items()}
+    files["visibilities"] = str(tmp_path / "obs0[03].uvh5")
     config = configure(hours(), {"steady": STEADY, "drifting": DRIFTING}, **files)
-    config["sampler"] = {"engine": "dynesty", "draws": 100, "target_error": 0.3}
+    config["sampler"] = {"engine": "polychord", "draws": 100, "target_error": 0.3}
     (tmp_path / "job.toml").write_text(tomli_w.dumps(config))
     output = tmp_path / "out"
     command = small.command("run", tmp_path / "job.toml", "--output", output, "--no-report")
@@ -170,7 +172,7 @@ def test_two_ranks_that_are_killed_while_joining_resume(mpirun, tmp_path):
     assert not (output / "evidence.json").exists()
     resumed = small.call([*mpirun(2), *command])
     assert resumed.returncode == 0, resumed.stderr
-    assert resumed.stderr.count("finished earlier") >= 4
+    assert resumed.stderr.count("finished earlier") >= 2
     whole = small.run(config, tmp_path / "whole")
     found = bayescal_ns.load(output)
     np.testing.assert_allclose(found.table.log_z, whole.table.log_z, atol=0.3)

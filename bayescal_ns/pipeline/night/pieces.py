@@ -1,6 +1,7 @@
 """Read and fit the pieces of a night, holding one at a time."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -123,7 +124,7 @@ class PieceInputs(Inputs):
             raise EmptySpanError(faults[0])
         observations, calibrations, had_data = zip(*found, strict=True)
         self._had_data = np.concatenate(had_data, axis=1)
-        both = _side_by_side(observations, span)
+        both = side_by_side(observations, span)
         both = replace(both, notes=(*both.notes, *(f"a window is left out: {f}" for f in faults)))
         if len(found) == 1:
             return both, calibrations[0]
@@ -136,7 +137,7 @@ class PieceInputs(Inputs):
         return both, replace(calibration, notes=(*notes, *calibration.notes))
 
 
-def _side_by_side(parts: tuple[Observation, ...], span: Span) -> Observation:
+def side_by_side(parts: Sequence[Observation], span: Span) -> Observation:
     def joined(name: str) -> Any:
         return np.concatenate([getattr(each, name) for each in parts], axis=1)
 

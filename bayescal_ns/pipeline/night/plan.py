@@ -53,8 +53,9 @@ def plan_night(config: Config, team: Team) -> NightPlan:
     opened = team.map(partial(_open, config), parts)
     kinds = Counter(each[1] for each in opened if not isinstance(each, str))
     if not kinds:
-        raise BayesCalError(next(iter([*opened, *skipped.values()])))  # type: ignore[arg-type]
-    usual, cuts = kinds.most_common(1)[0][0], {}
+        raise BayesCalError(next(iter([*opened, *skipped.values()])))
+    usual = kinds.most_common(1)[0][0]
+    cuts: dict[str, Cut] = {}
     for part, each in zip(parts, opened, strict=True):
         if isinstance(each, str):
             skipped[_name(part.visibilities[0])] = each
@@ -89,7 +90,7 @@ def _open(config: Config, data: DataSettings) -> tuple[list[Span], tuple[object,
 
 def _cuts(spans: list[Span], data: DataSettings) -> list[Cut]:
     """Number the pieces by their start, so that more files leave the others' numbers alone."""
-    intervals = defaultdict(list)
+    intervals: dict[tuple[str, int], list[Span]] = defaultdict(list)
     for span in spans:
         second = round((span.times_jd[0] - _START_OF_MJD) * SECONDS_PER_DAY)
         # Integrations may be shorter than a second.

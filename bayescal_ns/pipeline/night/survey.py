@@ -14,7 +14,7 @@ from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.parallel.team import Team
-from bayescal_ns.pipeline.night.pieces import Delays, PieceInputs
+from bayescal_ns.pipeline.night.pieces import Delays, PieceInputs, side_by_side
 from bayescal_ns.pipeline.night.plan import Cut
 from bayescal_ns.progress import log
 from bayescal_ns.results.store import FORMAT_VERSION, Store, read_json
@@ -54,19 +54,7 @@ def _search(inputs: PieceInputs, polarization: str, team: Team) -> Delays:
     parts = [each for each in parts if _has_same_baselines(each, parts[0])]
     if not parts:
         return {"delays_ns": {}, "log_prior": 0.0}
-    ratio, weight = (
-        np.concatenate([getattr(each, name) for each in parts], axis=1)
-        for name in ("visibilities", "variance")
-    )
-    band = replace(
-        parts[0],
-        span=replace(parts[0].span, freqs_hz=np.concatenate([p.span.freqs_hz for p in parts])),
-        visibilities=ratio,
-        good=ratio != 0,
-        variance=weight,
-        model=np.ones(ratio.shape, complex),
-        model_good=np.ones(ratio.shape, bool),
-    )
+    band = side_by_side(parts, parts[0].span)
     found = prepare(band, replace(inputs.config.calibration, flag_outliers=False))[1].reflections
     rows = zip(band.array.numbers.tolist(), found.delays_ns, strict=True)
     delays = {str(n): row[np.isfinite(row)].tolist() for n, row in rows if np.isfinite(row).any()}
@@ -76,7 +64,7 @@ def _search(inputs: PieceInputs, polarization: str, team: Team) -> Delays:
 
 def _averaged(inputs: PieceInputs, places: list[tuple[Cut, Span]], _: Team) -> Observation | None:
     """Return one window's data over their model, averaged in time, as one integration."""
-    first, sums = None, []
+    first, cross, power = None, np.zeros(()), np.zeros(())
     for cut, window in places:
         try:
             observation = _thinned(inputs.window(cut, window)[0])
@@ -84,28 +72,27 @@ def _averaged(inputs: PieceInputs, places: list[tuple[Cut, Span]], _: Team) -> O
             continue  # its piece reports why
         first = first or observation
         if _has_same_baselines(observation, first):
-            own = _products(observation)
-            sums = [total + each for total, each in zip(sums, own, strict=True)] if sums else own
+            own_cross, own_power = _products(observation)
+            cross, power = cross + own_cross, power + own_power
     if first is None:
         return None
-    cross, power = sums
-    span = replace(first.span, times_jd=first.span.times_jd[:1], lsts=first.span.lsts[:1])
-    ratio, variance = divide(cross, power)[None], np.where(power > 0, divide(1, power), 1)[None]
-    empty = np.zeros((0, 0, 0))
+    span, good = first.span, power[None] > 0
     return replace(
         first,
-        span=replace(span, pointing=None),
-        visibilities=ratio,
-        variance=variance,
-        **dict.fromkeys(("good", "model", "model_good"), empty),
+        span=replace(span, times_jd=span.times_jd[:1], lsts=span.lsts[:1], pointing=None),
+        visibilities=divide(cross, power)[None],
+        good=good,
+        variance=1 / np.where(good, power, 1),
         autos=None,
+        model=np.ones(good.shape, complex),
+        model_good=np.ones(good.shape, bool),
     )
 
 
-def _products(observation: Observation) -> list[Complexes | Floats]:
+def _products(observation: Observation) -> tuple[Complexes, Floats]:
     weighted = np.where(usable(observation), observation.model.conj() / observation.variance, 0)
     cross, power = weighted * observation.visibilities, (weighted * observation.model).real
-    return [cross.sum(axis=0), power.sum(axis=0)]
+    return cross.sum(axis=0), power.sum(axis=0)
 
 
 def _thinned(observation: Observation) -> Observation:
