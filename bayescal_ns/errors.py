@@ -1,4 +1,4 @@
-"""The one exception that users are meant to see."""
+"""The exceptions that users are meant to see."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,10 @@ from difflib import get_close_matches
 
 class BayesCalError(Exception):
     """A fault that the user can cure: one line with the file or key, the cause and the cure."""
+
+
+class UnfittableError(BayesCalError):
+    """No fit can be computed here. A climb steps back from it, and a joined job skips the piece."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

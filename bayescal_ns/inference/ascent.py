@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.errors import UnfittableError
 
 Solve = Callable[[Floats], Floats]
 Slope = Callable[[], tuple[Floats, Solve]]
@@ -47,7 +48,10 @@ def ascend(
             return Summit(x, value, value - start, True)
         step /= max(np.abs(step).max() / longest, 1)
         for _ in range(_SHORTENINGS):
-            reached, slope = function(x + step)
+            try:
+                reached, slope = function(x + step)
+            except UnfittableError:
+                reached = -np.inf
             if reached > value or gradient @ step < tolerance:
                 break
             step, history = step / 3, history[-1:]

@@ -7,18 +7,17 @@ Likewise each piece's own evidence, apart from its gains, counts with the weight
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
-from bayescal_ns.arrays import Floats
 from bayescal_ns.calibration.types import Reflections
 from bayescal_ns.config.competitor import Competitor, NoiseLevel
 from bayescal_ns.inference.laplace import Quadratic
-from bayescal_ns.joining.alignment import Placed
-from bayescal_ns.joining.measurements import overlaps, projections
+from bayescal_ns.joining.conditional import Piece, conditional
+from bayescal_ns.joining.measurements import overlaps
 from bayescal_ns.joining.quadratic import JoinedProblem, of_spectrum
 from bayescal_ns.joining.sharing import View, sharers
 from bayescal_ns.joining.whole import Whole
@@ -26,25 +25,7 @@ from bayescal_ns.plugins import Curves
 from bayescal_ns.problem.gain_prior import CurvePrior, GainFrame, from_the_middle, on_antennas
 from bayescal_ns.problem.hypers import Hypers
 from bayescal_ns.problem.mode_prior import ModePrior
-from bayescal_ns.results.records import FitRecord, PieceRecord
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """One piece's measurements, and where they lie in the whole."""
-
-    fit: FitRecord
-    record: PieceRecord
-    placed: Placed
-    time: Floats  # (time term,): the mean over its integrations
-
-    def residuals(self, theta: Floats) -> Floats:
-        """Return how far each measurement lies from gains (curve, time term, frequency)."""
-        record, placed = self.record, self.placed
-        change = self.time @ theta[placed.curves][..., placed.channels]
-        change -= record.theta + placed.shift
-        moved = projections(record.mixing, record.shapes, record.source, change)
-        return record.offsets - record.whitener @ moved
+from bayescal_ns.results.records import FitRecord
 
 
 class JoinedModel:
@@ -80,12 +61,14 @@ class JoinedModel:
         self.prior = ModePrior(self.curve_prior, self.hypers, self.gains)
 
     def pieces(self) -> Iterator[Piece]:
+        """Yield those that count positively, which hold all the data."""
+        return (self._piece(key) for key, sign in self._whole.signs.items() if sign > 0)
+
+    def _piece(self, key: str) -> Piece:
         store, nodes = self._whole.store, self.fit.times_jd
-        for key in self._whole.signs:
-            fit = store.load_fit(key)
-            time = [np.interp(fit.times_jd, nodes, term).mean() for term in self.gains.time.T]
-            record = store.load_piece(key, self._stored_as)
-            yield Piece(fit, record, self._whole.gauge.place(fit), np.array(time))
+        fit, record = store.load_fit(key), store.load_piece(key, self._stored_as)
+        time = [np.interp(fit.times_jd, nodes, term).mean() for term in self.gains.time.T]
+        return Piece(fit, record, self._whole.gauge.place(fit), np.array(time), self.sharers[key])
 
     def problem(self) -> JoinedProblem:
         modes = self.prior.modes
@@ -94,20 +77,16 @@ class JoinedModel:
         value, gradient = 0.0, np.zeros(modes.size)
         curvature = np.zeros((modes.size, modes.size), order="F")
         for piece in self.pieces():
-            record, placed = piece.record, piece.placed
-            sign, count = self._whole.signs[piece.fit.key], self.sharers[piece.fit.key]
-            seen = np.tensordot(piece.time, shapes[:, placed.channels], 1)
-            own = record.mixing, record.shapes, record.source
-            design = record.whitener @ overlaps(*own, mixing[placed.curves], seen, modes.source)
-            trust, residuals = 1 / (1 + (count - 1) * record.sky_shares), piece.residuals(mean)
-            gradient += sign * (trust * residuals) @ design
-            design *= np.sqrt(trust)[:, None]
-            curvature = blas.dsyrk(sign, design.T, 1.0, curvature, overwrite_c=True)
-            # A piece's own gains follow some of its noise. Its level holds that 1/n times, and its
-            # residuals lose it in full, so the expected difference is returned.
-            overfit = record.leverages @ (trust - 1 / count)
-            misfit = trust @ (residuals**2 - record.offsets**2)
-            value += sign * (record.level / count + float(overfit - misfit) / 2)
+            below = replace(piece.fit.span, window=piece.fit.window - 1).key
+            added = conditional(piece, self._piece(below) if below in self.rows else None)
+            seen = np.tensordot(piece.time, shapes[:, piece.placed.channels], 1)
+            across = overlaps(*piece.modes, mixing[piece.placed.curves], seen, modes.source)
+            design = (piece.trust[:, None] * piece.record.whitener) @ across
+            at_mean = piece.trust * piece.moved(piece.within(mean))
+            rooted, rooted_mean = added.root(design), added.root(at_mean)
+            value += added.value + float(added.gradient @ at_mean - rooted_mean @ rooted_mean / 2)
+            gradient += added.gradient @ design - rooted_mean @ rooted
+            curvature = blas.dsyrk(1.0, rooted.T, 1.0, curvature, overwrite_c=True)
         curvature += np.triu(curvature, 1).T
         of_gains = Quadratic(np.zeros(modes.size), value, gradient, curvature)
         means, covariances = zip(*self._spectra, strict=True)

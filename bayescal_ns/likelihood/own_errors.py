@@ -11,10 +11,22 @@ from itertools import islice, pairwise
 import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
+from bayescal_ns.errors import UnfittableError
 from bayescal_ns.likelihood.local_modes import split_rows
 
 Columns = Iterable[tuple[Ints, Complexes]]
 """For each row or pool in turn: which columns of a sparse matrix touch it, and (cell, column)."""
+
+
+def factor_beside_noise(grams: Complexes) -> Complexes:
+    """Return the Cholesky factor of I plus each matrix."""
+    try:
+        return np.linalg.cholesky(grams + np.eye(grams.shape[-1]))
+    except np.linalg.LinAlgError:
+        raise UnfittableError(
+            "an error term is so loud that the noise is lost in rounding; check the noise level, "
+            "or narrow the prior on that term's size"
+        ) from None
 
 
 class OwnFactor:
@@ -31,7 +43,7 @@ class OwnFactor:
             products = np.multiply(own.conj()[:, :, None], own[:, None, :], order="C")
             products = products.reshape(n_cells, -1)
             grams = (root_weight[:, rows].T ** 2 @ products.view(float)).view(complex)
-            lower = np.linalg.cholesky(grams.reshape(-1, rank, rank) + np.eye(rank))
+            lower = factor_beside_noise(grams.reshape(-1, rank, rank))
             self._whiteners.append(np.linalg.inv(lower))
             log_rms = np.log(np.diagonal(lower, axis1=1, axis2=2).real)
             self.log_rms.append(log_rms.mean(axis=0))

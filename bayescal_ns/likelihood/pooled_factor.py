@@ -14,7 +14,7 @@ from scipy.linalg import solve_triangular
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.likelihood.gain_modes import GainModes
-from bayescal_ns.likelihood.own_errors import OwnFactor
+from bayescal_ns.likelihood.own_errors import OwnFactor, factor_beside_noise
 from bayescal_ns.likelihood.products import subtract_products
 from bayescal_ns.likelihood.samples import per_row
 from bayescal_ns.likelihood.solvers.local import InDirections, LocalSolver
@@ -96,7 +96,7 @@ class PooledFactor:
         if errors.templates is not None:
             self._templates = self._split(root * errors.templates)
             gram = self._templates.products(self._templates)
-            self._lower = np.linalg.cholesky(gram + np.eye(len(gram)))
+            self._lower = factor_beside_noise(gram)
             self.template_log_rms = np.log(np.diagonal(self._lower))
             self.log_det += 2 * float(self.template_log_rms.sum())
 

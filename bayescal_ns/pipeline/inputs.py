@@ -136,9 +136,9 @@ class Inputs:
         return problems
 
 
-def describe(fit: FitRecord) -> str:
+def describe(fit: FitRecord, n_group: int) -> str:
     """Say in one line what is fitted, and what was flagged."""
-    n_freq, n_time, n_group = fit.counts.shape
+    n_freq, n_time, _ = fit.counts.shape
     flagged = ", ".join(f"{count} {cause}" for cause, count in fit.flagged.items() if count)
     return (
         f"{fit.key}: {fit.counts.sum()} visibilities in {n_group} groups, {n_freq} channels at "

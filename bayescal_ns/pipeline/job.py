@@ -48,12 +48,12 @@ class Job:
             if self.sharing == Sharing.fits:
                 largest = max(spans, key=lambda span: len(span.freqs_hz) * len(span.times_jd))
                 reading = memory.reading_bytes(self.inputs.size_from_headers(largest))
-                reasons = team.limited(reading).spread(self._run, spans)
+                reasons = team.limited(reading).spread(self.run_span, spans)
             else:
-                reasons = [self._run(span, team) for span in spans]
+                reasons = [self.run_span(span, team) for span in spans]
         return {span.key: why for span, why in zip(spans, reasons, strict=True) if why}
 
-    def _run(self, span: Span, team: Team) -> str | None:
+    def run_span(self, span: Span, team: Team) -> str | None:
         try:
             fit, record, size = self.inputs.prepare(span)
         except EmptySpanError as error:
@@ -61,7 +61,7 @@ class Job:
             for name in self.inputs.config.competitors:
                 Progress(title(span.key, name)).skip()
             return str(error)
-        log.info("%s", describe(record))
+        log.info("%s", describe(record, len(fit.vectors)))
         for note in record.notes:
             log.info("%s: note: %s", span.key, printable(note))
         problems = self.inputs.problems(fit)

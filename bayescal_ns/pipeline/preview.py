@@ -94,7 +94,7 @@ class _Preview:
         size = inputs.size_from_headers(span)
         if self._affords(duration.preparing_seconds(size)):
             fit, record, size = inputs.prepare(span)
-            yield describe(record)
+            yield describe(record, len(fit.vectors))
             yield from (f"  note: {note}" for note in record.notes)
             if self._affords(duration.setting_up_seconds(size)):
                 tried = {each.name: _summary(each) for each in inputs.problems(fit)}

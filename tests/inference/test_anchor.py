@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import small
 
+from bayescal_ns.errors import UnfittableError
+from bayescal_ns.inference.ascent import ascend
 from bayescal_ns.inference.laplace import Quadratic
 from bayescal_ns.inference.large.anchor import find_anchor
 from bayescal_ns.inference.large.baseline import Baseline
@@ -47,3 +49,13 @@ def test_a_baseline_follows_a_plateau_and_its_cliff():
     points = np.array([[-3, 0.3], [-1, 0.34], [0.1, 0.28]])
     misses = [baseline(each)[0] - log_likelihood(each) for each in points]
     assert np.ptp(misses) < 0.3
+
+
+def test_a_climb_steps_back_from_where_nothing_can_be_computed():
+    def function(x):
+        if abs(x[0]) > 3:
+            raise UnfittableError("too far")
+        return -((x[0] - 1) ** 2), lambda: (2 * (1 - x), lambda gradient: 100 * gradient)
+
+    summit = ascend(function, np.zeros(1), 1e-6, 30)
+    assert summit.converged and summit.x == pytest.approx([1], abs=0.01)

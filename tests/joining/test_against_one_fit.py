@@ -65,6 +65,18 @@ def test_intervals_that_see_one_sky_do_not_pretend_to_average_it_down(tmp_path):
     assert of_joined > 1.3 * of_first / np.sqrt(6)
 
 
+def test_a_window_that_is_surer_than_its_pairs_does_not_undo_them(tmp_path):
+    plain = night(integrations=1)
+    loud = np.where(np.arange(12) // 4 == 1, 0, 5)[:, None]
+    extra = loud * (np.random.default_rng(0).normal(size=(12, 21, 2)) @ [1, 1j])
+    simulated = simulate(plain.scenario, sky=plain.sky, gains=plain.gains.full, extra=extra)
+    model = {"gain_prior": PRIOR, "noise": {"scale": {"log_uniform": [0.1, 100]}}}
+    config = configure(simulated, {"m": model}, window_channels=4, model=simulated.complete_model)
+    config["calibration"]["flag_outliers"] = False
+    gains = small.run(config, tmp_path, quick=True).gains()
+    assert rms(log_errors(gains, simulated)) < 2 * rms(gains.quality_array) < 0.05
+
+
 def test_a_reflection_too_short_for_a_window_is_found_in_the_band(tmp_path):
     plain = night(integrations=1, channels=48)
     ripple = np.zeros((48, 7), complex)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.errors import BayesCalError
+from bayescal_ns.errors import UnfittableError
 from bayescal_ns.inference.ascent import Slope, Solve, Summit, ascend
 from bayescal_ns.inference.laplace import Gaussian, Quadratic
 from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
@@ -152,7 +152,7 @@ class _Search:
             return self.prior.condition(self._quadratic())
         except np.linalg.LinAlgError:
             if not self.is_exact:
-                raise BayesCalError(
+                raise UnfittableError(
                     f"no gains fit the data at {self.problem.show(self.h)}; check that the model "
                     "visibilities belong to them, and leave out bad channels and antennas"
                 ) from None

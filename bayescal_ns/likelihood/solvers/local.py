@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
-from bayescal_ns.errors import BayesCalError
+from bayescal_ns.errors import UnfittableError
 from bayescal_ns.likelihood.local_modes import (
     LocalModes,
     Neighbourhood,
@@ -208,7 +208,7 @@ class Vecchia(Factor):
                     covariance[spans[row], spans[column]] = block(g, h, senses[g] * senses[h])
             lower, failed = lapack.dpotrf(covariance, lower=True, overwrite_a=True, clean=False)
             if failed:
-                raise BayesCalError(
+                raise UnfittableError(
                     "the missing sky is so loud that the noise is lost in rounding; check the "
                     "noise level, or narrow the prior on the sky's power"
                 )

@@ -13,12 +13,13 @@ from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.calibration.types import Calibration, Reflections
 from bayescal_ns.config.load import Config
 from bayescal_ns.config.registry import default_plugin
-from bayescal_ns.errors import BayesCalError
+from bayescal_ns.errors import BayesCalError, UnfittableError
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.joining.measurements import measure
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.types import Observation, Span
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline import fingerprint
 from bayescal_ns.pipeline.inputs import Inputs
 from bayescal_ns.pipeline.job import Job
@@ -26,6 +27,7 @@ from bayescal_ns.pipeline.night.plan import Cut
 from bayescal_ns.pipeline.size import FitSize
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
+from bayescal_ns.progress import log
 from bayescal_ns.results.records import FitRecord, ResultRecord
 from bayescal_ns.sky import geometry
 
@@ -154,6 +156,13 @@ def side_by_side(parts: Sequence[Observation], span: Span) -> Observation:
 
 class PieceJob(Job):
     """Keeps of each model only what the join needs."""
+
+    def run_span(self, span: Span, team: Team) -> str | None:
+        try:
+            return super().run_span(span, team)
+        except UnfittableError as error:
+            log.warning("skipping %s: %s", span.key, error)
+            return f"{span.key}: {error}"
 
     def load(self, key: str, name: str) -> object:
         return self.store.load_piece(key, name)

@@ -104,11 +104,11 @@ def _test_pieces(model: JoinedModel, theta: Floats) -> tuple[Floats, list[str]]:
     """Return the pieces' own χ² on the nodes, and whether they agree with the joined gains."""
     fit, failed = model.fit, {}
     chi2, counts = np.zeros((2, *fit.counts.shape))
-    for piece in (each for each in model.pieces() if model.weights[each.fit.key] > 0):
+    for piece in model.pieces():
         for time, node in enumerate(locate(piece.fit.times_jd, fit.times_jd)):
             chi2[piece.placed.channels, node, 0] += piece.record.chi2[:, time]
             counts[piece.placed.channels, node] += piece.fit.counts[:, time]
-        squares = piece.residuals(theta) ** 2
+        squares = (piece.record.offsets - piece.moved(piece.within(theta))) ** 2
         is_unlikely = gammaincc(len(squares) / 2, squares.sum() / 2) < CHANCE / len(model.rows)
         if is_unlikely and squares.mean() > EXCESS:
             failed[_place(piece.fit.freqs_hz, piece.fit.times_jd)] = squares.mean()
