@@ -89,6 +89,12 @@ def of_join(whole: Whole) -> dict[str, Any]:
     return described
 
 
+def of_pieces(whole: Whole, name: str) -> dict[str, Any]:
+    """Describe the results of one model that are joined."""
+    checksums = "".join(whole.store.result_checksum(key, name) for key in whole.signs)
+    return {"its pieces' results": _hash(checksums.encode())}
+
+
 def _code(cls: type) -> Iterator[bytes]:
     """Yield a user's plug-in code: its files, or for a class typed into a session its bytecode."""
     for base in cls.__mro__:

@@ -32,7 +32,7 @@ class Resumer:
                 "choose another --output, or add --overwrite to replace it"
             )
 
-    def _model_changes(self, key: str, name: str, **current: dict[str, Any]) -> list[str]:
+    def model_changes(self, key: str, name: str, **current: dict[str, Any]) -> list[str]:
         if not self.store.has_work(key, name):
             return []
         try:
@@ -44,7 +44,7 @@ class Resumer:
     def check_settings(self, key: str) -> None:
         """Refuse what can be refused before any data are read."""
         for name, inputs in self._inputs.items():
-            self._refuse(f"work on {name!r}", self._model_changes(key, name, inputs=inputs))
+            self._refuse(f"work on {name!r}", self.model_changes(key, name, inputs=inputs))
 
     def reconcile(self, record: FitRecord, outputs: dict[str, dict[str, Any]]) -> None:
         """Leave in the fit's folder only what belongs to these data and these models.
@@ -65,7 +65,7 @@ class Resumer:
         current = {
             name: {"inputs": self._inputs[name], "outputs": each} for name, each in outputs.items()
         }
-        stale = {name: self._model_changes(key, name, **now) for name, now in current.items()}
+        stale = {name: self.model_changes(key, name, **now) for name, now in current.items()}
         for name, changed in stale.items():
             self._refuse(f"work on {name!r}", changed)
         if not (store.has_work(key) and _is_whole(store, key)):

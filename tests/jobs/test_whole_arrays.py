@@ -58,6 +58,7 @@ def quick(tmp_path_factory):
     return small.run(configure(hexagon()[0], MODELS), folder, quick=True)
 
 
+@pytest.mark.slow
 def test_the_missing_sky_improves_the_gains_and_their_errors_cover(quick):
     ours, standard = (log_errors(quick.gains(name), hexagon()[0]) for name in ("red", "standard"))
     assert quick.verdict.best == "red" and quick.verdict.margin > 100
@@ -67,6 +68,7 @@ def test_the_missing_sky_improves_the_gains_and_their_errors_cover(quick):
     assert np.abs(np.diff(ours, 3, axis=0)).mean() < 1e-4
 
 
+@pytest.mark.slow
 def test_every_output_of_a_quick_run_says_so(quick, tmp_path):
     assert set(quick.table.engine) == {"laplace"} and set(quick.table.check) == {"warn"}
     assert set(quick.table.covariance) == {"local"} and set(quick.table.neighbours) == {2}
@@ -85,6 +87,7 @@ def test_every_output_of_a_quick_run_says_so(quick, tmp_path):
         quick.sky_map()
 
 
+@pytest.mark.slow
 def test_one_model_alone_gives_the_same_and_compare_checks_the_neighbours(quick, tmp_path):
     def alone(name, **sky):
         config = configure(hexagon()[0], MODELS, **sky)
@@ -118,6 +121,7 @@ def test_reflections_are_kept_and_preferred_whether_found_or_listed(tmp_path):
     assert kept == pytest.approx({"listed": 1, "found": 1, "none": 0}, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0.02, 0.1])
 def test_a_rough_common_bandpass_is_kept_and_not_taken_for_sky(size, quick, tmp_path):
     simulated, ripple = hexagon(bandpass_ripple=size)

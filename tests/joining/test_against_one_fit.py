@@ -26,7 +26,7 @@ def both_ways(simulated, folder, mode="sky", models=None, quick=True, **cuts):
     return [small.run(c, folder / str(i), quick=quick) for i, c in enumerate((one, joined))]
 
 
-@pytest.mark.parametrize("mode", ["sky", "redundant"])
+@pytest.mark.parametrize("mode", [pytest.param("sky", marks=pytest.mark.slow), "redundant"])
 def test_three_windows_give_the_gains_errors_and_evidence_of_one_fit(mode, tmp_path):
     models = {"red": RED | {"gain_prior": PRIOR if mode == "sky" else SMOOTH}}
     simulated = night(integrations=1)
@@ -55,6 +55,7 @@ def test_one_piece_alone_keeps_its_sampled_evidence(tmp_path):
     assert beta[1].mean() == pytest.approx(beta[0].mean(), abs=0.4 * beta[0].std())
 
 
+@pytest.mark.slow
 def test_intervals_that_see_one_sky_do_not_pretend_to_average_it_down(tmp_path):
     simulated = night(integrations=6, integration_s=2.0, channels=6)
     one, joined = both_ways(simulated, tmp_path, interval_integrations=1)
@@ -65,6 +66,7 @@ def test_intervals_that_see_one_sky_do_not_pretend_to_average_it_down(tmp_path):
     assert of_joined > 1.3 * of_first / np.sqrt(6)
 
 
+@pytest.mark.slow
 def test_a_window_that_is_surer_than_its_pairs_does_not_undo_them(tmp_path):
     plain = night(integrations=1)
     loud = np.where(np.arange(12) // 4 == 1, 0, 5)[:, None]

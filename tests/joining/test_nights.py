@@ -92,6 +92,7 @@ def test_apply_calibrates_the_night_and_keeps_what_was_rejected_flagged(drifted,
     assert rms((found.data_array - truth.data_array)[good]) < 0.03 * rms(truth.data_array[good])
 
 
+@pytest.mark.slow
 def test_the_report_and_the_notebook(drifted):
     run = drifted[1]
     page = run.write_report().read_text()
@@ -115,6 +116,11 @@ def test_more_files_fit_only_the_new_pieces(tmp_path, caplog):
     assert caplog.text.count("finished earlier") == 3 and "joined again" in caplog.text
     fresh = small.run(config, tmp_path / "fresh", quick=True)
     np.testing.assert_allclose(grown.gains().gain_array, fresh.gains().gain_array, rtol=1e-6)
+    next(grown.folder.glob("pieces/fits/*/models/*/result.npz")).write_bytes(b"")
+    caplog.clear()
+    with caplog.at_level(logging.INFO, "bayescal_ns"):
+        small.run(config, tmp_path / "out", quick=True)
+    assert caplog.text.count("finished earlier") == 3 and "joining 4 piece" in caplog.text
     config["calibration"]["join"] = False
     with pytest.raises(BayesCalError, match="--overwrite"):
         small.run(config, tmp_path / "out", quick=True)

@@ -72,7 +72,8 @@ class NightJob:
             resumer.check_settings(key)
         for span in inputs.spans:
             of_pieces.check_settings(span.key)
-        inputs.delays = stored_delays(inputs, store.pieces, team, overwrite)
+        is_new = not any(store.pieces.has_work(span.key) for span in inputs.spans)
+        inputs.delays = stored_delays(inputs, store.pieces, team, again=overwrite or is_new)
         job = PieceJob(inputs, Fitter(config.sampler, engine, store.pieces), of_pieces, sharing)
         skipped |= job.run_all(team)
 
@@ -149,7 +150,12 @@ class _Joiner:
             log.info("%s: its pieces have changed, so they are joined again", key)
             store.discard_fit(key)
         record = whole.record(key, self.config.calibration.reference_gains is not None, described)
-        resumer.reconcile(record, {name: {} for name in self.config.competitors})
+        outputs = {n: fingerprint.of_pieces(whole, used) for n, used in self.stored_as.items()}
+        if JOINED_PIECES in stored:
+            for name in outputs:
+                if resumer.model_changes(key, name, outputs=outputs[name]):
+                    store.discard_model(key, name)
+        resumer.reconcile(record, outputs)
 
     def join(self, task: tuple[str, str, Whole], team: Team) -> None:
         (key, name, whole), store = task, self.fitter.store

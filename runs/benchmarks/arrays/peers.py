@@ -21,8 +21,8 @@ EIGENVALUE_CUTOFF = 1e-9
 Gains = dict[tuple[int, str], NDArray]  # (antenna, feed): (time, channel)
 
 
-def sky_calibration(data: DataContainer, model: DataContainer) -> Gains:
-    return skycal.sky_calibrate(data, model)[0]
+def sky_calibration(data: DataContainer, model: DataContainer, **options: float) -> Gains:
+    return skycal.sky_calibrate(data, model, **options)[0]
 
 
 def redundant_calibration(data: DataContainer, model: DataContainer) -> Gains:
