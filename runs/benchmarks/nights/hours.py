@@ -3,7 +3,7 @@
 import numpy as np
 from arrays import peers
 from arrays.cases import Setup
-from arrays.instrument import FREQS_HZ, TIMES_JD, Sampled
+from arrays.instrument import FREQS_HZ, INTEGRATION_S, TIMES_JD, Sampled
 from arrays.scores import coverage, log_errors, product_errors, ripple, rms
 from scipy.signal.windows import blackmanharris
 
@@ -69,7 +69,7 @@ def of_hera_cal(observed: Night) -> dict[str, Complexes]:
         solved = []
         for path in sorted(observed.folder.glob("obs*.uvh5")):
             model = path.with_name(path.name.replace("obs", "model"))
-            gains = peers.sky_calibration(peers.read(path), peers.read(model))
+            gains = peers.sky_calibration(peers.read(path), peers.read(model), dt=INTEGRATION_S)
             solved.append([gains[key][0] for key in sorted(gains)])
         np.save(kept, np.stack(solved, axis=-1))
     raw = np.load(kept)
