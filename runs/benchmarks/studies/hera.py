@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import bayescal_ns
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.calibration.files.given import match_gains
+from bayescal_ns.calibration.heights import without_heights
 from bayescal_ns.config.load import load_config
 from bayescal_ns.offline import offline
 from bayescal_ns.pipeline.inputs import Inputs
@@ -57,6 +58,9 @@ def measure(seed: int) -> Arrays:
             }
             for name, source in sources.items():
                 matched = match_gains(source, name, observation)
+                if name == "hera_cal":
+                    # Its gains hold the fringe of the antennas' heights, and these data do not.
+                    matched = without_heights(matched, observation, tolerance_m=1.0)
                 arrays[name] = np.where(matched.good, matched.gains, np.nan)
             found |= {f"{span.polarization}/{key}": value for key, value in arrays.items()}
     return found
