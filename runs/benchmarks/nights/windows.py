@@ -23,7 +23,7 @@ def main() -> None:
     for name, config in ("one", one), ("joined", joined), ("apart", apart):
         finished, cost = run(config, folder, name)
         gains, stated = gains_at(finished, "double_power_law", [data])
-        errors, log_z = product_errors(gains / truth), finished.totals.set_index("model").log_z
+        errors, log_z = product_errors(gains / truth), finished.totals.log_z
         leads = ", ".join(f"{model} {log_z[model] - log_z['fixed_beta']:.1f}" for model in MODELS)
         ratio = coverage(log_errors(gains / truth), stated)["actual_over_stated"]
         print(
