@@ -27,11 +27,13 @@ COMMANDS = (
 )
 # The job itself may not reach these.
 IMPORTED_LATE = ("anesthetic", "astropy_healpix", "dynesty", "healpy", "pyradiosky")
+# The readers of Measurement Sets need python-casacore, which is optional.
+NOT_IMPORTED = ("bayescal_ns.__main__", "bayescal_ns.observation.readers.ms")
 
 
 def import_everything():
     for module in walk_packages(bayescal_ns.__path__, "bayescal_ns."):
-        if not module.name.endswith("__main__"):
+        if not module.name.startswith(NOT_IMPORTED):
             import_module(module.name)
     for name in IMPORTED_LATE:
         import_module(name)
