@@ -59,7 +59,7 @@ class Piece:
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional:
+class Contribution:
     """ln L = value + gradient · x − ½ |root x|², where x is ``trust`` times what is ``moved``."""
 
     value: float
@@ -72,10 +72,10 @@ class Conditional:
         return columns - lost @ (self.shared @ columns)
 
 
-def conditional(piece: Piece, below: Piece | None) -> Conditional:
+def conditional(piece: Piece, below: Piece | None) -> Contribution:
     gradient = piece.trust * piece.record.offsets
     if below is None:
-        return Conditional(piece.level, gradient, np.zeros((0, len(gradient))), np.zeros(0))
+        return Contribution(piece.level, gradient, np.zeros((0, len(gradient))), np.zeros(0))
     channels = np.searchsorted(piece.placed.channels, below.placed.channels)
     offsets = below.trust * below.record.offsets
     residuals = offsets - below.trust * below.moved(piece.own_gains[:, channels])
@@ -83,7 +83,7 @@ def conditional(piece: Piece, below: Piece | None) -> Conditional:
     turn, strength, shared = np.linalg.svd(response, full_matrices=False)
     pulls = strength * (residuals @ turn) / np.maximum(strength**2, 1)
     value = piece.level - below.level + float(residuals @ residuals - offsets @ offsets) / 2
-    return Conditional(value, gradient - pulls @ shared, shared, np.maximum(1 - strength**2, 0))
+    return Contribution(value, gradient - pulls @ shared, shared, np.maximum(1 - strength**2, 0))
 
 
 def _response(piece: Piece, below: Piece, channels: Floats) -> Floats:

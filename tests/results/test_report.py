@@ -114,7 +114,13 @@ def test_warnings_stand_in_jupyter_the_terminal_and_the_charts(reported):
     assert "warning" in plots.winners(reported).axes[0].get_legend().get_texts()[-1].get_text()
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", [plots.leakage, plots.waterfall])
+def test_plots_of_a_night_say_that_they_need_one(reported, name):
+    with pytest.raises(BayesCalError, match="join = true"):
+        name(reported)
+
+
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"leakage", "waterfall"}))
 def test_each_plot_draws_on_a_given_axis(reported, name):
     figure = Figure()
     ax = figure.add_subplot()
