@@ -37,7 +37,6 @@ def observation():
 
 def saved_at_random(data, kind, stem, rng):
     data = data.copy()
-    data.blts_are_rectangular, data.time_axis_faster_than_bls = False, None
     if rng.random() < 0.5:
         data.select(blt_inds=np.flatnonzero(~data.flag_array.all(axis=(1, 2))))
     if share := rng.choice([0, 0.5, 1]):
@@ -53,7 +52,9 @@ def saved_at_random(data, kind, stem, rng):
     ]
     paths = []
     for index, selection in enumerate(splits[rng.integers(len(splits))]):
-        part = data.select(**selection, inplace=False)
+        # pyuvdata can take partly conjugated rows for rectangular ones, and then fails its check.
+        part = data.select(**selection, inplace=False, run_check=False)
+        part.blts_are_rectangular, part.time_axis_faster_than_bls = False, None
         part.reorder_blts(rng.permutation(part.Nblts))
         if kind == "uvh5":
             part.reorder_freqs(channel_order=rng.permutation(part.Nfreqs))
