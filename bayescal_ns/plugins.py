@@ -377,3 +377,7 @@ class TimeModel(Plugin):
         seconds
             (integration,): the times, counted from the middle of the fit.
         """
+
+    def phase_basis(self, seconds: Floats) -> Floats:
+        """Return the same for the phases, if they change differently from the amplitudes."""
+        return self.basis(seconds)

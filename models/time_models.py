@@ -14,14 +14,24 @@ class Constant(TimeModel):
 
 
 class Polynomial(TimeModel):
-    """A slow drift: Legendre terms in time, each ``drift`` times as wide as the gain prior."""
+    """A slow drift: Legendre terms in time, each ``drift`` times as wide as the gain prior.
+
+    With ``phase_drift`` the phases have their own size.
+    """
 
     order: Count = 1
     drift: Positive = sampled(LogUniform(1e-3, 1.0))
+    phase_drift: Positive | None = None
 
     def basis(self, seconds: NDArray) -> NDArray:
+        return self._terms(seconds, self.drift)
+
+    def phase_basis(self, seconds: NDArray) -> NDArray:
+        return self._terms(seconds, self.phase_drift or self.drift)
+
+    def _terms(self, seconds: NDArray, size: float) -> NDArray:
         terms = np.polynomial.legendre.legvander(seconds / (np.abs(seconds).max() or 1), self.order)
-        terms[:, 1:] *= self.drift
+        terms[:, 1:] *= size
         return terms
 
 

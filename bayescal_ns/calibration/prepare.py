@@ -92,7 +92,7 @@ def prepare(
         relative, found = _without_faults(relative, settings, given)
         notes += (*faults.describe(found, observation), *relative.antenna_notes)
 
-    observation = relative.observation
+    observation, flag_notes = relative.observation, notes
     require_redundancy(observation, relative.unexplained)
     basis, reference = relative.basis, relative.reference
     if given is not None:
@@ -107,6 +107,7 @@ def prepare(
         reference_phase=reference.phase,
         solved=not sky and given is None,
         notes=tuple(dict.fromkeys(notes + relative.notes + reference.notes)),
+        flag_notes=flag_notes,
         redundant_chi2=relative.reduced_chi2,
         reflections=reflections or Reflections(np.zeros((network.n_antennas, 0))),
     )

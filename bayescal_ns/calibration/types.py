@@ -47,5 +47,6 @@ class Calibration:
     reference_phase: Floats  # (phase curve, frequency), unwrapped
     solved: bool  # H was solved from these data, rather than given
     notes: tuple[str, ...] = ()
+    flag_notes: tuple[str, ...] = ()  # those of them that say what was flagged
     redundant_chi2: float | None = None  # reduced χ² of the redundant fit, where H was solved
     reflections: Reflections = field(default_factory=Reflections)  # searched for in sky mode only

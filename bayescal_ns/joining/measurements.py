@@ -60,7 +60,7 @@ def measure(
         spectrum_mean=mean,
         spectrum_covariance=(evidence.weights * (shared - mean).T) @ (shared - mean),
         chi2=chi2.sum(axis=2),
-        **view_of(problem.data.field),
+        **vars(view_of(problem.data.field)),
     )
 
 

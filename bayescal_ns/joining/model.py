@@ -40,7 +40,7 @@ class JoinedModel:
         stored_as: str,
         reflections: Reflections,
     ) -> None:
-        self._whole, self._stored_as, self.fit = whole, stored_as, fit
+        self.whole, self._stored_as, self.fit = whole, stored_as, fit
         shared = replace(competitor, sky_priors=(), errors=None, noise=NoiseLevel())
         self.hypers = Hypers(name, shared)
         self.rows: dict[str, dict[str, Any]] = {}
@@ -62,13 +62,13 @@ class JoinedModel:
 
     def pieces(self) -> Iterator[Piece]:
         """Yield those that count positively, which hold all the data."""
-        return (self._piece(key) for key, sign in self._whole.signs.items() if sign > 0)
+        return (self._piece(key) for key, sign in self.whole.signs.items() if sign > 0)
 
     def _piece(self, key: str) -> Piece:
-        store, nodes = self._whole.store, self.fit.times_jd
+        store, nodes = self.whole.store, self.fit.times_jd
         fit, record = store.load_fit(key), store.load_piece(key, self._stored_as)
         time = [np.interp(fit.times_jd, nodes, term).mean() for term in self.gains.time.T]
-        return Piece(fit, record, self._whole.gauge.place(fit), np.array(time), self.sharers[key])
+        return Piece(fit, record, self.whole.gauge.place(fit), np.array(time), self.sharers[key])
 
     def problem(self) -> JoinedProblem:
         modes = self.prior.modes

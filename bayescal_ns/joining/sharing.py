@@ -11,7 +11,6 @@ gain's error is the product of the missing sky and the known one, so it is corre
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil
-from typing import Any
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -23,23 +22,9 @@ from bayescal_ns.sky.field import SkyField
 _BASELINES_KEPT = 64
 
 
-def view_of(field: SkyField) -> dict[str, Any]:
-    """Return the entries of a piece's record that say which sky it sees."""
-    channel, time = len(field.freqs_hz) // 2, len(field.rotations) // 2
-    frequency, rotation = field.freqs_hz[channel], field.rotations[time]
-    response = field.stokes_i_response * (frequency / field.reference_hz) ** 2
-    some = field.vectors[:: ceil(len(field.vectors) / _BASELINES_KEPT)]
-    return {
-        "beam_sigma": float(np.sqrt(field.variance_per_power[channel] / np.pi) / response),
-        "rotation": rotation,
-        "boresight": field.span.boresight[time] @ rotation,
-        "wavelengths": some * frequency / speed_of_light,
-    }
-
-
 @dataclass(frozen=True, eq=False)
 class View:
-    """Those entries, without the record's large arrays."""
+    """The entries of a piece's record that say which sky it sees."""
 
     beam_sigma: float
     rotation: Floats
@@ -49,6 +34,19 @@ class View:
     @classmethod
     def of(cls, record: PieceRecord) -> "View":
         return cls(record.beam_sigma, record.rotation, record.boresight, record.wavelengths)
+
+
+def view_of(field: SkyField) -> View:
+    channel, time = len(field.freqs_hz) // 2, len(field.rotations) // 2
+    frequency, rotation = field.freqs_hz[channel], field.rotations[time]
+    response = field.stokes_i_response * (frequency / field.reference_hz) ** 2
+    some = field.vectors[:: ceil(len(field.vectors) / _BASELINES_KEPT)]
+    return View(
+        beam_sigma=float(np.sqrt(field.variance_per_power[channel] / np.pi) / response),
+        rotation=rotation,
+        boresight=field.span.boresight[time] @ rotation,
+        wavelengths=some * frequency / speed_of_light,
+    )
 
 
 def sharers(views: Sequence[View]) -> Floats:

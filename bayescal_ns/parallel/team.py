@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
-from bayescal_ns.errors import BayesCalError
+from bayescal_ns.errors import BayesCalError, UnfittableError
 from bayescal_ns.parallel.launcher import launched
 
 T = TypeVar("T")
@@ -81,6 +81,9 @@ class MPITeam(Team):
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         self._order("map", function, items)
         parts = self._work(function, items)
+        for part in parts:
+            if isinstance(part, UnfittableError):
+                raise part
         return [parts[i % self.size][i // self.size] for i in range(len(items))]
 
     def spread(
@@ -143,8 +146,11 @@ class MPITeam(Team):
                 self._shared.pop()
 
     def _work(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[list[T]]:
+        results: list[T] | UnfittableError
         try:
             results = [function(item) for item in items[self._comm.rank :: self.size]]
+        except UnfittableError as error:
+            results = error  # the leader may do without this fit
         except BaseException as error:
             # The other ranks may be deep in their own work, and would not hear an order.
             abort(error)

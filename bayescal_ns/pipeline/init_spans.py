@@ -22,6 +22,7 @@ _NARROWEST_SHARE = 0.5
 """Windows shrink to this share at most to avoid a gap in the band: narrow ones spoil all fits."""
 _STEADY_HOURS, _HOURS_PER_TERM, _HIGHEST_ORDER = 0.25, 2.0, 4
 """Gains follow the temperature, which takes hours to turn."""
+_ANY_DRIFT = {"log_uniform": [1e-3, 1.0]}
 
 
 def choose_spans(freqs_hz: Floats, stretches: Sequence[Floats]) -> list[Choice]:
@@ -61,7 +62,7 @@ def choose_drift(stretches: Sequence[Floats]) -> list[Choice]:
     order = min(ceil(hours / _HOURS_PER_TERM), _HIGHEST_ORDER)
     values = {
         "gain_prior": {"type": "antenna", "drifting": "broad"},
-        "time_model": {"type": "polynomial", "order": order},
+        "time_model": {"type": "polynomial", "order": order, "phase_drift": _ANY_DRIFT},
     }
     reason = "Each antenna's scale, phase and delay may drift; the evidence decides by how much."
     return [Choice(values, reason)]

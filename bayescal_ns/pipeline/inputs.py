@@ -80,7 +80,13 @@ class Inputs:
     def prepare(self, span: Span) -> tuple[FitData, FitRecord, FitSize]:
         config = self.config
         self.size_from_headers(span)
-        observation, calibration = self.calibrate_relatively(span)
+        try:
+            observation, calibration = self.calibrate_relatively(span)
+        except BayesCalError as error:
+            # Those steps see only missing samples, and cannot tell why they are missing.
+            if AVERAGED_BY_BASELINE in self.dataset_of(span).notes:
+                raise type(error)(f"{error}; {AVERAGED_BY_BASELINE}") from None
+            raise
         fit, size = self.reduce(observation, calibration)
         if fit.pools is None:
             if self._last_projector:
@@ -90,14 +96,7 @@ class Inputs:
         return fit, fit_record(fit, observation, mode, jones, fingerprint.of_fit(fit, config)), size
 
     def calibrate_relatively(self, span: Span) -> tuple[Observation, Calibration]:
-        dataset = self.dataset
-        try:
-            return prepare(dataset.read(span), self.config.calibration)
-        except BayesCalError as error:
-            # The steps below see only missing samples, and cannot tell why they are missing.
-            if AVERAGED_BY_BASELINE in dataset.notes:
-                raise type(error)(f"{error}; {AVERAGED_BY_BASELINE}") from None
-            raise
+        return prepare(self.dataset.read(span), self.config.calibration)
 
     def reduce(self, observation: Observation, calibration: Calibration) -> tuple[FitData, FitSize]:
         """Flags may have left fewer groups than the headers gave, so the fit is sized again."""

@@ -36,8 +36,7 @@ class Job:
 
     def run_all(self, team: Team) -> dict[str, str]:
         """Fit every span. Return the reason for each that holds nothing to fit."""
-        # The two feeds of a window come together, since they may share a sky covariance.
-        spans = sorted(self.inputs.spans, key=lambda span: (span.window, span.interval))
+        spans = sorted(self.inputs.spans, key=self.order)
         competitors = self.inputs.config.competitors.items()
         costs = {
             title(s.key, name): duration.relative_time(c) for s in spans for name, c in competitors
@@ -52,6 +51,10 @@ class Job:
             else:
                 reasons = [self.run_span(span, team) for span in spans]
         return {span.key: why for span, why in zip(spans, reasons, strict=True) if why}
+
+    def order(self, span: Span) -> tuple[int, int]:
+        """The two feeds of a window come together, since they may share a sky covariance."""
+        return span.window, span.interval
 
     def run_span(self, span: Span, team: Team) -> str | None:
         try:

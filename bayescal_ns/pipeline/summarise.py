@@ -11,7 +11,7 @@ from bayescal_ns.calibration.relative.uncertainty import relative_variance
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.priors import Prior
 from bayescal_ns.inference.evidence import Evidence
-from bayescal_ns.observation.types import Observation
+from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.pipeline.goodness import goodness
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
@@ -77,19 +77,15 @@ def result_record(
     problem: CalibrationProblem, evidence: Evidence, run: dict[str, Any]
 ) -> ResultRecord:
     """``run`` holds the entries of the row that say how the job was run."""
-    from anesthetic import Samples
-
     fit, draws, weights = problem.data, evidence.draws, evidence.weights
     assert draws.theta is not None
-    # Against the prior π, from the exact ln L: the chain's own ln L′ would give them against q.
-    log_l = Samples(draws.log_likelihood, columns=["logL"], weights=weights).logL
-    mean_log_l, dimensionality = float(log_l.mean()), 2 * float(log_l.var())
+    columns = evidence_columns(problem.name, fit.field.span, evidence, evidence.doubts)
 
     likelihood = (problem.whole_array or problem).likelihood(evidence.best_h)
     state = likelihood.state(evidence.best_theta)
     to_jansky = (fit.samples.count > 0) / np.where(state.root_weight > 0, state.root_weight, 1)
-    n_samples = len(fit.samples.cell)
-    freedom = 2 * fit.samples.total_freedom - min(dimensionality, len(evidence.best_theta))
+    fitted = min(columns["dimensionality"], len(evidence.best_theta))
+    freedom = 2 * fit.samples.total_freedom - fitted
     reduced_chi2 = float(state.chi2 / max(freedom, 1))
     notes, scale = list(_remarks(problem, evidence)), float(likelihood.noise.scale)
     is_sampled = isinstance(problem.competitor.noise.scale, Prior)
@@ -101,32 +97,16 @@ def result_record(
             "differ by; look for crosstalk between antennas"
         )
 
-    span = fit.field.span
     row = {
-        "model": problem.name,
-        "polarization": span.polarization,
-        "fit": span.key,
-        "window": int(span.window),
-        "interval": int(span.interval),
-        "low_mhz": float(span.freqs_hz[0] / 1e6),
-        "high_mhz": float(span.freqs_hz[-1] / 1e6),
-        "log_z": evidence.log_z,
-        "log_z_err": evidence.error,
-        "log_l_mean": mean_log_l,
-        "d_kl": mean_log_l - evidence.log_z,
-        "dimensionality": dimensionality,
+        **columns,
         "reduced_chi2": reduced_chi2,
         "noise_scale": scale,
         "hidden_gain_error": float(hidden),
         "covariance": "local" if fit.neighbourhood else "dense",
         "neighbours": fit.neighbourhood.count if fit.neighbourhood else None,
-        "n_samples": n_samples,
-        "n_hyperparameters": problem.n_hyper,
-        "check": "warn" if evidence.doubts else "pass",
-        "warnings": ". ".join(evidence.doubts),
+        "n_samples": len(fit.samples.cell),
         "misfit": "; ".join(tested.misfits),
         "notes": ". ".join(notes),
-        **sampling_columns(evidence),
         "n_calls": evidence.calls,
         **run,
     }
@@ -172,7 +152,35 @@ def noting_noise_of_h(record: ResultRecord, fit: FitRecord) -> ResultRecord:
     return replace(record, notes=notes, row=record.row | {"notes": ". ".join(notes)})
 
 
-def sampling_columns(evidence: Evidence) -> dict[str, Any]:
+def evidence_columns(
+    model: str, span: Span, evidence: Evidence, doubts: list[str]
+) -> dict[str, Any]:
+    """Return the entries of a row that a single fit and a joined one get in the same way."""
+    from anesthetic import Samples
+
+    # Against the prior π, from the exact ln L: the chain's own ln L′ would give them against q.
+    log_l = Samples(evidence.draws.log_likelihood, columns=["logL"], weights=evidence.weights).logL
+    return {
+        "model": model,
+        "polarization": span.polarization,
+        "fit": span.key,
+        "window": int(span.window),
+        "interval": int(span.interval),
+        "low_mhz": float(span.freqs_hz[0] / 1e6),
+        "high_mhz": float(span.freqs_hz[-1] / 1e6),
+        "log_z": evidence.log_z,
+        "log_z_err": evidence.error,
+        "log_l_mean": float(log_l.mean()),
+        "d_kl": float(log_l.mean()) - evidence.log_z,
+        "dimensionality": 2 * float(log_l.var()),
+        "n_hyperparameters": evidence.draws.h.shape[1],
+        "check": "warn" if doubts else "pass",
+        "warnings": ". ".join(doubts),
+        **_sampling_columns(evidence),
+    }
+
+
+def _sampling_columns(evidence: Evidence) -> dict[str, Any]:
     if (sampling := evidence.sampling) is None:
         unknown = ("check_log_z", "check_log_z_err", "correction", "pareto_k", "insertion_p")
         none = {"check_points": 0, "surrogate": False, "live_points": 0}

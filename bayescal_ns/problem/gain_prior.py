@@ -96,17 +96,20 @@ class CurvePrior:
         self._frame, self._hypers = frame, hypers
         self._amplitudes, self._phases = frame.amplitudes, frame.phases
 
-    def _time_basis(self, competitor: Competitor) -> Floats:
-        source = f"the basis of {type(competitor.time_model).__name__}"
-        seconds = self._frame.seconds
-        return checked(competitor.time_model.basis(seconds), (len(seconds), -1), source)
+    def _time_bases(self, competitor: Competitor) -> list[Floats]:
+        """Return that of the amplitudes, and that of the phases."""
+        model, seconds = competitor.time_model, self._frame.seconds
+        return [
+            checked(basis(seconds), (len(seconds), -1), f"the basis of {type(model).__name__}")
+            for basis in (model.basis, model.phase_basis)
+        ]
 
     def gain_map(self) -> GainMap:
         """Return the map whose time terms span all that the time model can do, at any h."""
         hypers, bases = self._hypers, []
         for h in np.random.default_rng(0).normal(size=(_TIME_PROBES, len(hypers.centre))):
             with hypers.at(h) as competitor:
-                bases.append(self._time_basis(competitor))
+                bases += self._time_bases(competitor)
         with hypers.at(hypers.centre) as competitor:
             linear = competitor.gain_prior.amplitude(self._amplitudes).linear
         stacked = np.hstack(bases)
@@ -123,18 +126,15 @@ class CurvePrior:
     def sources(self, h: Floats, gains: GainMap) -> tuple[Floats, list[GainSources]]:
         """Return the mean of θ, and the independent parts that are added to it."""
         with self._hypers.at(h) as competitor:
-            weights, prior = self._time_basis(competitor), competitor.gain_prior
-            time = gains.time.T @ weights / len(gains.time)
-            if np.abs(gains.time @ time - weights).max() > _SPANNED * np.abs(weights).max():
-                raise BayesCalError(
-                    "the time model takes a shape that is rare in its prior; widen that"
-                )
+            prior = competitor.gain_prior
+            times = [_in_terms(weights, gains) for weights in self._time_bases(competitor)]
             amplitude, phase = prior.amplitude(self._amplitudes), prior.phase(self._phases)
             if amplitude.linear != gains.linear:
                 raise BayesCalError("the amplitude is linear at some values only; keep to one form")
             origin, count = f"the Series of {type(prior).__name__}", len(self._amplitudes.reference)
             mean, curves, sources = np.zeros(gains.shape), np.eye(gains.shape[0]), []
-            for series, own in ((amplitude, np.s_[:count]), (phase, np.s_[count:])):
+            owned = np.s_[:count], np.s_[count:]
+            for series, own, time in zip((amplitude, phase), owned, times, strict=True):
                 mean[own, 0] = series.mean
                 sources += _sources(series, curves[own], time, gains.n_freq, origin)
             return checked(mean.ravel(), (-1,), f"the mean in {origin}"), sources
@@ -169,6 +169,14 @@ class CurvePrior:
         amplitude = np.exp(amplitude) if gains.linear else amplitude
         theta[:, 0] = np.vstack([amplitude, self._phases.reference])
         return theta.ravel()
+
+
+def _in_terms(weights: Floats, gains: GainMap) -> Floats:
+    """Return a time basis as weights on the map's time terms."""
+    time = gains.time.T @ weights / len(gains.time)
+    if np.abs(gains.time @ time - weights).max() > _SPANNED * np.abs(weights).max():
+        raise BayesCalError("the time model takes a shape that is rare in its prior; widen that")
+    return time
 
 
 def _sources(

@@ -41,6 +41,10 @@ class Hypers:
         pairs = zip(self.competitor.hyperparameters, h.tolist(), strict=True)
         return [hyper.prior.from_normal(x) for hyper, x in pairs]
 
+    def table(self, h: Floats) -> Floats:
+        """Return each row of ``h`` in those units."""
+        return np.reshape([self.values(x) for x in h], h.shape)
+
     def show(self, h: Floats) -> str:
         pairs = zip(self.competitor.hyperparameters, self.values(h), strict=True)
         return ", ".join(f"{hyper.name} = {value:.6g}" for hyper, value in pairs)

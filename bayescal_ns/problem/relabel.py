@@ -42,4 +42,4 @@ def in_map_order(problem: CalibrationProblem, h: Floats) -> Floats:
 
 def physical_values(problem: CalibrationProblem, h: Floats) -> Floats:
     """Return each row in the hyperparameters' own units, with the maps in order."""
-    return np.reshape([problem.hypers.values(x) for x in in_map_order(problem, h)], h.shape)
+    return problem.hypers.table(in_map_order(problem, h))

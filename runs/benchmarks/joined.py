@@ -9,7 +9,13 @@ import argparse
 from nights import hours, sizes, windows
 from threadpoolctl import threadpool_limits
 
-CASES = {"windows": windows.main, "hours": hours.main, "band": sizes.band, "files": sizes.files}
+CASES = {
+    "windows": windows.main,
+    "hours": hours.main,
+    "depth": hours.depth,
+    "band": sizes.band,
+    "files": sizes.files,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

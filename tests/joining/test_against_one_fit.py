@@ -11,7 +11,7 @@ from bayescal_ns.config.load import load_config
 from bayescal_ns.inference.laplace import Quadratic
 from bayescal_ns.joining.measurements import _whitened
 from bayescal_ns.joining.quadratic import of_spectrum
-from bayescal_ns.joining.sharing import View, sharers, view_of
+from bayescal_ns.joining.sharing import sharers, view_of
 from bayescal_ns.joining.whole import choose_nodes, signs_of
 from bayescal_ns.pipeline.inputs import Inputs
 from bayescal_ns.simulate import simulate
@@ -128,7 +128,7 @@ def test_the_count_of_sharers_follows_the_skys_own_covariance():
     exact = (np.abs(responses @ responses.conj().mT) ** 2).sum(axis=-1).mean(axis=0)
     span = field.span
     moments = (replace(span, times_jd=span.times_jd[[t]], lsts=span.lsts[[t]]) for t in range(8))
-    views = [View(**view_of(replace(field, span=each))) for each in moments]
+    views = [view_of(replace(field, span=each)) for each in moments]
     np.testing.assert_allclose(sharers(views), exact, rtol=0.15)
     assert 2 < exact.max() < 6
 

@@ -4,7 +4,9 @@ import json
 import logging
 import signal
 import subprocess
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +19,9 @@ import bayescal_ns
 from bayescal_ns import BayesCalError, plots
 from bayescal_ns.cli import main
 from bayescal_ns.config.load import load_config
+from bayescal_ns.parallel.team import Team
+from bayescal_ns.pipeline.night.pieces import PieceInputs
+from bayescal_ns.pipeline.night.plan import plan_night
 from bayescal_ns.simulate import simulate
 
 STEADY = RED | {"gain_prior": PRIOR | {"drifting": "broad"}}
@@ -60,6 +65,58 @@ def test_an_unreadable_file_is_reported_and_the_rest_finish(drifted):
     skipped = json.loads((drifted[1].folder / "evidence.json").read_text())["skipped"]
     ((name, why),) = skipped.items()
     assert name.endswith("obs04.uvh5") and "truncated" in why
+
+
+def test_amplitudes_may_drift_while_phases_stay():
+    timed = {"type": "polynomial", "drift": 0.2, "phase_drift": 0.002}
+    config = configure(hours(), {"a": {"gain_prior": PRIOR, "time_model": timed}})
+    problem = small.stages(config | {"calibration": {"mode": "sky"}})[1]
+    basis = problem.gain_prior.at(problem.centre, problem.gains).basis
+    steady, drifting = np.linalg.norm(basis, axis=1).reshape(14, 2, -1).swapaxes(0, 1)
+    ratios = drifting / steady
+    np.testing.assert_allclose(ratios[:7], 100 * ratios[7:])
+
+
+def test_every_file_of_a_skipped_stretch_is_named(tmp_path):
+    files = write_files(hours(), tmp_path)
+    data = UVData.from_file(tmp_path / "obs03.uvh5")
+    for name, channels in ("obs03.uvh5", [0, 1, 2]), ("obs03b.uvh5", [3, 4, 5]):
+        data.select(freq_chans=channels, inplace=False).write_uvh5(tmp_path / name, clobber=True)
+    skipped = plan_night(load_config(configure(hours(), **files)), Team()).skipped
+    assert [Path(name).name for name in skipped] == ["obs03.uvh5", "obs03b.uvh5"]
+
+
+def test_a_pair_of_windows_says_what_each_one_flagged():
+    simulated = night(integrations=2, channels=48)
+    model = simulated.model.copy()
+    model.data_array[:, 30] *= 30
+    config = load_config(configure(simulated, window_channels=24, model=model))
+    inputs = PieceInputs(config, cuts=plan_night(config, Team()).cuts)
+    notes = inputs.calibrate_relatively(inputs.spans[0])[1].notes
+    assert any("of the model look like interference" in note for note in notes)
+
+
+@pytest.mark.slow
+def test_a_fit_that_fails_on_another_rank_reaches_the_leader(mpirun):
+    program = """
+from bayescal_ns.errors import UnfittableError
+from bayescal_ns.parallel.team import assemble
+
+def fit(item, team):
+    if item == 1:
+        raise UnfittableError("no fit")
+    return item
+
+def job():
+    try:
+        team.spread(fit, [0, 1])
+    except UnfittableError as error:
+        print(error, team.spread(fit, [2, 3]))
+
+team = assemble()
+team.lead(job)
+"""
+    assert small.call([*mpirun(2), sys.executable, "-c", program]).stdout == "no fit [2, 3]\n"
 
 
 def test_gaps_get_gains_that_are_marked(drifted):

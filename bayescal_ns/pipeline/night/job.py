@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from bayescal_ns.pipeline.night.pieces import (
     reflections_of,
 )
 from bayescal_ns.pipeline.night.plan import plan_night
-from bayescal_ns.pipeline.night.summarise import joined_record, physical_values, with_gains
+from bayescal_ns.pipeline.night.summarise import joined_record, with_gains
 from bayescal_ns.pipeline.night.survey import stored_delays
 from bayescal_ns.pipeline.outputs import write_summaries
 from bayescal_ns.pipeline.resume import Resumer, is_finished
@@ -166,6 +165,6 @@ class _Joiner:
         evidence, run = self.fitter.evidence(model.problem(), key, name, team)
         evidence = with_gains(model, evidence.with_log_prior(model.curve_prior.log_prior()))
         record = joined_record(model, evidence, competitor.as_table(), run)
-        chains = chains_of(evidence, fit, record, partial(physical_values, model))
+        chains = chains_of(evidence, fit, record, model.hypers.table)
         store.save_model(key, record, chains)
         announce(record.row, record.warnings)

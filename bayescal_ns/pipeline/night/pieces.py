@@ -130,7 +130,7 @@ class PieceInputs(Inputs):
         both = replace(both, notes=(*both.notes, *(f"a window is left out: {f}" for f in faults)))
         if len(found) == 1:
             return both, calibrations[0]
-        notes = tuple(note for each in calibrations for note in each.notes if "flagged" in note)
+        notes = tuple(note for each in calibrations for note in each.flag_notes)
         settings = replace(self.config.calibration, flag_outliers=False)
         try:
             both, calibration = prepare(both, settings, self._reflections(both))
@@ -156,6 +156,10 @@ def side_by_side(parts: Sequence[Observation], span: Span) -> Observation:
 
 class PieceJob(Job):
     """Keeps of each model only what the join needs."""
+
+    def order(self, span: Span) -> tuple[int, int]:
+        """An interval's pieces come together, so that its files are opened once."""
+        return span.interval, span.window
 
     def run_span(self, span: Span, team: Team) -> str | None:
         try:

@@ -58,12 +58,13 @@ def plan_night(config: Config, team: Team) -> NightPlan:
     cuts: dict[str, Cut] = {}
     for part, each in zip(parts, opened, strict=True):
         if isinstance(each, str):
-            skipped[_name(part.visibilities[0])] = each
+            skipped |= {_name(source): each for source in part.visibilities}
         elif each[1] != usual:
-            skipped[_name(part.visibilities[0])] = (
-                f"{label(part.visibilities[0], _DATA)} differs from most files in its channels, "
-                "antennas or pol_convention; run it by itself"
-            )
+            for source in part.visibilities:
+                skipped[_name(source)] = (
+                    f"{label(source, _DATA)} differs from most files in its channels, antennas or "
+                    "pol_convention; run it by itself"
+                )
         else:
             cuts |= {cut.span.key: cut for cut in _cuts(each[0], part)}
     return NightPlan(cuts, skipped)

@@ -11,9 +11,8 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.joining.model import JoinedModel
-from bayescal_ns.observation.axes import locate
 from bayescal_ns.pipeline.goodness import CHANCE, EXCESS
-from bayescal_ns.pipeline.summarise import at_edges, sampling_columns, weighty
+from bayescal_ns.pipeline.summarise import at_edges, evidence_columns, weighty
 from bayescal_ns.results.records import ResultRecord
 
 _Rows = dict[str, dict[str, Any]]
@@ -51,27 +50,13 @@ def joined_record(
     def mean(column: str) -> float:
         return float(np.average([row[column] for row in counted], weights=shares))
 
-    mean_log_l = float(weights @ draws.log_likelihood)
-    row = {key: counted[0][key] for key in ("polarization", "covariance", "neighbours")} | {
-        "model": model.hypers.name,
-        "fit": fit.key,
-        "window": 0,
-        "interval": 0,
-        "low_mhz": float(fit.freqs_hz[0] / 1e6),
-        "high_mhz": float(fit.freqs_hz[-1] / 1e6),
-        "log_z": evidence.log_z,
-        "log_z_err": evidence.error,
-        "log_l_mean": mean_log_l,
-        "d_kl": mean_log_l - evidence.log_z,
-        "dimensionality": 2 * float(weights @ (draws.log_likelihood - mean_log_l) ** 2),
+    row = {
+        **evidence_columns(model.hypers.name, fit.span, evidence, doubts),
         **{column: mean(column) for column in ("reduced_chi2", "noise_scale", "hidden_gain_error")},
+        **{column: counted[0][column] for column in ("covariance", "neighbours")},
         "n_samples": int(fit.counts.sum()),
-        "n_hyperparameters": len(model.hypers.centre),
-        "check": "warn" if doubts else "pass",
-        "warnings": ". ".join(doubts),
         "misfit": "; ".join([*disagreements, *_gathered(rows, "misfit")]),
         "notes": ". ".join(notes),
-        **sampling_columns(evidence),
         "n_calls": evidence.calls + sum(each["n_calls"] for each in rows.values()),
         **run,
         "seconds": run["seconds"] + sum(each["seconds"] for each in rows.values()),
@@ -86,7 +71,7 @@ def joined_record(
         linear=False,
         weights=weights,
         log_likelihood=draws.log_likelihood,
-        hypers=physical_values(model, draws.h),
+        hypers=model.hypers.table(draws.h),
         best_hypers=evidence.best_h,
         theta=draws.theta.reshape(-1, *model.gains.shape),
         time_basis=model.gains.time,
@@ -96,16 +81,12 @@ def joined_record(
     )
 
 
-def physical_values(model: JoinedModel, h: Floats) -> Floats:
-    return np.reshape([model.hypers.values(x) for x in h], h.shape)
-
-
 def _test_pieces(model: JoinedModel, theta: Floats) -> tuple[Floats, list[str]]:
     """Return the pieces' own χ² on the nodes, and whether they agree with the joined gains."""
     fit, failed = model.fit, {}
     chi2, counts = np.zeros((2, *fit.counts.shape))
     for piece in model.pieces():
-        for time, node in enumerate(locate(piece.fit.times_jd, fit.times_jd)):
+        for time, node in enumerate(model.whole.nodes_of(piece.fit)):
             chi2[piece.placed.channels, node, 0] += piece.record.chi2[:, time]
             counts[piece.placed.channels, node] += piece.fit.counts[:, time]
         squares = (piece.record.offsets - piece.moved(piece.within(theta))) ** 2

@@ -28,8 +28,11 @@ class Night:
         return [str(self.folder / "obs*.uvh5"), "--model", str(self.folder / "model*.uvh5")]
 
 
-def night(setup: Setup, at: Sampled, drift_per_hour: float = 0.0) -> Night:
-    """Each antenna's ln |g| drifts at its own rate, of that rms. The skies are kept for reuse."""
+def night(setup: Setup, at: Sampled, drift_per_hour: float = 0.0, repeats: int = 1) -> Night:
+    """Each antenna's ln |g| drifts at its own rate, of that rms. The skies are kept for reuse.
+
+    Each integration has the noise of the mean of ``repeats``.
+    """
     sky_rng, gain_rng, noise_rng, drift_rng = np.random.default_rng(setup.seed).spawn(4)
     antennas, kept = central_antennas(setup.n_antennas), OUTPUT / f"{setup.name}.npy"
     if not kept.exists():
@@ -46,11 +49,13 @@ def night(setup: Setup, at: Sampled, drift_per_hour: float = 0.0) -> Night:
     rates = drift_rng.normal(0, drift_per_hour, (len(antennas), 1, 1))
     gains = steady[..., None] * np.exp(rates * 24 * (at.times_jd - at.times_jd.mean()))
 
-    folder = OUTPUT / f"{setup.name}-{drift_per_hour:g}"
+    folder = OUTPUT / f"{setup.name}-{drift_per_hour:g}-{repeats}"
     folder.mkdir(exist_ok=True)
     for time in range(len(at.times_jd)):
         observation = empty_observation(antennas, Sampled(at.freqs_hz, at.times_jd[[time]]))
-        raw = signal_chain.correlate(true_jy[[time]], gains[..., time], noise_rng, at.channel_hz)
+        observation.nsample_array[:] = repeats
+        width_hz = repeats * at.channel_hz
+        raw = signal_chain.correlate(true_jy[[time]], gains[..., time], noise_rng, width_hz)
         for kind, values, units in ("obs", raw, "uncalib"), ("model", model_jy[[time]], "Jy"):
             if not (path := folder / f"{kind}{time:03d}.uvh5").exists():
                 fill(observation, values, units)

@@ -1,5 +1,7 @@
 """Sixteen intervals in four hours: the error, a drift, and what is left of the foregrounds."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from arrays import peers
 from arrays.cases import Setup
@@ -17,6 +19,8 @@ SETUP = Setup("hours", seed=21, n_antennas=37)
 AT = Sampled(FREQS_HZ, TIMES_JD[0] + np.linspace(-2, 2, 16) / 24)
 MODEL = "free_beta"
 DRIFT_PER_HOUR = 0.01
+DEPTHS = (100,)
+"""100 times 16 integrations fill the four hours."""
 PAPER_BAND = (FREQS_HZ >= 160e6) & (FREQS_HZ <= 169e6)
 SHORTEST_M = 15.0
 
@@ -24,30 +28,49 @@ SHORTEST_M = 15.0
 def main() -> None:
     for drift in (0.0, DRIFT_PER_HOUR):
         observed = night(SETUP, AT, drift)
-        config = configure(observed.patterns, observed.folder, [MODEL])
-        drifting = config["models"][MODEL]
-        config["models"] = {"steady": drifting | {"time_model": "constant"}, "drifting": drifting}
-        finished, cost = run(config, observed.folder, "joined")
-        print(f"Drift of {drift:.0%} an hour, {cost['cpu_s']:.0f} s: {finished.verdict}")
-        data, found = sorted(observed.folder.glob("obs*.uvh5")), {}
-        for name in config["models"]:
-            found[name], stated = gains_at(finished, name, data)
-            covered = coverage(log_errors(found[name] / observed.gains), stated)
-            print(name, {key: round(value, 3) for key, value in covered.items()})
+        finished, found = calibrate(observed, ("steady", "drifting"))
         if drift:
             true, followed = (rates(each) for each in (observed.gains, found["drifting"]))
             print(f"rates: rms {rms(true):.4f} an hour, error {rms(followed - true):.4f}")
         else:
             found |= {"one interval": of_pieces(finished), **of_hera_cal(observed)}
-        signal_jy = Store(finished.folder).load_fit(finished.fits[0]).signal_jy
-        for name, gains in found.items():
-            errors = product_errors(gains / observed.gains)
-            powers = leakage(gains, observed) / np.mean(signal_jy[PAPER_BAND] ** 2)
-            print(
-                f"{name}: error {rms(errors):.4f}, ripple {ripple(errors):.1e}; leakage over the "
-                f"signal's power at multiples of 108 ns: {' '.join(f'{p:.2g}' for p in powers)}",
-                flush=True,
-            )
+        score(observed, finished, found)
+
+
+def depth() -> None:
+    for repeats in DEPTHS:
+        observed = night(SETUP, AT, repeats=repeats)
+        finished, found = calibrate(observed, ("steady",))
+        score(observed, finished, found | of_hera_cal(observed))
+
+
+def calibrate(
+    observed: Night, names: Sequence[str]
+) -> tuple[bayescal_ns.Run, dict[str, Complexes]]:
+    config = configure(observed.patterns, observed.folder, [MODEL])
+    drifting = config["models"][MODEL]
+    models = {"steady": drifting | {"time_model": "constant"}, "drifting": drifting}
+    config["models"] = {name: models[name] for name in names}
+    finished, cost = run(config, observed.folder, "joined")
+    print(f"{observed.folder.name}, {cost['cpu_s']:.0f} s:", finished, sep="\n")
+    data, found = sorted(observed.folder.glob("obs*.uvh5")), {}
+    for name in names:
+        found[name], stated = gains_at(finished, name, data)
+        covered = coverage(log_errors(found[name] / observed.gains), stated)
+        print(name, {key: round(value, 3) for key, value in covered.items()})
+    return finished, found
+
+
+def score(observed: Night, finished: bayescal_ns.Run, found: dict[str, Complexes]) -> None:
+    signal_jy = Store(finished.folder).load_fit(finished.fits[0]).signal_jy
+    for name, gains in found.items():
+        errors = product_errors(gains / observed.gains)
+        powers = leakage(gains, observed) / np.mean(signal_jy[PAPER_BAND] ** 2)
+        print(
+            f"{name}: error {rms(errors):.4f}, ripple {ripple(errors):.1e}; leakage over the "
+            f"signal's power at multiples of 108 ns: {' '.join(f'{p:.2g}' for p in powers)}",
+            flush=True,
+        )
 
 
 def rates(gains: Complexes) -> Floats:
