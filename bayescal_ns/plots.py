@@ -3,14 +3,25 @@
 Without an axis, the figure is a new one that pyplot knows nothing of; save it with ``savefig``.
 """
 
-from typing import cast
+from collections.abc import Mapping
+from typing import Any, cast
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayescal_ns.errors import BayesCalError
-from bayescal_ns.report import plot_evidence, plot_fit, plot_gains, plot_night
+from bayescal_ns.errors import BayesCalError, suggest
+from bayescal_ns.progress import log
+from bayescal_ns.report import (
+    plot_corner,
+    plot_evidence,
+    plot_fit,
+    plot_gains,
+    plot_layout,
+    plot_night,
+    plot_overlay,
+)
 from bayescal_ns.report.drawing import FitView, Picture, legend
+from bayescal_ns.results.other_gains import read_overlay
 from bayescal_ns.runs import Evidences, Run
 
 __all__ = [
@@ -20,7 +31,9 @@ __all__ = [
     "delay_spectrum",
     "evidence",
     "gain",
+    "layout",
     "leakage",
+    "overlay",
     "residuals",
     "sky_map",
     "waterfall",
@@ -154,6 +167,76 @@ def antenna_gains(
     return figure
 
 
+def layout(
+    run: Run,
+    ax: Axes | None = None,
+    *,
+    part: str = "chi2",
+    model: str | None = None,
+    fit: str | None = None,
+) -> Figure:
+    """One number for each antenna, at its place in the array.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    part
+        "chi2", or the gain's "amplitude" or "error".
+    model
+        A name from ``run.models``; by default the fit's best.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
+    """
+    figure, ax = _canvas(ax, height=5.5)
+    plot_layout.layout(ax, _view(run, fit), run._finished.records(model, fit)[1], part)
+    return figure
+
+
+def overlay(
+    run: Run,
+    ax: Axes | None = None,
+    *,
+    gains: Mapping[str, Any] | None = None,
+    truth: Any = None,
+    part: str = "amplitude",
+    by: str = "channel",
+    antenna: int | None = None,
+    fit: str | None = None,
+) -> Figure:
+    """The best model's gains beside others.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    gains
+        The others, by name: files, run folders or ``UVCal`` objects.
+    truth
+        The true gains of a simulation. Differences are then from these.
+    part
+        "amplitude" or "phase".
+    by
+        "channel" for one antenna, or "delay" for the differences over all.
+    antenna
+        Its number; by default that of a typical one.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
+    """
+    if by not in (choices := ("channel", "delay")):
+        raise BayesCalError(f"by = {by!r} is unknown; {suggest(by, choices)}")
+    view, (figure, ax) = _view(run, fit), _canvas(ax)
+    found = read_overlay(view.fit, view.records[0], gains or {}, truth)
+    for note in found.notes:
+        log.warning("%s", note)
+    if by == "delay":
+        plot_overlay.by_delay(ax, view, found, part)
+    else:
+        plot_overlay.one_antenna(ax, view, found, part, antenna)
+    legend(ax, plot_overlay.entries(view, found))
+    return figure
+
+
 def residuals(
     run: Run, ax: Axes | None = None, *, by: str = "channel", fit: str | None = None
 ) -> Figure:
@@ -252,7 +335,7 @@ def corner(
         A key from ``run.fits``, or a start of one; not needed if there is one fit.
     """
     figure, ax = _canvas(ax, height=6.5)
-    plot_fit.corner(ax, _view(run, fit), run._finished.records(model, fit)[1])
+    plot_corner.corner(ax, _view(run, fit), run._finished.records(model, fit)[1])
     return figure
 
 

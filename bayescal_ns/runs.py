@@ -242,17 +242,28 @@ class Run(Evidences):
         """
         return sky.flux_corrections(self._store, self._ledger.key(fit))
 
-    def write_report(self, fits: str | Iterable[str] = ()) -> Path:
+    def write_report(
+        self,
+        fits: str | Iterable[str] = (),
+        *,
+        overlay: "Mapping[str, _Path | UVCal] | None" = None,
+        truth: "_Path | UVCal | None" = None,
+    ) -> Path:
         """Write report.html, with its figures and tables, and return its path.
 
         Parameters
         ----------
         fits
             The fits to show in detail; by default, at most two are chosen.
+        overlay
+            Other gains to draw beside the best model's, by name: files, run folders or objects.
+        truth
+            The true gains of a simulation. The others' errors are then drawn too.
         """
         from bayescal_ns.report.write import write_report
 
-        return write_report(self._finished, [fits] if isinstance(fits, str) else list(fits), Team())
+        keys = [fits] if isinstance(fits, str) else list(fits)
+        return write_report(self._finished, keys, Team(), overlay, truth)
 
 
 def compare(

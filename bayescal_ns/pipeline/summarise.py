@@ -14,9 +14,10 @@ from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.pipeline.goodness import goodness
 from bayescal_ns.problem.data import FitData
+from bayescal_ns.problem.hypers import Hypers
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.problem.relabel import physical_values
-from bayescal_ns.results.records import FitRecord, ResultRecord
+from bayescal_ns.results.records import PRIOR_SCORES, FitRecord, ResultRecord
 
 _BOUNDED_EDGE, _NORMAL_EDGE = 2.2, 3.0
 """In σ: the outer 1.4% at each end of a bounded prior, and the tail of a normal one."""
@@ -128,7 +129,12 @@ def result_record(
         residual=state.unexplained * to_jansky,
         chi2=np.abs(state.unexplained) ** 2 + 2 * state.cells.scatter,
         profiles={kind: each.as_table() for kind, each in tested.profiles.items()},
+        prior_quantiles=prior_quantiles(problem.hypers),
     )
+
+
+def prior_quantiles(hypers: Hypers) -> Floats:
+    return hypers.table(PRIOR_SCORES[:, None] + hypers.centre)
 
 
 def weighty(weights: Floats) -> Bools:

@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullLocator
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.observation.axes import locate
 from bayescal_ns.results.comparison import Row
 from bayescal_ns.results.finished import Finished, Ledger
 from bayescal_ns.results.records import FitRecord, ResultRecord
@@ -102,10 +103,17 @@ class FitView:
 
     @cached_property
     def shown(self) -> list[ResultRecord]:
-        """The best few, which always include standard calibration if it was fitted."""
+        """The best few, which always include the best one without a missing sky."""
         shown = self.records[:_MODELS_DRAWN]
         standard = next((each for each in self.records if not each.settings.get("sky_prior")), None)
         return shown if standard is None or standard in shown else [*shown[:-1], standard]
+
+    @cached_property
+    def positions_m(self) -> Floats:
+        """(antenna, 2): east and north."""
+        telescope = self.run.stored_gains().telescope
+        rows = locate(self.fit.antenna_numbers, np.asarray(telescope.antenna_numbers))
+        return telescope.get_enu_antpos()[rows, :2]
 
     @property
     def freqs_mhz(self) -> Floats:

@@ -8,14 +8,24 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayescal_ns.report import plot_evidence, plot_fit, plot_gains, plot_night
+from bayescal_ns.report import (
+    plot_corner,
+    plot_evidence,
+    plot_fit,
+    plot_gains,
+    plot_layout,
+    plot_night,
+    plot_overlay,
+)
 from bayescal_ns.report.drawing import FitView, legend
 from bayescal_ns.report.plot_gains import Curve
 from bayescal_ns.results import sky
 from bayescal_ns.results.comparison import Row
 from bayescal_ns.results.finished import Ledger
+from bayescal_ns.results.other_gains import Overlay
 from bayescal_ns.results.records import ResultRecord
 from bayescal_ns.results.store import MISSING_SKY, slug
+from bayescal_ns.results.text import printable
 
 _WIDTH = 10.0
 _CORNERS = 2
@@ -58,17 +68,20 @@ def winners(ledger: Ledger) -> Plate:
     return Plate("winners", "The best model of each fit", caption, figure)
 
 
-def of_fit(view: FitView) -> Iterator[Callable[[], Plate]]:
+def of_fit(view: FitView, overlay: Overlay | None) -> Iterator[Callable[[], Plate]]:
     """Yield what draws each figure."""
+    if overlay:
+        yield partial(_overlay, view, overlay)
     yield partial(_gains, view)
     if view.fit.mode == "sky":
         yield partial(_antennas, view)
+    yield partial(_layout, view)
     if view.fit.pieces:
         yield from (partial(_night, view), partial(_leakage, view))
     else:
         yield partial(_residuals, view)
-    if view.records[0].profiles:
-        yield partial(_goodness, view)
+        if view.records[0].profiles:
+            yield partial(_goodness, view)
     for record in [each for each in view.records if each.hyper_names][:_CORNERS]:
         yield partial(_corner, view, record)
     if sky.has(view.run.store, view.key, MISSING_SKY):
@@ -79,8 +92,10 @@ def _corner(view: FitView, record: ResultRecord) -> Plate:
     side = max(2.2, min(1.05 * len(record.hyper_names), 8.5))
     figure = Figure((side + 1.3, side + 1.4))
     box = np.array([1.15, 1.05, side, side]) / np.tile(figure.get_size_inches(), 2)
-    plot_fit.corner(figure.add_axes(tuple(box)), view, record)
+    plot_corner.corner(figure.add_axes(tuple(box)), view, record)
     caption = "68% and 95% credible regions, with the gains and the sky integrated out."
+    if record.prior_quantiles is not None:
+        caption += " Dashed: the prior, scaled to its own peak."
     name = record.row["model"]
     return Plate(f"corner_{slug(name)}", f"Hyperparameters of {name}", caption, figure)
 
@@ -110,9 +125,45 @@ def _gains(view: FitView) -> Plate:
         caption += "(Hann taper, 68% band). Gaps in the band spread power over all delays."
     if any(record.varies_in_time for record in view.shown):
         caption += " Gains that vary are those of the middle integration; thin lines show others."
+    for record in view.shown:
+        if not record.settings.get("sky_prior"):
+            caption += (
+                f" {printable(record.row['model'])} takes the sky model to be complete, under its "
+                f"own gain prior ({printable(record.settings['gain_prior']['type'])}). It is not "
+                "your own pipeline, whose gains bayescal-ns report --overlay can draw."
+            )
+            break
     if len(view.shown) < len(view.records):
         caption += f" Only {len(view.shown)} of the {len(view.records)} models are drawn."
     return Plate("gains", "Gains", caption, figure)
+
+
+def _overlay(view: FitView, overlay: Overlay) -> Plate:
+    figure, axes = _grid(2, 2, 5.6)
+    for (above, below), part in zip(axes.T, plot_overlay.PARTS, strict=True):
+        plot_overlay.one_antenna(above, view, overlay, part)
+        plot_overlay.by_delay(below, view, overlay, part)
+    _legend_above(figure, plot_overlay.entries(view, overlay))
+    origin = "the best model" if overlay.truth is None else "the truth"
+    caption = (
+        "Above: the antenna on which they disagree by the median amount, at the middle "
+        f"integration. Below: how far all antennas lie from {origin}, less one flux scale, as the "
+        "rms of white noise with the same power (Blackman–Harris taper). "
+        "Gaps in the band spread power over all delays."
+    )
+    caption += "".join(f" {printable(note)}." for note in overlay.notes)
+    return Plate("overlay", "Beside other gains", caption, figure)
+
+
+def _layout(view: FitView) -> Plate:
+    figure, axes = _grid(1, len(plot_layout.LABELS), 4.0)
+    for ax, part in zip(axes[0], plot_layout.LABELS, strict=True):
+        plot_layout.layout(ax, view, view.records[0], part)
+    caption = (
+        "The best model, averaged over channels and integrations. A cross is a flagged antenna. "
+        "A pattern across the array points to the sky model; a lone antenna points to itself."
+    )
+    return Plate("layout", "The array", caption, figure)
 
 
 def _antennas(view: FitView) -> Plate:

@@ -20,6 +20,7 @@ _TERMS: tuple[tuple[str, str, int, dict[str, Any]], ...] = (
     (r"Occam: $-\Delta D_\mathrm{KL}$", "d_kl", -1, {"color": "0.8", "hatch": ".."}),
 )
 """The label, column, sign and look of each bar: ln Z = ⟨ln L⟩ − D_KL."""
+_BESIDE: dict[str, Any] = {"va": "center", "fontsize": "small"}
 
 
 def evidence(ax: Axes, rows: Sequence[Row]) -> None:
@@ -32,8 +33,13 @@ def evidence(ax: Axes, rows: Sequence[Row]) -> None:
         if column == "log_z":
             errors = (np.hypot(row["log_z_err"], best["log_z_err"]) for row in rows[1:])
             texts = [f"{text} ± {error:.2f}" for text, error in zip(texts, errors, strict=True)]
-        bars = ax.barh(place[1:] + 0.27 * (index - 1), values, 0.25, label=name, **look)
-        ax.bar_label(bars, texts, padding=3, fontsize="small", weight="normal" if index else "bold")
+        heights, weight = place[1:] + 0.27 * (index - 1), "normal" if index else "bold"
+        ax.barh(heights, values, 0.25, label=name, **look)
+        # Beside the axes, since room within a logarithmic one would add decades to it.
+        for height, text in zip(heights, texts, strict=True):
+            ax.text(
+                1.01, height, text, transform=ax.get_yaxis_transform(), weight=weight, **_BESIDE
+            )
         reach += values
     low, high = min(reach), max(reach)
     scale = ""
@@ -41,10 +47,9 @@ def evidence(ax: Axes, rows: Sequence[Row]) -> None:
         ax.set_xscale("symlog", linthresh=_LINEAR_NATS, linscale=2)
         ax.xaxis.set_major_formatter(FuncFormatter(_power_of_ten))
         scale = f"; logarithmic beyond ±{_LINEAR_NATS}"
-    # Leave room for the numbers at the ends of the bars.
     stretch = ax.xaxis.get_transform()
     ends = stretch.transform(np.array([low, high]))
-    ax.set_xlim(*stretch.inverted().transform(ends + np.ptp(ends) * np.array([-0.35, 0.15])))
+    ax.set_xlim(*stretch.inverted().transform(ends + np.ptp(ends) * np.array([-0.02, 0.02])))
     ax.axvline(0, color="k", linewidth=0.8)
     reference = "best " if len(rows) > 1 else "the only model "
     ax.text(0, 0, reference, ha="right", va="center", fontsize="small", weight="bold")

@@ -1,24 +1,17 @@
-"""How well a fit went: residuals, χ², hyperparameters and the missing sky."""
+"""How well a fit went: residuals, χ² and the missing sky."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError, suggest
-from bayescal_ns.inference.chains import seeded_anesthetic
-from bayescal_ns.report.drawing import VERBATIM, FitView, label, log_scale, quantiles, say, short
-from bayescal_ns.results.records import ResultRecord, hyper_label
+from bayescal_ns.report.drawing import VERBATIM, FitView, log_scale, quantiles, short
+from bayescal_ns.results.records import ResultRecord
 from bayescal_ns.results.sky import SkyMap
 
 _LENGTH_BINS = 30
-_ALIKE = 1e-6
-"""Draws within this share of their size are one value, which has no density."""
-_FEWEST_DRAWS = 5
-"""A density needs more effective draws than this; fewer are shown as points."""
-_CONTOUR_GRID = {"ncompress": 200, "ngrid_kde": 600}
 _UNFITTED: dict[str, Any] = {"color": "0.55", "marker": "x", "markersize": 4, "linewidth": 0.8}
 
 
@@ -86,65 +79,6 @@ def profile(ax: Axes, view: FitView, record: ResultRecord, kind: str) -> None:
     ax.locator_params("x", nbins=3, integer=True)
     units = {"baseline": " [m]", "channel": " [MHz]", "delay": " [ns]"}
     ax.set_xlabel(kind + units.get(kind, ""))
-
-
-def corner(ax: Axes, view: FitView, record: ResultRecord) -> None:
-    """Fill the place of ``ax`` with the hyperparameters' 68% and 95% contours."""
-    from anesthetic.plot import kde_contour_plot_2d, kde_plot_1d
-
-    if not record.hyper_names:
-        say(ax, f"{short(record.row['model'])} has no hyperparameters.")
-        return
-    columns, names, weights = [], [], record.weights
-    for name, values in zip(record.hyper_names, record.hypers.T, strict=True):
-        low, high = quantiles(values, weights, (0.01, 0.99))
-        in_log = values.min() > 0 and high > 10 * low
-        columns.append(np.log10(values) if in_log else values)
-        words = f"${hyper_label(name)}$".replace(r"\;", "}$\n$\\mathrm{")
-        names.append((r"$\log_{10}$ " if in_log else "") + words)
-    limits = [quantiles(column, weights, (0.001, 0.999)) for column in columns]
-    # No boundary correction (order −1): with a few hundred draws it invents peaks at the edges.
-    size, look = len(columns), {"color": view.style(record)["color"], "q": 0, "order": -1}
-    ax.set_axis_off()
-    ax.set_title(label(record.row), fontsize="medium", **VERBATIM)
-    with seeded_anesthetic(0):
-        for row, column in zip(*np.tril_indices(size), strict=True):
-            panel = ax.inset_axes((column / size, 1 - (row + 1) / size, 0.96 / size, 0.96 / size))
-            x, y = columns[column], columns[row]
-            if not (_is_spread(x, weights) and _is_spread(y, weights)):
-                heights = np.full(len(x), 0.5) if row == column else y
-                panel.plot(x, heights, ".", color=look["color"])
-            elif row == column:
-                kde_plot_1d(panel, x, weights=weights, **look)
-                panel.set_ylim(0, 1.1)
-            else:
-                kde_contour_plot_2d(panel, x, y, weights=weights, **_CONTOUR_GRID, **look)
-            if np.ptp(limits[column]):
-                panel.set_xlim(limits[column])
-            if row != column and np.ptp(limits[row]):
-                panel.set_ylim(limits[row])
-            panel.xaxis.set_visible(False)
-            panel.yaxis.set_visible(False)
-            if row == size - 1:
-                _label_axis(panel.xaxis, names[column], limits[column])
-                panel.tick_params("x", labelrotation=45)
-            if column == 0 and row > 0:
-                _label_axis(panel.yaxis, names[row], limits[row])
-
-
-def _is_spread(values: Floats, weights: Floats) -> bool:
-    """Say whether the draws have a density. Kish's effective sample size is 1 / Σw²."""
-    varied = np.ptp(values) > _ALIKE * np.abs(values).max()
-    return bool(varied and weights @ weights < 1 / _FEWEST_DRAWS)
-
-
-def _label_axis(axis: Any, name: str, limits: Floats) -> None:
-    axis.set_visible(True)
-    ticks = MaxNLocator(4).tick_values(*limits)
-    # A tick at the very edge would run into the next panel's.
-    ticks = ticks[np.abs(ticks - limits.mean()) <= 0.44 * np.ptp(limits)]
-    axis.set_ticks(ticks, [f"{tick:.6g}".replace("-", "−") for tick in ticks], fontsize="small")
-    axis.set_label_text(name, fontsize="small")
 
 
 def sky(ax: Axes, found: SkyMap, error: bool) -> None:

@@ -89,7 +89,7 @@ class Curve:
         """Return the middle integration, and a few more if the gains vary."""
         times = np.flatnonzero(self.view.fit.counts.any(axis=(0, 2))).tolist()
         others = times[:: ceil(len(times) / _INTEGRATIONS_DRAWN)] if record.varies_in_time else []
-        return [times[len(times) // 2], *others]
+        return [self.view.fit.middle_integration, *others]
 
     def good(self, record: ResultRecord) -> Bools:
         """Return where the data measure the curve, as (time, frequency)."""
@@ -168,8 +168,8 @@ def antenna_gains(ax: Axes, view: FitView, record: ResultRecord, part: str) -> N
     """Show the full gain of every antenna and channel, at the middle integration."""
     if part not in (parts := ("amplitude", "phase")):
         raise BayesCalError(f"a gain has no part {part!r}; {suggest(part, parts)}")
-    fit, times = view.fit, Curve(view, "amplitude").times(record)
-    gains = np.where(record.gains_good(fit), record.gain_moments(fit)[0], np.nan)[times[0]].T
+    fit, time = view.fit, view.fit.middle_integration
+    gains = np.where(record.gains_good(fit), record.gain_moments(fit)[0], np.nan)[time].T
     ax.patch.set(hatch="xxx", edgecolor="0.4")
     size: dict[str, Any] = {"aspect": "auto", "interpolation": "none"}
     if part == "amplitude":

@@ -29,7 +29,7 @@ _LATEX = str.maketrans(
 )
 _HEADINGS = (
     r"Model & $\ln Z$ & $\ln B$ & $P$ & $\langle\ln L\rangle$ & $D_\mathrm{KL}$ & $d$ & "
-    r"$\chi^2/\mathrm{dof}$ & Check \\"
+    r"$\chi^2/\mathrm{dof}$ & Noise scale & Check \\"
 )
 
 
@@ -49,14 +49,14 @@ def _escaped(text: str) -> str:
 
 
 def _across(text: str) -> str:
-    return rf"\multicolumn{{9}}{{p{{0.95\linewidth}}}}{{{text}}} \\"
+    return rf"\multicolumn{{10}}{{p{{0.95\linewidth}}}}{{{text}}} \\"
 
 
 def as_latex(ledger: Ledger) -> str:
     """Return one tabular, which needs no package: of the fit, or of the sum of several."""
     rows, n_fits = ledger.totals, len(ledger.by_fit)
     title = fit_title(ledger.rows[0]) if n_fits == 1 else f"Sum of {n_fits} fits"
-    lines = [r"\begin{tabular}{lrrrrrrrl}", _across(_escaped(title))]
+    lines = [r"\begin{tabular}{lrrrrrrrrl}", _across(_escaped(title))]
     lines += [r"\hline", _HEADINGS, r"\hline"]
     for row in rows:
         numbers = (
@@ -64,7 +64,7 @@ def as_latex(ledger: Ledger) -> str:
             f"{row['log_bayes_factor']:.2f}",
             f"{row['probability']:.3f}",
             *(f"{row[key]:.1f}" for key in ("log_l_mean", "d_kl", "dimensionality")),
-            f"{row['reduced_chi2']:.2f}",
+            *(f"{row[key]:.2f}" for key in ("reduced_chi2", "noise_scale")),
         )
         cells = (_escaped(row["model"]), *(f"${each}$" for each in numbers), standing(row))
         lines.append(" & ".join(cells) + r" \\")

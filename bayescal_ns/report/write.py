@@ -4,7 +4,7 @@ import base64
 import io
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from bayescal_ns.report.pages import render
 from bayescal_ns.results import sky
 from bayescal_ns.results import store as files
 from bayescal_ns.results.finished import Finished, Ledger
+from bayescal_ns.results.other_gains import read_overlay
 
 _DETAILED_FITS = 2
 _SOURCES_LISTED = 10
@@ -30,18 +31,29 @@ _Wanted = tuple[str, Callable[[], figures.Plate]]
 """A fit's key, if the figure belongs to one, and what draws it."""
 
 
-def write_report(run: Finished, fits: Sequence[str], team: Team) -> Path:
+def write_report(
+    run: Finished,
+    fits: Sequence[str],
+    team: Team,
+    overlay: Mapping[str, Any] | None = None,
+    truth: Any = None,
+) -> Path:
     ledger, store = run.ledger, run.store
     detailed = {ledger.key(fit): "as asked" for fit in fits} or _telling_fits(ledger)
     views = [FitView(run, key) for key in detailed]
     shared = _what_was_fitted(run)
+    overlays = {
+        view.key: read_overlay(view.fit, view.records[0], overlay or {}, truth)
+        for view in views
+        if overlay or truth is not None
+    }
     store.discard_report()
     write_text(run.root / files.EVIDENCE_CSV, tables.as_csv(ledger))
     write_text(run.root / files.EVIDENCE_TEX, tables.as_latex(ledger))
     overview = [partial(figures.evidence, ledger.totals)] if len(ledger.models) > 1 else []
     overview += [partial(figures.winners, ledger)] if len(ledger.by_fit) > 1 else []
     wanted: list[_Wanted] = [("", draw) for draw in overview]
-    wanted += [(view.key, draw) for view in views for draw in figures.of_fit(view)]
+    wanted += [(v.key, draw) for v in views for draw in figures.of_fit(v, overlays.get(v.key))]
     by_key = defaultdict(list)
     for (key, _), saved in zip(wanted, team.spread(partial(_drawn, run.root), wanted), strict=True):
         by_key[key].append(saved)

@@ -32,6 +32,7 @@ class Verdict:
     doubted: tuple[str, ...]  # models whose evidence failed a check
     simplest: str  # of the models that the best does not clearly beat
     misfit: str = ""  # where the best disagrees with the data
+    prior_margin: float = 0.0  # the part of the margin that is from the prior odds
 
     @property
     def decided(self) -> bool:
@@ -39,11 +40,14 @@ class Verdict:
 
     def __str__(self) -> str:
         lead = f"{self.margin:.2f} ± {self.margin_err:.2f} nats"
+        if self.prior_margin:
+            lead += f" of posterior odds (ln B = {self.margin - self.prior_margin:.2f})"
         if self.runner_up is None:
             text = f"Only {self.best} was fitted, so there is nothing to compare."
         elif self.decided:
             strength = next(word for least, word in _STRENGTHS if self.margin >= least)
-            text = f"{self.best} is preferred to {self.runner_up} by {lead}: {strength} evidence."
+            grounds = "odds" if self.prior_margin else "evidence"
+            text = f"{self.best} is preferred to {self.runner_up} by {lead}: {strength} {grounds}."
         else:
             text = f"Undecided: {self.best} leads {self.runner_up} by only {lead}."
             if self.simplest != self.best:
@@ -94,6 +98,7 @@ def verdict(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) 
     ]
     tied = [row for row, lead in zip(ranked, leads, strict=True) if not _is_clear(*lead)]
     margin, margin_err = leads[1] if rivals else (0.0, 0.0)
+    odds = [(prior_odds or {}).get(row["model"], 1.0) for row in ranked[:2]]
     return Verdict(
         best=best["model"],
         runner_up=rivals[0]["model"] if rivals else None,
@@ -102,6 +107,7 @@ def verdict(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) 
         doubted=tuple(row["model"] for row in ranked if row["check"] != "pass"),
         simplest=min(tied, key=lambda row: row["n_hyperparameters"])["model"],
         misfit=best.get("misfit", ""),
+        prior_margin=math.log(odds[0] / odds[-1]),
     )
 
 

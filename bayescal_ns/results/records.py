@@ -12,6 +12,8 @@ from bayescal_ns.observation.types import Span
 
 NEGLIGIBLE = 1e-9
 """A draw or a model with less probability is not worth the work of adding it to an average."""
+PRIOR_SCORES = np.linspace(-4, 4, 161)
+"""Where a prior's quantiles are stored, as standard normal variables."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,12 @@ class FitRecord:
         place = self.polarization, self.window, self.interval
         return Span(*place, self.freqs_hz, self.times_jd, self.lsts)
 
+    @property
+    def middle_integration(self) -> int:
+        """Of those that have data."""
+        times = np.flatnonzero(self.counts.any(axis=(0, 2)))
+        return int(times[len(times) // 2])
+
 
 @dataclass(frozen=True, eq=False)
 class ResultRecord:
@@ -82,6 +90,7 @@ class ResultRecord:
     # By antenna, baseline, channel, integration and delay: χ² over its prediction. Release 0.1.0
     # kept none.
     profiles: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    prior_quantiles: Floats | None = None  # (PRIOR_SCORES, hyperparameter); nor these
 
     @property
     def hidden_variance(self) -> float:

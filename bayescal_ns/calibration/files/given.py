@@ -1,6 +1,7 @@
 """Gains that the user gives, matched to an observation."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -13,7 +14,7 @@ from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.files import gain_file, read_uvcal
-from bayescal_ns.observation.types import Observation
+from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.units import SECONDS_PER_DAY
 
 _SAME_CHANNEL = 0.01
@@ -44,11 +45,19 @@ _read_once = lru_cache(maxsize=2)(_read)
 def match_gains(
     source: Source, key: str, observation: Observation, *, any_time: bool = False
 ) -> GivenGains:
-    """Return the gains of ``source`` at the antennas, channels and times of ``observation``.
+    """Return the gains that ``[calibration] key`` names, on the axes of ``observation``."""
+    key, array = f"[calibration] {key}", observation.array
+    return gains_on(source, key, observation.span, array.names, array.numbers, any_time=any_time)
+
+
+def gains_on(
+    source: Source, key: str, span: Span, names: Sequence[str], numbers: Ints, *, any_time: bool
+) -> GivenGains:
+    """Return the gains of ``source`` for these antennas, at the channels and times of ``span``.
 
     With ``any_time``, a file from other times gives its nearest solution, and a note says so.
     """
-    key, source = f"[calibration] {key}", gain_file(source)
+    source = gain_file(source)
     if isinstance(source, Path) and source.is_file():
         status = source.stat()
         cal, remarks = _read_once(source, key, (status.st_mtime_ns, status.st_size))
@@ -56,13 +65,13 @@ def match_gains(
         cal, remarks = _read(source, key)
     label = f"{key} ({source})" if isinstance(source, Path) else key
     notes = list(remarks)
-    jones = _match_jones(cal, observation.span.polarization, label, notes)
-    antennas = _match_antennas(cal, observation, label, notes)
-    channels = _match_channels(cal, observation.span.freqs_hz)
-    times, covered = _match_times(cal, observation.span.times_jd)
+    jones = _match_jones(cal, span.polarization, label, notes)
+    antennas = _match_antennas(cal, names, numbers, label, notes)
+    channels = _match_channels(cal, span.freqs_hz)
+    times, covered = _match_times(cal, span.times_jd)
     if not (channels >= 0).any():
         raise BayesCalError(
-            f"{label}: has none of the channels of {observation.span.key}; give gains on the "
+            f"{label}: has none of the channels of {span.key}; give gains on the "
             "data's channels, or narrow [data] frequency_mhz"
         )
     if not covered.all() and (any_time or (cal.Ntimes == 1 and cal.time_range is None)):
@@ -71,7 +80,7 @@ def match_gains(
         covered[:] = True
     if not covered.any():
         raise BayesCalError(
-            f"{label}: has none of the times of {observation.span.key}; give the gains of this "
+            f"{label}: has none of the times of {span.key}; give the gains of this "
             "observation, or narrow [data] time_jd"
         )
     for name, found in ("antennas", antennas >= 0), ("channels", channels >= 0), ("times", covered):
@@ -83,7 +92,7 @@ def match_gains(
 
     if cal.cal_type == "delay":
         # The sign is that of uvcalibrate's default delay_convention, "minus".
-        gains = np.exp(-2j * np.pi * pick(cal.delay_array) * observation.span.freqs_hz[:, None])
+        gains = np.exp(-2j * np.pi * pick(cal.delay_array) * span.freqs_hz[:, None])
     else:
         gains = pick(cal.gain_array).astype(complex)
     good = ~pick(cal.flag_array) & np.isfinite(gains) & (gains != 0)
@@ -117,15 +126,17 @@ def _match_jones(cal: Any, polarization: str, label: str, notes: list[str]) -> i
     )
 
 
-def _match_antennas(cal: Any, observation: Observation, label: str, notes: list[str]) -> Ints:
+def _match_antennas(
+    cal: Any, wanted: Sequence[str], numbers: Ints, label: str, notes: list[str]
+) -> Ints:
     """Match by name, as uvcalibrate does, and by number where the files name them differently."""
-    telescope, array = cal.telescope, observation.array
+    telescope = cal.telescope
     names = [str(name).strip() for name in telescope.antenna_names]
     name_of = dict(zip(telescope.antenna_numbers, names, strict=True))
     by_name = {name_of[number]: row for row, number in enumerate(cal.ant_array)}
     by_number = {number: row for row, number in enumerate(cal.ant_array)}
-    rows = np.array([by_name.get(name.strip(), -1) for name in array.names])
-    numbered = np.array([by_number.get(number, -1) for number in array.numbers])
+    rows = np.array([by_name.get(name.strip(), -1) for name in wanted])
+    numbered = np.array([by_number.get(number, -1) for number in numbers])
     if (rows >= 0).any():
         if ((numbered != rows) & (rows >= 0)).any():
             notes.append(f"{label}: numbers its antennas differently; they are matched by name")

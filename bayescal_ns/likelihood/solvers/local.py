@@ -91,7 +91,8 @@ class _Directions:
         power, vectors = np.linalg.eigh(gram)
         power, vectors = power[:, ::-1], vectors[..., ::-1]
         fade = taper(power, np.maximum(weakest, _ROUNDING * power[:, :1]))
-        rank = np.count_nonzero(fade.any(axis=0))
+        # Two skies have more modes than cells, and a large discount leaves rounding in the rest.
+        rank = min(np.count_nonzero(fade.any(axis=0)), joined.shape[1])
         root = np.sqrt(np.maximum(power[:, :rank], weakest))
         fade, vectors = fade[:, :rank], vectors[..., :rank]
         basis = joined @ (vectors * np.where(fade > 0, 1 / root, 0)[:, None, :])

@@ -176,6 +176,7 @@ class PieceJob(Job):
     ) -> None:
         unpaid = evidence.with_log_prior(-problem.gain_prior.log_prior())
         row = record.row | {"chain": None, "doubts": record.warnings, "remarks": record.notes}
+        row["by_antenna"] = record.profiles["antenna"]
         self.store.save_piece(fit.key, measure(problem, unpaid, row, record.chi2))
 
     def conclude(self, key: str, problems: list[CalibrationProblem]) -> None:

@@ -11,8 +11,9 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.joining.model import JoinedModel
-from bayescal_ns.pipeline.goodness import CHANCE, EXCESS
-from bayescal_ns.pipeline.summarise import at_edges, evidence_columns, weighty
+from bayescal_ns.observation.axes import locate
+from bayescal_ns.pipeline.goodness import CHANCE, EXCESS, Profile
+from bayescal_ns.pipeline.summarise import at_edges, evidence_columns, prior_quantiles, weighty
 from bayescal_ns.results.records import ResultRecord
 
 _Rows = dict[str, dict[str, Any]]
@@ -78,7 +79,21 @@ def joined_record(
         mismatch=unknown,
         residual=unknown,
         chi2=chi2,
+        profiles={"antenna": _by_antenna(model).as_table()},
+        prior_quantiles=prior_quantiles(model.hypers),
     )
+
+
+def _by_antenna(model: JoinedModel) -> Profile:
+    """Sum the pieces' own χ²."""
+    numbers = model.fit.antenna_numbers
+    power, count = np.zeros((2, len(numbers)))
+    for key, row in model.rows.items():
+        own, sign = row["by_antenna"], model.whole.signs[key]
+        places = locate(np.array(own["places"]), numbers)
+        power[places] += sign * np.multiply(own["ratio"], own["count"])
+        count[places] += sign * np.array(own["count"])
+    return Profile(numbers, divide(power, count), count)
 
 
 def _test_pieces(model: JoinedModel, theta: Floats) -> tuple[Floats, list[str]]:
