@@ -10,11 +10,12 @@ from bayescal_ns.inference.laplace import Quadratic
 from bayescal_ns.inference.large.anchor import find_anchor
 from bayescal_ns.inference.large.baseline import Baseline
 from bayescal_ns.inference.large.blocks import BlockPrior
+from bayescal_ns.inference.large.tuning import Pace
 from bayescal_ns.inference.peak import fit_peak
 from bayescal_ns.inference.resources import Resources
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
-from bayescal_ns.simulate import Diffuse, Sky
+from bayescal_ns.simulate import Diffuse, Gains, Layout, Noise, Observing, Scenario, Sky, simulate
 
 
 def laplace(whole, h, u):
@@ -59,3 +60,41 @@ def test_a_climb_steps_back_from_where_nothing_can_be_computed():
 
     summit = ascend(function, np.zeros(1), 1e-6, 30)
     assert summit.converged and summit.x == pytest.approx([1], abs=0.01)
+
+
+def loud_sky(missing, model):
+    """Nineteen dishes at 45–84 MHz, where a red sky leaks in from the horizon."""
+    scenario = Scenario(
+        array=Layout(rings=2, max_baseline_m=30.0),
+        observing=Observing(45.0, 2.6, 16, 1, 60.0),
+        sky=Sky(known=(Diffuse(rms_k=1000.0, slope=1.0),), missing=missing),
+        gains=Gains(amplitude_sigma=(0.1, 0.0), phase_limit=(0.01, 0.0)),
+        noise=Noise(sigma=2.0, scales_with_gain=True),
+    )
+    model = {"sky_prior": "red", "gain_prior": "antenna"} | model
+    sections = {"calibration": {"mode": "sky"}, "noise": {}, "sky": {"covariance": "local"}}
+    return small.stages(simulate(scenario).config() | sections | {"models": {"m": model}})[1]
+
+
+@pytest.mark.slow
+def test_the_search_goes_to_the_end_of_a_ridge_and_sees_no_peak_beyond(monkeypatch):
+    red = Diffuse(rms_k=200.0, beta=3.1, slope=2.5)
+    whole = loud_sky((red,), {"spectrum": "free_beta", "errors": []}).whole_array
+
+    def search():
+        return find_anchor(whole, Resources(Team(), np.random.default_rng(0), Progress("test")))
+
+    anchor, own = search(), ~whole.prior_hypers
+    far = np.random.default_rng(0).normal(0, 3, (30, own.sum()))
+    assert max(map(anchor.by_likelihood, far)) < 10
+    monkeypatch.setattr(Pace, "left", lambda self, height, by_prior, promised: 100 * promised)
+    assert anchor.converged and anchor.height > search().height - 3
+
+
+def test_two_loud_skies_give_no_more_directions_than_cells():
+    model = {"spectrum": "double_power_law", "errors": ["non_redundancy"]}
+    problem = loud_sky((Diffuse(rms_k=100.0),), model)
+    whole, own = problem.whole_array, ~problem.prior_hypers
+    at = whole.expand(whole.start(), problem.centre)
+    averaged = at.averaged(np.zeros((1, len(whole.start()))))
+    assert all(np.isfinite(averaged(size * own)[1]).all() for size in (1.0, 2.0, 3.0))

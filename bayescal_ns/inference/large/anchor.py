@@ -15,13 +15,19 @@ from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
 from bayescal_ns.inference.large.problem import Averaged, Expansion, LargeProblem
 from bayescal_ns.inference.large.response import Response
 from bayescal_ns.inference.large.stiffening import Stiffening
-from bayescal_ns.inference.large.tuning import NEAR_NATS, RESTING_NATS, tune_likelihood, tune_prior
+from bayescal_ns.inference.large.tuning import (
+    NEAR_NATS,
+    RESTING_NATS,
+    Pace,
+    tune_likelihood,
+    tune_prior,
+)
 from bayescal_ns.inference.problem import with_part
 from bayescal_ns.inference.resources import Resources
 from bayescal_ns.inference.visits import Visit
 from bayescal_ns.progress import Stage
 
-_MOST_ROUNDS, _PATIENT_ROUNDS = 16, 8
+_MOST_ROUNDS, _PATIENT_ROUNDS = 40, 8
 """In the first of them the likelihood's hyperparameters wait until the rest are near their peak.
 Otherwise they would be tuned to explain what u has yet to take up."""
 _SETTLED_NATS = 0.05
@@ -33,6 +39,8 @@ _MOST_STIFFENED = 800
 
 _MOST_STEPS = 25
 """In one round. A climb that needs more is better served by a new curvature."""
+_MOST_REGAINED = 0.95
+"""Of what ⟨ln L⟩ loses, by the response of u. Its quadratic would raise a false peak far away."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +62,10 @@ class Anchor:
     converged: bool = False
     calls: int = 0
 
+    @property
+    def height(self) -> float:
+        return self.posterior.log_evidence - 0.5 * float(self.h @ self.h)
+
     def by_prior(self, x: Floats) -> float:
         h = with_part(self.h, self.problem.prior_hypers, x)
         return self.cavities(self.problem.covariances(h))
@@ -63,7 +75,9 @@ class Anchor:
         mix = self.response.mix(signature)
         pull = self._whitened_pulls @ mix
         by_curvature = self.stiffening.log_evidence(mix) if self.stiffening else 0.0
-        return value - self._level + 0.5 * float(pull @ pull) + by_curvature
+        change = value - self._level
+        regained = min(0.5 * float(pull @ pull), _MOST_REGAINED * abs(change) + RESTING_NATS)
+        return change + regained + by_curvature
 
     @cached_property
     def _level(self) -> float:
@@ -126,8 +140,9 @@ class _Search:
         self.prior = BlockPrior(problem.covariances(self.h))
         self.curvature: Floats | None = None
         self.is_exact = False
-        self.drift = 0.0  # the nats that the likelihood's h has gained since the curvature
+        self.drift = 0.0  # the nats that the likelihood's h had to gain since the curvature
         self._normal = rng.normal(size=(_PROBES, len(self.u)))
+        self._pace = Pace()
         self._last: tuple[bytes, Expansion] | None = None
 
     def _expand(self, u: Floats) -> Expansion:
@@ -212,15 +227,15 @@ class _Search:
         self.prior = BlockPrior(self.problem.covariances(self.h))
         return rise
 
-    def tune_likelihood(self, averaged: Averaged) -> None:
+    def tune_likelihood(self, anchor: Anchor, by_prior: float) -> None:
         own = ~self.problem.prior_hypers
 
         def evaluate(x: Floats) -> tuple[float, Floats]:
             self.h[own], self.calls = x, self.calls + 1
-            return averaged(self.h)
+            return anchor.averaged(self.h)
 
         self.h[own], rise = tune_likelihood(evaluate, self.h[own], _MOST_STEPS)
-        self.drift += rise
+        self.drift += self._pace.left(anchor.height, by_prior, rise)
 
 
 def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
@@ -246,7 +261,7 @@ def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
         by_prior = search.tune_prior(anchor.cavities)
         if by_prior > NEAR_NATS and turn < _PATIENT_ROUNDS:
             continue
-        search.tune_likelihood(anchor.averaged)
+        search.tune_likelihood(anchor, by_prior)
         # A curvature is that of the mode if it was built no further off than a typical draw.
         is_near = summit.rise < len(search.u) / 2 and search.drift < RESTING_NATS
         if not (search.is_exact and summit.converged and is_near):

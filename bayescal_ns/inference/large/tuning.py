@@ -25,6 +25,26 @@ _TRUST = {"initial_tr_radius": 0.3, "final_tr_radius": 3e-3, "maxfev": 150}
 _GRID = np.linspace(-3, 3, 25)
 _RESOLVED_POINTS = 3.0
 """A posterior that covers this many points of the grid is loose, and has a median on it."""
+_MOST_UNDONE = 0.9
+
+
+class Pace:
+    """Tells how much is left to gain, where expectation-maximisation crawls along a ridge.
+
+    If u undoes a share λ of each step, a round gains 1 + λ times what its step promised, and
+    1 / (1 − λ) times that was left. A loud sky and the flux scale make such a ridge.
+    """
+
+    def __init__(self) -> None:
+        self._height, self._promised, self._undone = 0.0, 0.0, 0.0
+
+    def left(self, height: float, by_prior: float, promised: float) -> float:
+        """``height`` is the log posterior of h before this round's two gains."""
+        if self._promised > RESTING_NATS / 3:
+            undone = (height - self._height) / self._promised - 1
+            self._undone = float(np.clip(undone, 0, _MOST_UNDONE))
+        self._height, self._promised = height + by_prior, promised
+        return promised / (1 - self._undone)
 
 
 def tune_likelihood(

@@ -19,8 +19,8 @@ SETUP = Setup("hours", seed=21, n_antennas=37)
 AT = Sampled(FREQS_HZ, TIMES_JD[0] + np.linspace(-2, 2, 16) / 24)
 MODEL = "free_beta"
 DRIFT_PER_HOUR = 0.01
-DEPTHS = (100,)
-"""100 times 16 integrations fill the four hours."""
+DEPTHS = (100, 2000)
+"""100 times 16 integrations fill the four hours, and 2,000 times stand for 20 such nights."""
 PAPER_BAND = (FREQS_HZ >= 160e6) & (FREQS_HZ <= 169e6)
 SHORTEST_M = 15.0
 
