@@ -11,6 +11,9 @@ if TYPE_CHECKING:
 
 _BETAS = (2.9, 2.1)
 _TRUTH = f"The simulated missing sky was a double power law, with β = {_BETAS[0]} and {_BETAS[1]}."
+_PER_CHANNEL = "per-channel"
+_USUAL_CALIBRATION = {"per_channel": {"gain_prior": "independent"}}
+"""Each channel is solved by itself against the incomplete sky model, as most pipelines do."""
 
 
 def arguments(add: AddArgument) -> None:
@@ -36,24 +39,41 @@ def scenario() -> "Scenario":
     )
 
 
+def _simulate(folder: Path) -> None:
+    """Write the files, their configuration, and that of the usual calibration."""
+    import tomli_w
+
+    from bayescal_ns.simulate import simulate
+    from bayescal_ns.textfiles import read_toml
+
+    config = simulate(scenario()).write(folder, give_relative=False)
+    usual = read_toml(config) | {"models": _USUAL_CALIBRATION}
+    (folder / f"{_PER_CHANNEL}.toml").write_text(tomli_w.dumps(usual), encoding="utf-8")
+
+
 def action(folder: Path) -> None:
     """Simulate into ``folder``/simulation, unless that is done, and fit into ``folder``."""
     from bayescal_ns import run
-    from bayescal_ns import simulate as sim
     from bayescal_ns.atomic import new_folder
     from bayescal_ns.progress import log, showing_progress
 
-    config = folder / "simulation" / "run.toml"
+    inputs, overlay = folder / "simulation", {}
 
     def simulate_once() -> None:
-        if not config.exists():
-            log.info("simulating into %s", config.parent)
-            with new_folder(config.parent) as scratch:
-                sim.simulate(scenario()).write(scratch, give_relative=False)
+        if not (inputs / "run.toml").exists():
+            log.info("simulating into %s", inputs)
+            with new_folder(inputs) as scratch:
+                _simulate(scratch)
 
     with showing_progress():
         assemble().lead(simulate_once)
-        finished = run(config, folder)
+        finished = run(inputs / "run.toml", folder, report=False)
+        # A demo folder of release 0.1.0 has no such configuration.
+        if (usual := inputs / f"{_PER_CHANNEL}.toml").exists():
+            log.info("calibrating each channel by itself, for comparison")
+            run(usual, folder / _PER_CHANNEL, quick=True, progress=False, report=False)
+            overlay["each channel by itself"] = folder / _PER_CHANNEL
     if finished is not None:
+        finished.write_report(overlay=overlay, truth=inputs / "truth" / "gains.calh5")
         show(finished)
         print(_TRUTH)

@@ -95,7 +95,7 @@ def _corner(view: FitView, record: ResultRecord) -> Plate:
     plot_corner.corner(figure.add_axes(tuple(box)), view, record)
     caption = "68% and 95% credible regions, with the gains and the sky integrated out."
     if record.prior_quantiles is not None:
-        caption += " Dashed: the prior, scaled to its own peak."
+        caption += " Dashed: the prior, scaled to fill the panel."
     name = record.row["model"]
     return Plate(f"corner_{slug(name)}", f"Hyperparameters of {name}", caption, figure)
 

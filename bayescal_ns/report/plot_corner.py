@@ -41,7 +41,7 @@ class _Variable:
         name = f"${hyper_label(record.hyper_names[index])}$".replace(r"\;", "}$\n$\\mathrm{")
         low, high = quantiles(values, weights, (0.01, 0.99))
         if values.min() > 0 and high > 10 * low and (prior is None or prior[0] > 0):
-            name, values = rf"$\log_{{10}}$ {name}", np.log10(values)
+            name, values = f"$\\log_{{10}}$\n{name}", np.log10(values)
             prior = None if prior is None else np.log10(prior)
         ends = quantiles(values, weights, (0.001, 0.999))
         limits = ends + _MARGIN * np.ptp(ends) * np.array([-1, 1])
@@ -85,12 +85,13 @@ def corner(ax: Axes, view: FitView, record: ResultRecord) -> None:
 
 
 def _marginal(ax: Axes, x: _Variable, weights: Floats, colour: str) -> None:
-    """Each curve is scaled to its own peak."""
+    """Each curve is scaled to its own highest point in the panel."""
     density = _density([x], weights)
     ax.plot(x.centres, density / density.max(), color=colour)
     if x.prior is not None:
-        prior = np.exp(-(PRIOR_SCORES**2) / 2) / np.gradient(x.prior, edge_order=2)
-        ax.plot(x.prior, prior / prior[1:-1].max(), color="0.5", linestyle="--", linewidth=1)
+        prior = np.exp(-(PRIOR_SCORES**2) / 2) / np.gradient(x.prior)
+        shown = np.interp(x.centres, x.prior[1:-1], prior[1:-1])
+        ax.plot(x.centres, shown / shown.max(), color="0.5", linestyle="--", linewidth=1)
     ax.set(xlim=x.limits, ylim=(0, 1.1))
 
 
@@ -98,8 +99,8 @@ def _contours(ax: Axes, x: _Variable, y: _Variable, weights: Floats, colour: str
     from anesthetic.utils import iso_probability_contours
 
     density = _density([x, y], weights).T
-    levels = iso_probability_contours(density, contours=[0.95, 0.68])
-    levels = levels * (1 + 1e-9 * np.arange(len(levels)))  # a flat top makes them equal
+    levels = np.r_[iso_probability_contours(density, contours=[0.95, 0.68]), density.max()]
+    levels *= 1 + 1e-9 * np.arange(3)  # a flat top makes them equal
     shades = [to_rgba(colour, 0.3), to_rgba(colour, 0.75)]
     ax.contourf(x.centres, y.centres, density, levels, colors=shades)
     ax.set(xlim=x.limits, ylim=y.limits)

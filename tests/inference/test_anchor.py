@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import small
+from battery.large import Linear
 
 from bayescal_ns.errors import UnfittableError
 from bayescal_ns.inference.ascent import ascend
@@ -62,38 +63,35 @@ def test_a_climb_steps_back_from_where_nothing_can_be_computed():
     assert summit.converged and summit.x == pytest.approx([1], abs=0.01)
 
 
-def loud_sky(missing, model):
-    """Nineteen dishes at 45–84 MHz, where a red sky leaks in from the horizon."""
-    scenario = Scenario(
-        array=Layout(rings=2, max_baseline_m=30.0),
-        observing=Observing(45.0, 2.6, 16, 1, 60.0),
-        sky=Sky(known=(Diffuse(rms_k=1000.0, slope=1.0),), missing=missing),
-        gains=Gains(amplitude_sigma=(0.1, 0.0), phase_limit=(0.01, 0.0)),
-        noise=Noise(sigma=2.0, scales_with_gain=True),
-    )
-    model = {"sky_prior": "red", "gain_prior": "antenna"} | model
-    sections = {"calibration": {"mode": "sky"}, "noise": {}, "sky": {"covariance": "local"}}
-    return small.stages(simulate(scenario).config() | sections | {"models": {"m": model}})[1]
+def test_the_response_of_the_gains_raises_no_peak_far_away():
+    """A louder noise costs only its logarithm, which a quadratic response would outgrow."""
+    using = Resources(Team(), np.random.default_rng(0), Progress("test"))
+    anchor = find_anchor(Linear(rows=125), using)
+    assert all(anchor.by_likelihood(np.array([h])) < 0 for h in (5.0, 20.0, 80.0))
 
 
-@pytest.mark.slow
-def test_the_search_goes_to_the_end_of_a_ridge_and_sees_no_peak_beyond(monkeypatch):
-    red = Diffuse(rms_k=200.0, beta=3.1, slope=2.5)
-    whole = loud_sky((red,), {"spectrum": "free_beta", "errors": []}).whole_array
-
-    def search():
-        return find_anchor(whole, Resources(Team(), np.random.default_rng(0), Progress("test")))
-
-    anchor, own = search(), ~whole.prior_hypers
-    far = np.random.default_rng(0).normal(0, 3, (30, own.sum()))
-    assert max(map(anchor.by_likelihood, far)) < 10
-    monkeypatch.setattr(Pace, "left", lambda self, height, by_prior, promised: 100 * promised)
-    assert anchor.converged and anchor.height > search().height - 3
+@pytest.mark.parametrize("undone", [0.0, 0.5, 0.85])
+def test_the_pace_of_two_rounds_tells_what_is_left(undone):
+    """ln Z = −(1 − λ) h² / 2, and with u held still the curvature is one."""
+    pace = Pace()
+    for h in (1000.0, 1000.0 * undone):
+        height, slope = -(1 - undone) * h**2 / 2, (1 - undone) * h
+        left = pace.left(height, 0.0, slope**2 / 2)
+    assert left == pytest.approx(-height)
 
 
 def test_two_loud_skies_give_no_more_directions_than_cells():
-    model = {"spectrum": "double_power_law", "errors": ["non_redundancy"]}
-    problem = loud_sky((Diffuse(rms_k=100.0),), model)
+    scenario = Scenario(
+        array=Layout(rings=2, max_baseline_m=30.0),
+        observing=Observing(45.0, 2.6, 16, 1, 60.0),
+        sky=Sky(known=(Diffuse(rms_k=1000.0, slope=1.0),), missing=(Diffuse(rms_k=100.0),)),
+        gains=Gains(amplitude_sigma=(0.1, 0.0), phase_limit=(0.01, 0.0)),
+        noise=Noise(sigma=2.0, scales_with_gain=True),
+    )
+    model = {"spectrum": "double_power_law", "sky_prior": "red", "errors": ["non_redundancy"]}
+    sections = {"calibration": {"mode": "sky"}, "noise": {}, "sky": {"covariance": "local"}}
+    sections["models"] = {"m": model | {"gain_prior": "antenna"}}
+    problem = small.stages(simulate(scenario).config() | sections)[1]
     whole, own = problem.whole_array, ~problem.prior_hypers
     at = whole.expand(whole.start(), problem.centre)
     averaged = at.averaged(np.zeros((1, len(whole.start()))))

@@ -68,7 +68,7 @@ def test_chromium_shows_names_as_text_and_every_image(reported, tmp_path):
     command += ["--dump-dom", (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
     seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.S)[1]))
-    assert len(seen["widths"]) == len(figures_of(reported)) == 6
+    assert len(seen["widths"]) == len(figures_of(reported)) == 7
     assert min(seen["widths"]) > 300
     assert not seen["injected"] and not seen["overflow"]
     assert {printable(name) for name in HOSTILE} <= set(seen["cells"])
@@ -98,8 +98,8 @@ def test_latex_escapes_names_and_warnings(reported):
     assert r"\& \$\textbackslash{}frac\{a\$\_\#\%" in text
     assert r"\_{[}hidden{]}\textasciitilde{}\textasciicircum{}" in text
     assert r"by 3$\sigma$ \& 5\%" in text
-    assert text.isascii()
-    assert {len(re.findall(r"(?<!\\)&", line)) for line in text.splitlines()} == {0, 8}
+    assert text.isascii() and f"${reported.totals.noise_scale.iloc[0]:.2f}$ & " in text
+    assert {len(re.findall(r"(?<!\\)&", line)) for line in text.splitlines()} == {0, 9}
 
 
 def test_warnings_stand_in_jupyter_the_terminal_and_the_charts(reported):
@@ -124,7 +124,7 @@ def test_plots_of_a_night_say_that_they_need_one(reported, name):
 def test_each_plot_draws_on_a_given_axis(reported, name):
     figure = Figure()
     ax = figure.add_subplot()
-    extra = {"model": HOSTILE[0]} if name == "corner" else {}
+    extra = {"corner": {"model": HOSTILE[0]}, "overlay": {"truth": reported.folder}}.get(name, {})
     assert getattr(plots, name)(reported, ax, **extra) is figure
     assert ax.has_data() or ax.child_axes
     figure.draw_without_rendering()
@@ -145,6 +145,59 @@ def test_plots_show_the_numbers_of_the_run(runs):
         plots.gain(run, curve="eats")
 
 
+def test_an_overlay_shows_only_what_a_visibility_sees_of_another_file(runs, tmp_path):
+    run = runs["pair"]
+    other = run.gains()
+    ripple = np.exp(0.01 * (-1.0) ** np.arange(other.Nfreqs))[:, None, None]
+    other.gain_array = 1 / (2 * other.gain_array * ripple * np.exp(1j * ripple**50))
+    other.gain_convention = "multiply"
+    other.reorder_antennas("-number")
+    other.write_calh5(tmp_path / "other.calh5")
+
+    def drawn(**choice):
+        axes = plots.overlay(run, gains={HOSTILE[0]: tmp_path / "other.calh5"}, **choice).axes
+        return [line.get_ydata() for line in axes[0].lines]
+
+    ours, theirs = drawn(antenna=2)
+    np.testing.assert_allclose(theirs, 2 * ours * ripple.ravel())
+    assert drawn(part="phase", by="delay")[0].max() < 1e-9
+    (spectrum,) = drawn(by="delay")
+    assert spectrum.argmax() == len(spectrum) - 1 and 0.01 < spectrum.max() < 0.03
+
+
+def test_the_command_overlays_gains_and_keeps_the_report_if_it_cannot(runs, tmp_path, capsys):
+    run, truth = copied(runs["pair"], tmp_path / "run"), runs.folder / "inputs/truth/gains.calh5"
+    arguments = ["report", run.folder, "--truth", truth, "--overlay"]
+    assert main([*map(str, arguments), str(runs["rival"].folder)]) == 0
+    assert "nn-w000-t000_overlay" in figures_of(run) and "not your own pipeline" in page_of(run)
+    assert "obs.uvh5" in refusal(capsys, *arguments, runs.raw)
+    assert "Beside other gains" in page_of(run)
+
+
+def test_the_layout_puts_each_antennas_number_in_its_place(runs):
+    run = runs["pair"]
+    marks, gains = plots.layout(run, part="amplitude").axes[0].collections[0], run.gains()
+    np.testing.assert_allclose(marks.get_array(), np.abs(gains.gain_array).mean(axis=(1, 2, 3)))
+    places = runs.simulation.instrument.array.positions[:, :2]
+    np.testing.assert_allclose(marks.get_offsets(), places, atol=1e-3)
+
+
+def test_a_corner_plot_holds_its_whole_contours_and_the_prior(reported):
+    first, joint, _ = plots.corner(reported, model=HOSTILE[0]).axes[0].child_axes
+    posterior, prior = first.lines
+    sigmas, density = prior.get_data()
+    np.testing.assert_allclose(density, sigmas[0] / sigmas, rtol=0.02)  # log-uniform
+    assert max(posterior.get_ydata()[[0, -1]]) < 0.05
+    outer = joint.collections[0].get_paths()[0].get_extents()
+    assert joint.viewLim.contains(*outer.min + 1e-9) and (outer.size < joint.viewLim.size).all()
+
+
+def test_the_axis_of_bayes_factors_ends_near_the_longest_bar(runs):
+    ax = plots.evidence(runs["pair"]).axes[0]
+    lowest = min(bar.get_width() for bars in ax.containers for bar in bars)
+    assert 1.5 * lowest < ax.get_xlim()[0] < lowest
+
+
 @pytest.mark.slow
 def test_many_fits_show_winners_skips_and_chosen_details(runs, tmp_path, capsys):
     run = copied(runs["channels"], tmp_path / "run")
@@ -155,7 +208,7 @@ def test_many_fits_show_winners_skips_and_chosen_details(runs, tmp_path, capsys)
     assert "Skipped nn-w000-t000" in page and "nothing to compare" in page
     assert page.count("<h2 id=") == 2 and "the median χ²" in page
     assert main(["report", str(run.folder), "--fit", "nn-w003"]) == 0
-    own = (f"nn-w003-t000_{name}" for name in ("gains", "residuals", "goodness"))
+    own = (f"nn-w003-t000_{name}" for name in ("gains", "layout", "residuals", "goodness"))
     assert figures_of(run) == {"mine", "winners", *own}
     assert "was skipped" in refusal(capsys, "report", run.folder, "--fit", "nn-w000-t000")
     assert "no fit is named" in refusal(capsys, "report", run.folder, "--fit", "xx")

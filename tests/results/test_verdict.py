@@ -46,3 +46,10 @@ def test_probabilities_follow_bayes_rule_at_any_offset(seed):
     assert [each["probability"] for each in ranked] == pytest.approx(
         sorted(expected / expected.sum(), reverse=True)
     )
+
+
+def test_prior_odds_are_not_called_evidence():
+    rows = [row("a", 0.0), row("b", -1.0)]
+    said = str(verdict(rows, {"b": 1000.0}))
+    assert "5.91 ± 0.07 nats of posterior odds (ln B = -1.00): strong odds." in said
+    assert "weak evidence" in str(verdict([row("a", 0.0), row("b", -2.0)], {"a": 5, "b": 5}))

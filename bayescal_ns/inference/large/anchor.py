@@ -30,6 +30,8 @@ from bayescal_ns.progress import Stage
 _MOST_ROUNDS, _PATIENT_ROUNDS = 40, 8
 """In the first of them the likelihood's hyperparameters wait until the rest are near their peak.
 Otherwise they would be tuned to explain what u has yet to take up."""
+_IDLE_ROUNDS = 6
+"""A search that neither rests nor gains in so many is given up."""
 _SETTLED_NATS = 0.05
 _PROBES = 8
 """Draws of u over which ln L is averaged. Each spans every parameter, so that few are enough."""
@@ -249,7 +251,10 @@ def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
     for _ in range(_PATIENT_ROUNDS):
         if search.tune_prior(Cavities.of(search.prior, search.newton(exact=False))) < NEAR_NATS:
             break
+    highest, best_turn = -np.inf, _PATIENT_ROUNDS
     for turn in range(_MOST_ROUNDS):
+        if turn > best_turn + _IDLE_ROUNDS:
+            break
         anchor = newton = None  # each holds a matrix of the largest size
         newton = search.newton(exact=True)
         summit = search.climb(newton)
@@ -258,6 +263,8 @@ def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
             search.curvature = None
             continue
         anchor = search.anchor(newton, summit)
+        if anchor.height > highest + RESTING_NATS:
+            highest, best_turn = anchor.height, max(turn, best_turn)
         by_prior = search.tune_prior(anchor.cavities)
         if by_prior > NEAR_NATS and turn < _PATIENT_ROUNDS:
             continue

@@ -196,27 +196,33 @@ class Vecchia(Factor):
                 blocks[g, h, sense] = total
             return blocks[g, h, sense]
 
-        conditionals = {}
-        for group in sorted({pair[0] for pair in linked if ranks[pair[0]]}):
-            senses = {g: sense for g, sense in neighbourhood.members(group) if ranks[g]}
-            members = list(senses)
-            spans = [
-                slice(*ends) for ends in pairwise(np.cumsum([0] + [ranks[g] for g in members]))
-            ]
-            covariance = np.empty((spans[-1].stop,) * 2, order="F")
-            for row, g in enumerate(members):
-                for column, h in enumerate(members[: row + 1]):
-                    covariance[spans[row], spans[column]] = block(g, h, senses[g] * senses[h])
+        def factorised(members: list[tuple[int, int]]) -> Floats:
+            ends = np.cumsum([0] + [ranks[g] for g, _ in members])
+            spans = [slice(*each) for each in pairwise(ends)]
+            covariance = np.empty((ends[-1],) * 2, order="F")
+            for row, (g, sense) in enumerate(members):
+                for column, (h, other) in enumerate(members[: row + 1]):
+                    covariance[spans[row], spans[column]] = block(g, h, sense * other)
             lower, failed = lapack.dpotrf(covariance, lower=True, overwrite_a=True, clean=False)
             if failed:
                 raise UnfittableError(
                     "the missing sky is so loud that the noise is lost in rounding; check the "
                     "noise level, or narrow the prior on the sky's power"
                 )
+            return lower
+
+        conditionals, whole = {}, np.empty((0, 0))
+        latest: list[tuple[int, int]] = []
+        for group in sorted({pair[0] for pair in linked if ranks[pair[0]]}, reverse=True):
+            members = [each for each in neighbourhood.members(group) if ranks[each[0]]]
+            # Where every group is a neighbour, each factor is a corner of the last one's.
+            if members != latest[: len(members)]:
+                latest, whole = members, factorised(members)
+            places = np.concatenate([self._starts[g] + np.arange(ranks[g]) for g, _ in members])
+            lower = whole[: len(places), : len(places)]
             last = np.eye(len(lower), ranks[group], ranks[group] - len(lower), order="F")
             whitener = lapack.dtrtrs(lower, last, lower=True, trans=1, overwrite_b=True)[0].T
-            places = np.concatenate([self._starts[g] + np.arange(ranks[g]) for g in members])
-            conditionals[group] = _Conditional(members, places, lower, whitener)
+            conditionals[group] = _Conditional([g for g, _ in members], places, lower, whitener)
         return conditionals
 
     def _reduce(self, columns: Floats) -> Floats:
