@@ -31,8 +31,9 @@ def layout(ax: Axes, view: FitView, record: ResultRecord, part: str) -> None:
     distances = np.linalg.norm(places[:, None] - places, axis=-1)
     spacing = np.median(np.where(distances > 0, distances, np.inf).min(axis=1))
     width = np.clip(_AXIS_POINTS * spacing / (distances.max() + spacing), 4, _WIDEST_POINTS)
-    marks = ax.scatter(*places[known].T, width**2, values[known], edgecolors="0.4", lw=0.4, **look)
-    ax.scatter(*places[~known].T, (0.6 * width) ** 2, "0.3", marker="x")
+    (x, y), look = places.T, look | {"edgecolors": "0.4", "linewidths": 0.4}
+    marks = ax.scatter(x[known], y[known], width**2, values[known], **look)
+    ax.scatter(x[~known], y[~known], (0.6 * width) ** 2, "0.3", marker="x")
     if len(places) <= _MOST_NUMBERED and width > 12:
         box = {"boxstyle": "circle,pad=0.1", "color": "white", "alpha": 0.7, "linewidth": 0}
         for number, (east, north) in zip(view.fit.antenna_numbers, places, strict=True):

@@ -36,7 +36,8 @@ def read_overlay(
         raise BayesCalError('overlay takes gains by name; write overlay={"mine": "gains.calfits"}')
     if not sources and truth is None:
         raise BayesCalError("there are no gains to show beside the run's; give overlay or truth")
-    time, notes = fit.middle_integration, []
+    time = fit.middle_integration
+    notes: list[str] = []
     own = np.where(record.gains_good(fit), record.gain_moments(fit)[0], np.nan)[time]
     span = replace(fit.span, times_jd=fit.times_jd[[time]], lsts=fit.lsts[[time]])
 

@@ -4,9 +4,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from arrays import signal_chain, sky
+from arrays import peers, signal_chain, sky
 from arrays.cases import Setup
-from arrays.instrument import DIAMETER_M, Sampled, central_antennas, empty_observation
+from arrays.instrument import (
+    DIAMETER_M,
+    INTEGRATION_S,
+    Sampled,
+    central_antennas,
+    empty_observation,
+)
 from arrays.observation import fill
 from arrays.visibilities import observe
 
@@ -61,3 +67,15 @@ def night(setup: Setup, at: Sampled, drift_per_hour: float = 0.0, repeats: int =
                 fill(observation, values, units)
                 observation.write_uvh5(path)
     return Night(folder, at, np.array(list(antennas.values())), gains, true_jy)
+
+
+def of_skycal(observed: Night) -> Complexes:
+    """Return hera_cal's gains of each file, by (antenna, channel, time). They are kept."""
+    if not (kept := observed.folder / "skycal.npy").exists():
+        solved = []
+        for path in sorted(observed.folder.glob("obs*.uvh5")):
+            model = path.with_name(path.name.replace("obs", "model"))
+            gains = peers.sky_calibration(peers.read(path), peers.read(model), dt=INTEGRATION_S)
+            solved.append([gains[key][0] for key in sorted(gains)])
+        np.save(kept, np.stack(solved, axis=-1))
+    return np.load(kept)

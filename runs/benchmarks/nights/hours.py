@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from arrays import peers
 from arrays.cases import Setup
-from arrays.instrument import FREQS_HZ, INTEGRATION_S, TIMES_JD, Sampled
+from arrays.instrument import FREQS_HZ, TIMES_JD, Sampled
 from arrays.scores import coverage, log_errors, product_errors, ripple, rms
 from scipy.signal.windows import blackmanharris
 
 import bayescal_ns
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.results.store import Store
-from nights.files import Night, night
+from nights.files import Night, night, of_skycal
 from nights.jobs import configure, gains_at, run
 
 SETUP = Setup("hours", seed=21, n_antennas=37)
@@ -88,14 +88,7 @@ def of_pieces(finished: bayescal_ns.Run) -> Complexes:
 
 def of_hera_cal(observed: Night) -> dict[str, Complexes]:
     """Return skycal's gains, averaged over the night, with and without smoothing."""
-    if not (kept := observed.folder / "skycal.npy").exists():
-        solved = []
-        for path in sorted(observed.folder.glob("obs*.uvh5")):
-            model = path.with_name(path.name.replace("obs", "model"))
-            gains = peers.sky_calibration(peers.read(path), peers.read(model), dt=INTEGRATION_S)
-            solved.append([gains[key][0] for key in sorted(gains)])
-        np.save(kept, np.stack(solved, axis=-1))
-    raw = np.load(kept)
+    raw = of_skycal(observed)
     averaged = np.nanmean(raw * np.exp(-1j * np.angle(raw[:1])), axis=-1, keepdims=True)
     return {"skycal, averaged": averaged, "skycal, smoothed": peers.smoothed(raw, AT.freqs_hz)}
 
