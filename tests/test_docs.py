@@ -60,7 +60,7 @@ def test_commands_parse(page):
         for place, word in enumerate(words):
             if word.endswith("bayescal-ns"):
                 assert cli._parser().parse_args(words[place + 1 :]).action
-            if word.startswith("runs/"):
+            if word.startswith("runs/") and not word.startswith("runs/mwa/"):  # those are fetched
                 assert (ROOT / word).exists()
 
 

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pyuvdata import UVCal
 
 import bayescal_ns
+from bayescal_ns import plots
 from bayescal_ns.results.store import FORMAT_VERSION
 
 
@@ -23,3 +25,12 @@ def test_a_stored_run_opens(version, tmp_path):
     assert run.gains(run.verdict.best).gain_array == pytest.approx(run.gains().gain_array)
     assert np.isfinite(run.sky_map().mean).any()
     assert run.verdict.best in run.write_report().read_text()
+
+
+def test_a_stored_joined_run_opens(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "data/format-1-joined", tmp_path / "run")
+    run = bayescal_ns.load(folder)
+    assert run.gains().gain_array == pytest.approx(
+        UVCal.from_file(folder / "gains.calh5").gain_array
+    )
+    assert len(run.posterior()) == 200 and plots.waterfall(run).axes and plots.layout(run).axes

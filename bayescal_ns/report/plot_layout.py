@@ -43,7 +43,7 @@ def layout(ax: Axes, view: FitView, record: ResultRecord, part: str) -> None:
         bar.set_ticks([look["norm"].vmin, 1, look["norm"].vmax])
         bar.minorticks_off()
     ax.margins(0.1)
-    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_aspect("equal")
     ax.set(xlabel="east [m]", ylabel="north [m]")
 
 

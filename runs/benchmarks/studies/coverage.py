@@ -116,8 +116,11 @@ def ranks(fitted: Fitted, model: str, truth: Complexes) -> Arrays:
 
 def measure(seed: int, condition: str) -> Arrays:
     rng = np.random.default_rng([seed, 0])
-    sky = white_sky(np.exp(rng.uniform(*np.log(_SIGMA_K))), rng.normal(*_BETA))
-    model = dict(_MODEL)
+    sigma_k, beta = np.exp(rng.uniform(*np.log(_SIGMA_K))), rng.normal(*_BETA)
+    sky, model = white_sky(sigma_k, beta), dict(_MODEL)
+    if condition == "known":
+        model["spectrum"] = {"type": "fixed_beta", "beta": beta}
+        model["sky_prior"] = {"type": "image", "sigma_k": sigma_k}
     if condition == "mismatched":
         sky, model["sky_prior"] = realistic_sky(0.9), "image"
     simulation, config = draw(replace(SCENARIO, seed=seed, sky=sky))
@@ -139,6 +142,14 @@ def _entry(rank: Floats, level: float) -> str:
     return f"{shares.mean():.1f} ± {shares.std() / np.sqrt(len(shares)):.1f}"
 
 
+def _tilts_with_the_sky_known(seeds: int) -> str:
+    """With the true β and rms no number is sampled, so what is left is the luck of the draws."""
+    known = partial(measure, condition="known")
+    tilts = collect("coverage/known", known, range(1, 5 * seeds + 1))["tilt"]
+    first, rest = (_entry(part, LEVELS[1]) for part in np.split(tilts, [seeds]))
+    return f"tip-tilt in the 95% interval, with the true β and rms: {first}; on other draws {rest}"
+
+
 def report(seeds: int) -> tuple[str, Figure]:
     figure, axes = panels(1, len(CONDITIONS), sharey=True)
     columns, notes, grid = [], [], np.linspace(0, 1, 41)
@@ -158,6 +169,7 @@ def report(seeds: int) -> tuple[str, Figure]:
         axis.set(title=title, xlabel="stated probability")
     axes[0].set_ylabel("covered − stated")
     add_legend(figure, 3)
+    notes.append(_tilts_with_the_sky_known(seeds))
     header = ["", *(f"{title}, {level:.0%}" for title in CONDITIONS.values() for level in LEVELS)]
     labels = [label for label, *_ in QUANTITIES.values()]
     return "\n".join([table(header, zip(labels, *columns, strict=True)), "", *notes]), figure
