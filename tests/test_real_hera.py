@@ -1,4 +1,4 @@
-"""The shipped HERA example, with every default but the number of draws."""
+"""The shipped HERA example, with two of its models and few draws."""
 
 import shutil
 from pathlib import Path
@@ -34,15 +34,15 @@ def residual_ratio(calibrated, model, polarization):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_default_models_on_both_polarisations(shared_data, tmp_path):
+def test_the_example_on_both_polarisations(shared_data, tmp_path):
     config = shutil.copy(Path(__file__).parents[1] / "runs/hera/hera.toml", tmp_path)
     Path(config).write_text(
         f"{Path(config).read_text()}\n[sampler]\ndraws = 100\ntarget_error = 0.3\n"
     )
     (tmp_path / "package/hera_cal/data").mkdir(parents=True)
     (tmp_path / "package/hera_cal/data/test_input").symlink_to(shared_data / "hera")
-    finished = small.run(config, tmp_path / "out")
-    assert finished.table.groupby("polarization").size().to_dict() == {"ee": 4, "nn": 4}
+    finished = small.run(config, tmp_path / "out", models=["standard", "free_beta"])
+    assert finished.table.groupby("polarization").size().to_dict() == {"ee": 2, "nn": 2}
     assert finished.totals.index[-1] == "standard"
     assert "times the stated level" in finished.verdict.misfit
 

@@ -57,9 +57,8 @@ def test_sky_mode_on_the_real_mwa_pair(shared_data, tmp_path):
             "standard": {"gain_prior": gains},
             "sky": {"spectrum": "fixed_beta", "gain_prior": gains},
         },
-        "sampler": {"engine": "dynesty", "target_error": 0.3, "draws": 100},
     }
-    finished = small.run(config, tmp_path)
+    finished = small.run(config, tmp_path, quick=True)
     print(finished)
     assert finished.verdict.best == "sky"
     assert finished.totals.reduced_chi2["sky"] == pytest.approx(1, abs=0.4)
