@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+from collections.abc import Generator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from bayescal_ns.inference import doubts, importance
 from bayescal_ns.inference.attempts import attempts
 from bayescal_ns.inference.importance import Attempt, Goal, Importance
 from bayescal_ns.inference.large.anchor import find_anchor
-from bayescal_ns.inference.large.emulation import emulate_anchor
+from bayescal_ns.inference.large.emulation import anchor_attempts
 from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.inference.pilot import run_pilot
 from bayescal_ns.inference.problem import Problem
@@ -50,17 +51,8 @@ def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using:
     pilot = run_pilot(problem, using)
     draws = settings.draws or affordable_draws(pilot.visit_flops)
     most = _MOST_VISITS_PER_DRAW * max(draws, 2 * _FEWEST_VISITS)
-    goal, spent = Goal(0.4 * settings.target_error, draws, _FEWEST_VISITS, most), 0
-    ways = attempts(pilot, settings, using)
-    attempt = next(ways)
-    while True:
-        check = importance.check(attempt, goal, using)
-        spent += attempt.repartition.calls + check.calls
-        is_good = doubts.is_reliable(check) and not check.gave_up
-        if is_good or attempt.least_efficiency is None:
-            break
-        attempt = ways.send(check)
-    chosen = attempt.repartition
+    goal = Goal(0.4 * settings.target_error, draws, _FEWEST_VISITS, most)
+    chosen, check, spent = _first_good(attempts(pilot, settings, using), goal, using)
     about_proposal = [
         *doubts.about_modes(pilot),
         *doubts.about_peaks(pilot, chosen, check.survey_log_z),
@@ -69,6 +61,20 @@ def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using:
     best = pilot.h, pilot.anchor.theta
     about_fit = list(doubts.about_pilot(pilot))
     return Plan(chosen, check, about_fit, about_proposal, best, pilot.calls + spent)
+
+
+def _first_good(
+    ways: Generator[Attempt, Importance, None], goal: Goal, using: Resources
+) -> tuple[Repartition, Importance, int]:
+    """Return the first attempt that passes its check, or else the last, and the calls of all."""
+    attempt, spent = next(ways), 0
+    while True:
+        check = importance.check(attempt, goal, using)
+        spent += attempt.repartition.calls + check.calls
+        is_good = doubts.is_reliable(check) and not check.gave_up
+        if is_good or attempt.least_efficiency is None:
+            return attempt.repartition, check, spent
+        attempt = ways.send(check)
 
 
 def affordable_draws(visit_flops: float, budget: float = _DENSE_FLOPS) -> int:
@@ -82,10 +88,9 @@ def _make_large_plan(problem: LargeProblem, settings: SamplerSettings, using: Re
     # Visits are costly, so they may leave as much of the error as the sampler does.
     goal = Goal(0.7 * settings.target_error, draws, _FEWEST_VISITS, 3 * max(draws, _FEWEST_VISITS))
     with using.team.sharing(anchor):
-        chosen = emulate_anchor(anchor, using)
-        check = importance.check(Attempt(chosen, anchor.visit, None), goal, using)
+        chosen, check, spent = _first_good(anchor_attempts(anchor, using), goal, using)
     best = anchor.h, problem.theta(anchor.posterior.theta)
-    calls = anchor.calls + chosen.calls + check.calls
+    calls = anchor.calls + spent
     about_fit, about_proposal = doubts.about_anchor(anchor), doubts.about_check(check)
     return Plan(chosen, check, list(about_fit), list(about_proposal), best, calls)
 

@@ -12,11 +12,13 @@ from small import evidence
 
 from bayescal_ns.inference.ascent import ascend
 from bayescal_ns.inference.laplace import Quadratic
+from bayescal_ns.inference.large import emulation
 from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
 from bayescal_ns.inference.large.tuning import tune_prior
 from bayescal_ns.inference.peak import fit_peak
 from bayescal_ns.inference.quick import quick_evidence
 from bayescal_ns.inference.resources import Resources
+from bayescal_ns.inference.targets import OfHypers
 from bayescal_ns.likelihood.products import subtract_products
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
@@ -42,6 +44,21 @@ def test_a_stored_plan_gives_the_same_evidence_without_the_curvature(tmp_path, m
     first = evidence(Linear(), tmp_path)
     monkeypatch.delattr(At, "curvature")
     assert evidence(Linear(), tmp_path).log_z == pytest.approx(first.log_z, abs=1e-9)
+
+
+def test_a_surrogate_with_a_hole_is_trained_again(monkeypatch, tmp_path):
+    emulate, made = emulation.emulate, []
+
+    def holed_at_first(*arguments):
+        made.append(found := emulate(*arguments))
+        holed = OfHypers(lambda h: found.target(h) - 9 * (h[0] > -1), 2, "a poor surrogate")
+        return found if len(made) > 1 else found._replace(target=holed)
+
+    monkeypatch.setattr(emulation, "emulate", holed_at_first)
+    problem = Linear()
+    found = evidence(problem, tmp_path, draws=100)
+    assert len(made) == 2 and found.doubts == []
+    assert found.log_z == pytest.approx(problem.truth.log_z, abs=3.5 * found.error)
 
 
 def test_a_wrong_curvature_is_caught_by_the_weights(tmp_path):
