@@ -67,12 +67,11 @@ def action(folder: Path) -> None:
 
     with showing_progress():
         assemble().lead(simulate_once)
-        finished = run(inputs / "run.toml", folder, report=False)
-        # A demo folder of release 0.1.0 has no such configuration.
-        if (usual := inputs / f"{_PER_CHANNEL}.toml").exists():
-            log.info("calibrating each channel by itself, for comparison")
-            run(usual, folder / _PER_CHANNEL, quick=True, progress=False, report=False)
-            overlay["each channel by itself"] = folder / _PER_CHANNEL
+    finished = run(inputs / "run.toml", folder, report=False)
+    # A demo folder of release 0.1.0 has no such configuration.
+    if (usual := inputs / f"{_PER_CHANNEL}.toml").exists():
+        run(usual, folder / _PER_CHANNEL, quick=True, progress=False, report=False)
+        overlay["each channel by itself"] = folder / _PER_CHANNEL
     if finished is not None:
         finished.write_report(overlay=overlay, truth=inputs / "truth" / "gains.calh5")
         show(finished)
