@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import small
 
-from bayescal_ns.cli import main
+from bayescal_ns.cli import demo, main
 from bayescal_ns.config.load import load_config
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import split
@@ -131,3 +131,15 @@ def test_sizes_of_fits(channels, step_hz, seconds, expected):
     assert (window, interval) == expected
     pair = split(freqs, window and 2 * window)
     assert max(map(len, pair)) * max(map(len, split(times, interval))) <= 256
+
+
+def test_the_demo_fits_the_same_files_with_what_init_writes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(demo, "scenario", lambda: small.simulation().scenario)
+    demo._simulate(Path("inputs"))
+    monkeypatch.chdir("inputs")
+    assert main([*USUAL, "--output", "again.toml"]) == 0
+    assert Path("again.toml").read_text() == Path("from-init.toml").read_text()
+    configs = [load_config(f"{name}.toml") for name in ("run", *demo.QUICK_RUNS)]
+    assert [each.calibration.mode for each in configs] == ["redundant", "sky", "redundant"]
+    assert len({len(Inputs(each).dataset.baselines.pairs) for each in configs}) == 1

@@ -36,6 +36,18 @@ def _table(rows: Sequence[Row], prior_odds: Mapping[str, float] | None) -> list[
     ]
 
 
+def _remarks(rows: Sequence[Row], kind: str) -> list[str]:
+    """Give each of the warnings or notes once, with all the models that have it."""
+    models: dict[str, list[str]] = {}
+    for row in rows:
+        if row[kind]:
+            models.setdefault(row[kind], []).append(row["model"])
+    return [
+        printable(f"  {kind.removesuffix('s')} on {', '.join(names)}: {words}")
+        for words, names in models.items()
+    ]
+
+
 def fit_title(row: Row) -> str:
     band = "–".join(dict.fromkeys(f"{row[end]:.2f}" for end in ("low_mhz", "high_mhz")))
     return f"{row['fit']}, {band} MHz"
@@ -52,8 +64,7 @@ def summary(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) 
             lines.append(f"{fit_title(own[0])}: {decision}")
         else:
             lines += ["", fit_title(own[0]), *_table(own, prior_odds), decision]
-        said = ((kind[:-1], row["model"], row[kind]) for row in own for kind in kinds if row[kind])
-        lines += [printable(f"  {kind} on {model}: {words}") for kind, model, words in said]
+        lines += [line for kind in kinds for line in _remarks(own, kind)]
     if len(fits) > 1:
         summed = totals(rows)
         lines += ["", f"Sum of {len(fits)} fits", *_table(summed, prior_odds)]

@@ -7,11 +7,12 @@ from studies.shared import FIGURES, panels, save
 
 import bayescal_ns
 from bayescal_ns import plots
+from bayescal_ns.cli.demo import QUICK_RUNS
 
 
 def demo(folder: Path) -> None:
     run, (figure, axes) = bayescal_ns.load(folder), panels(1, 3)
-    others = {"each channel by itself": folder / "per-channel"}
+    others = {label: folder / name for name, label in QUICK_RUNS.items()}
     truth = folder / "simulation/truth/gains.calh5"
     wanted = ("amplitude", "channel"), ("amplitude", "delay"), ("phase", "delay")
     for ax, (part, by) in zip(axes, wanted, strict=True):
@@ -19,7 +20,7 @@ def demo(folder: Path) -> None:
         legend = ax.get_legend()
         legend.remove()
     names = [text.get_text() for text in legend.get_texts()]
-    figure.legend(legend.legend_handles, names, loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(legend.legend_handles, names, loc="outside upper center", ncols=4, frameon=False)
     save(figure, FIGURES / "demo.png")
 
 

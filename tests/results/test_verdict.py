@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from bayescal_ns.results.comparison import rank, verdict
+from bayescal_ns.results.text import summary
 
 
 def row(model, log_z, error=0.05, size=0, check="pass"):
@@ -35,6 +36,17 @@ def test_a_tie_names_the_simplest_model_that_is_not_ruled_out():
 
 def test_a_warning_on_a_loser_reaches_the_verdict():
     assert str(verdict([row("a", 0.0), row("b", -9.0, check="warn")])).endswith("trust it: b.")
+
+
+def test_the_terminal_gives_a_warning_that_models_share_once():
+    rest = dict.fromkeys(("d_kl", "dimensionality", "reduced_chi2", "noise_scale"), 1.0)
+    rest |= {"fit": "nn", "low_mhz": 150.0, "high_mhz": 160.0, "notes": ""}
+    warnings = {"a": "approximate", "b": "uneven", "c": "approximate", "d": ""}
+    rows = [row(name, 0.0) | rest | {"warnings": words} for name, words in warnings.items()]
+    assert summary(rows).splitlines()[-2:] == [
+        "  warning on a, c: approximate",
+        "  warning on b: uneven",
+    ]
 
 
 @pytest.mark.parametrize("seed", range(5))

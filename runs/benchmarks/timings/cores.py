@@ -1,16 +1,16 @@
-"""The demo's four models on one core and on two, with and without MPI. It needs two idle cores."""
+"""Four models of one fit on one core and on two, with and without MPI. It needs two idle cores."""
 
 from typing import Any
 
-from bayescal_ns.cli.demo import scenario
 from bayescal_ns.simulate import simulate
 from timings.commands import project, results, run_command, timed
+from timings.release import DEMO
 
 WAYS = {"one process": ([], 1), "two processes": ([], 2), "two ranks": (["mpirun", "-n", "2"], 1)}
 
 
 def measure() -> dict[str, Any]:
-    simulation, figures = simulate(scenario()), {}
+    simulation, figures = simulate(DEMO), {}
     for name, (launcher, processes) in WAYS.items():
         sampler = {"engine": "dynesty", "processes": processes}
         with project(simulation, give_relative=False, sampler=sampler) as config:

@@ -1,4 +1,4 @@
-"""The demo and the HERA example beside release 0.1.0, with dynesty on one core."""
+"""Release 0.1.0's demo and the HERA example beside that release, with dynesty on one core."""
 
 import subprocess
 import sys
@@ -8,13 +8,24 @@ from typing import Any
 
 import tomli_w
 
-from bayescal_ns.cli.demo import scenario
-from bayescal_ns.simulate import simulate
+from bayescal_ns.simulate import Diffuse, Gains, Layout, Noise, Observing, Scenario, Sky, simulate
 from bayescal_ns.textfiles import read_toml
 from timings.commands import results, run_command, timed
 
 ROOT = Path(__file__).parents[3]
 RELEASE = "ff006d1"
+DEMO = Scenario(
+    array=Layout(rings=2, max_baseline_m=30.0),
+    observing=Observing(
+        start_mhz=50.0, channel_mhz=4.0, channels=16, integrations=2, integration_s=900.0
+    ),
+    sky=Sky(
+        known=(Diffuse(rms_k=1000.0),),
+        missing=tuple(Diffuse(rms_k=100.0, beta=beta) for beta in (2.9, 2.1)),
+    ),
+    gains=Gains(bandpass=(0.1, -0.05), amplitude_sigma=(0.1, 1e-4), phase_limit=(0.01, 1e-5)),
+    noise=Noise(sigma=2.0),
+)
 
 
 def _install_release(folder: Path) -> Path:
@@ -48,7 +59,7 @@ def measure() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         release = f"PYTHONPATH={_install_release(folder)}"
-        demo = simulate(scenario()).write(folder / "demo", give_relative=False)
+        demo = simulate(DEMO).write(folder / "demo", give_relative=False)
         for title, config in (("demo", demo), ("hera", _hera(folder / "hera"))):
             old, new = _timed(config, "old", {}, release), _timed(config, "new", {"processes": 1})
             figures[title] = {RELEASE: old, "now": new, "ratio": new["cpu_s"] / old["cpu_s"]}
