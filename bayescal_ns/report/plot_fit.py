@@ -76,7 +76,7 @@ def profile(ax: Axes, view: FitView, record: ResultRecord, kind: str) -> None:
     ax.axhspan(max(1 - spread, 0), 1 + spread, color="0.88", linewidth=0)
     look = {"color": view.style(record)["color"], "markersize": 3, "rasterized": len(ratio) > 999}
     ax.plot(places, ratio, ".", **look)
-    ax.locator_params("x", nbins=3, integer=True)
+    ax.locator_params("x", nbins=3, integer=True, min_n_ticks=1)
     units = {"baseline": " [m]", "channel": " [MHz]", "delay": " [ns]"}
     ax.set_xlabel(kind + units.get(kind, ""))
 

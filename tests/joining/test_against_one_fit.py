@@ -38,6 +38,7 @@ def test_three_windows_give_the_gains_errors_and_evidence_of_one_fit(mode, tmp_p
     assert rms(np.diff(ours, 3, axis=0)) < 1.5 * rms(np.diff(theirs, 3, axis=0)) + 1e-5
     assert joined.table.log_z.iloc[0] == pytest.approx(one.table.log_z.iloc[0], abs=6)
     assert not joined.verdict.misfit
+    assert "between spectra are too small" in joined.table.notes.iloc[0]
 
 
 @pytest.mark.slow
@@ -50,6 +51,7 @@ def test_one_piece_alone_keeps_its_sampled_evidence(tmp_path):
         config["sampler"] |= {"draws": 100}
     one, joined = (small.run(c, tmp_path / str(i)) for i, c in enumerate(configs))
     assert joined.table.log_z.iloc[0] == pytest.approx(one.table.log_z.iloc[0], abs=0.8)
+    assert "between spectra" not in joined.table.notes.iloc[0]
     assert joined.samples().logZ() == pytest.approx(joined.table.log_z.iloc[0], abs=0.2)
     beta = [each.posterior().beta for each in (one, joined)]
     assert beta[1].mean() == pytest.approx(beta[0].mean(), abs=0.4 * beta[0].std())

@@ -17,6 +17,10 @@ from bayescal_ns.pipeline.summarise import at_edges, evidence_columns, prior_qua
 from bayescal_ns.results.records import ResultRecord
 
 _Rows = dict[str, dict[str, Any]]
+_UNDERSTATED = (
+    "a piece sees only two windows of this band, so Bayes factors between spectra are too small; "
+    "to choose a spectrum, fit one wide window"
+)
 
 
 def with_gains(model: JoinedModel, evidence: Evidence) -> Evidence:
@@ -45,6 +49,9 @@ def joined_record(
     chi2, disagreements = _test_pieces(model, evidence.best_theta.reshape(model.gains.shape))
     doubts = list(dict.fromkeys([*evidence.doubts, *_gathered(rows, "doubts")]))
     notes = [*at_edges(model.hypers.competitor, evidence), *_gathered(rows, "remarks")]
+    has_inner_windows = min(model.whole.signs.values()) < 0
+    if has_inner_windows and model.hypers.competitor.spectrum is not None:
+        notes.append(_UNDERSTATED)
     counted = [row for key, row in rows.items() if model.weights[key] > 0]
     shares = np.array([row["n_samples"] for row in counted], float)
 
