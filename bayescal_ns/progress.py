@@ -30,10 +30,10 @@ class Stage(Enum):
 
 
 class Progress:
-    """Says how one task is going."""
+    """Says how one task is going, which ends with the stage ``last``."""
 
-    def __init__(self, title: str) -> None:
-        self.title = title
+    def __init__(self, title: str, last: Stage = Stage.SAMPLER) -> None:
+        self.title, self._last = title, last
         self._logged = self._reported = time.monotonic()
 
     def __call__(self, stage: Stage, status: str, done: float = 0.0) -> None:
@@ -41,7 +41,8 @@ class Progress:
         now, (name, start, end) = time.monotonic(), stage.value
         if now - self._reported > _REDRAW_SECONDS:
             self._reported = now
-            self._report(start + (end - start) * min(done, 1), f"{name}, {status}")
+            share, (_, _, whole) = start + (end - start) * min(done, 1), self._last.value
+            self._report(share / whole, f"{name}, {status}")
         if now - self._logged > _QUIET_SECONDS:
             self._logged = now
             log.info("%s: %s, %s", self.title, name, status, extra={"is_status": True})
@@ -56,8 +57,8 @@ class Progress:
     def _report(self, share: float | None, status: str) -> None:
         work.info("%s: %s", self.title, status, extra={"title": self.title, "share": share})
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return Progress, (self.title,)
+    def __reduce__(self) -> tuple[type, tuple[str, Stage]]:
+        return Progress, (self.title, self._last)
 
 
 class _Lines(logging.StreamHandler):

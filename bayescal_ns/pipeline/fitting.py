@@ -15,7 +15,7 @@ from bayescal_ns.inference.quick import quick_evidence
 from bayescal_ns.inference.resources import Resources
 from bayescal_ns.inference.samplers.engine import Engine, source_of
 from bayescal_ns.parallel.team import Team
-from bayescal_ns.progress import Progress, log
+from bayescal_ns.progress import Progress, Stage, log
 from bayescal_ns.results.store import Store
 from bayescal_ns.results.text import printable
 
@@ -30,7 +30,8 @@ class Fitter:
         self, problem: Problem | LargeProblem, key: str, name: str, team: Team
     ) -> tuple[Evidence, dict[str, Any]]:
         """Return it with the entries of its row that say how it was run."""
-        engine, store, progress = self.engine, self.store, Progress(title(key, name))
+        engine, store = self.engine, self.store
+        progress = Progress(title(key, name), Stage.SAMPLER if engine else Stage.PILOT)
         # A model's result does not depend on which others are listed, or in what order.
         entropy = [self.settings.seed, zlib.crc32(f"{key} {name}".encode())]
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import pickle
 import pty
 import signal
 import subprocess
@@ -102,6 +103,15 @@ def test_a_log_gets_the_share_done_and_the_time_left(caplog, monkeypatch):
         Progress("b")(Stage.CHECK, "half way", 0.5)
     assert "25% done, about 0 s left" in caplog.messages
     assert "b: exact draws, half way" in caplog.messages
+
+
+@pytest.mark.parametrize(("last", "done"), [(Stage.SAMPLER, 20), (Stage.PILOT, 100)])
+def test_the_share_done_is_of_the_stages_that_will_run(last, done, caplog, monkeypatch):
+    monkeypatch.setattr(reporting, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(reporting, "_REDRAW_SECONDS", -1)
+    with caplog.at_level(logging.INFO, log.name), metering({"a": 1}):
+        pickle.loads(pickle.dumps(Progress("a", last)))(Stage.PILOT, "nearly over", 0.999)
+    assert f"{done}% done, about 0 s left" in caplog.messages
 
 
 @pytest.mark.slow

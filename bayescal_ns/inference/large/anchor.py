@@ -258,7 +258,8 @@ def find_anchor(problem: LargeProblem, using: Resources) -> Anchor:
         anchor = newton = None  # each holds a matrix of the largest size
         newton = search.newton(exact=True)
         summit = search.climb(newton)
-        using.progress(Stage.PILOT, f"round {turn + 1}, ln posterior {summit.value:.1f}")
+        status = f"round {turn + 1}, ln posterior {summit.value:.1f}"
+        using.progress(Stage.PILOT, status, turn / (turn + 2))  # as if two more were always to come
         if not summit.converged and turn < _PATIENT_ROUNDS:
             search.curvature = None
             continue
