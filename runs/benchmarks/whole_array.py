@@ -19,6 +19,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--again", action="store_true", help="run even if a result is kept")
     parser.add_argument("--quick", action="store_true", help="passed on to `run`")
     parser.add_argument("--models", nargs="+", default=[], metavar="NAME", help="likewise")
+    parser.add_argument("--no-errors", action="store_true", help="drop init's error terms")
     return parser.parse_args()
 
 
@@ -35,6 +36,8 @@ def main() -> None:
     args = arguments()
     options = ["--quick"] if args.quick else []
     ours = "-".join(["ours", *(["quick"] if args.quick else []), *args.models])
+    if args.no_errors:
+        ours += "-no-errors"
     if args.models:
         options += ["--models", *args.models]
     names = {None: [*PEERS, ours], "peers": PEERS, "ours": [ours]}.get(args.only, [args.only])
@@ -45,9 +48,10 @@ def main() -> None:
         folder = setup.folder
         for name in names:
             if args.again or name not in stored(folder):
-                result = (
-                    run_peer(name, folder) if name in PEERS else run_ours(name, folder, options)
-                )
+                if name in PEERS:
+                    result = run_peer(name, folder)
+                else:
+                    result = run_ours(name, folder, options, args.no_errors)
                 store(name, folder, result)
     print(table({setup.name: stored(setup.folder) for setup in setups}))
 

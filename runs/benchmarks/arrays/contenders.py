@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 from timings.commands import results, run_command, timed
 
 from arrays.cases import DATA, MODEL
 from arrays.scores import score
+from bayescal_ns.textfiles import read_toml
 
 PEERS = ("skycal", "redcal")
 BENCHMARKS = Path(__file__).resolve().parents[1]
@@ -27,7 +29,7 @@ def run_peer(peer: str, observation: Path) -> Result:
     return {**cost, **score(output / "gains.calh5", observation), "raw": raw}
 
 
-def run_ours(name: str, observation: Path, options: Sequence[str]) -> Result:
+def run_ours(name: str, observation: Path, options: Sequence[str], no_errors: bool) -> Result:
     """Run ``init`` and ``run`` afresh, since a resumed run would hide its cost."""
     folder = observation / name
     if folder.exists():
@@ -36,6 +38,11 @@ def run_ours(name: str, observation: Path, options: Sequence[str]) -> Result:
     config, output = folder / "run.toml", folder / "results"
     files = [str(observation / DATA), "--model", str(observation / MODEL)]
     init = timed([sys.executable, "-m", "bayescal_ns", "init", *files, "--output", str(config)])
+    if no_errors:
+        tables = read_toml(config)
+        for model in tables["models"].values():
+            model["errors"] = []
+        config.write_text(tomli_w.dumps(tables))
     run = timed([*run_command(config, output), *options])
     keys = ("model", "fit", "log_z", "log_z_err", "check", "noise_scale", "misfit")
     return {
