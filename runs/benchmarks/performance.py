@@ -1,6 +1,6 @@
 """Measure speed and memory: python runs/benchmarks/performance.py [NAME ...]
 
-With no name every benchmark runs, in about an hour and a half. docs/ has the results.
+With no name every benchmark runs, in about two hours. docs/ has the main results.
 """
 
 import argparse
