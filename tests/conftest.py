@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import shutil
@@ -9,6 +10,9 @@ from threadpoolctl import threadpool_limits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# As the command does. With every library loaded, collections at the usual rate are costly.
+gc.set_threshold(30_000)
 
 
 def require(present, reason):

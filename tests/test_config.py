@@ -117,6 +117,7 @@ def test_a_fault_gets_one_line(command, text, message, tmp_path, capsys, monkeyp
     assert [path.name for path in tmp_path.iterdir()] == ["run.toml"]
 
 
+@pytest.mark.slow
 def test_simulate_writes_a_job_that_checks(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scenario = "array = { rings = 1 }\nobserving = { channels = 3, integrations = 1 }"

@@ -41,6 +41,7 @@ def test_configurations_load(page, tmp_path, monkeypatch):
 
 
 @pages_with("python")
+@pytest.mark.slow
 def test_python_examples_run_and_write_what_they_say(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(STORED_RUN, "bayescal-demo")

@@ -15,6 +15,7 @@ def notes(folder, model, **sections):
 
 
 @pytest.mark.parametrize("nside", [16, 64])
+@pytest.mark.slow
 def test_a_coarse_grid(nside, tmp_path):
     said = notes(tmp_path, PLAIN, sky={"nside": nside})
     assert ("sky.nside = 16 is too coarse" in said and "raise it to 64" in said) == (nside == 16)

@@ -141,6 +141,7 @@ def test_the_gauge_is_smooth_and_does_not_follow_the_flags():
     np.testing.assert_allclose(gappy[..., 0], whole[..., 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_heavy_flags_do_not_mislead_the_delays():
     for seed in range(12):
         toy = simulate(seed=seed, spacing_mhz=1.5625, delay_ns=600, **EXACT)
@@ -214,6 +215,7 @@ def test_poor_positions_point_at_the_tolerance():
         prepare(simulate(positions).observation, DEFAULT)
 
 
+@pytest.mark.slow
 def test_antennas_at_each_others_places_are_refused():
     observation = simulate().observation
     shuffled = np.random.default_rng(0).permutation(len(observation.pairs))

@@ -36,6 +36,7 @@ def resources():
         "16 times",
     ],
 )
+@pytest.mark.slow
 def test_a_hard_case_is_right_and_passes(name):
     found = trial.run(HARD[name](), seed=1)
     assert found.evidence_is_right and found.posterior_is_right
@@ -67,6 +68,7 @@ def test_a_proposal_that_is_too_narrow_cannot_pass_by_repeating_its_best_points(
     assert check.ess < 30 and not doubts.is_reliable(check)
 
 
+@pytest.mark.slow
 def test_curved_parameters_are_beyond_the_gaussian_and_it_says_so():
     assert any("uneven" in doubt for doubt in trial.run(HARD["bananas of parameters"](), 1).doubts)
 

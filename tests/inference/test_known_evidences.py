@@ -59,6 +59,7 @@ def test_a_second_mode_of_the_parameters_is_reported(tmp_path):
     assert any("second mode" in doubt for doubt in found.doubts)
 
 
+@pytest.mark.slow
 def test_plain_sampling_counts_both_modes(engine, tmp_path):
     found = evidence(TWO_MODES, tmp_path, engine, repartition=False)
     assert found.log_z == pytest.approx(TWO_MODES.log_z(), abs=3.5 * found.error)

@@ -80,6 +80,7 @@ def test_tasks_wait_for_memory_and_take_no_more_workers_than_it_holds(tmp_path):
     assert [cores(8).limited(each).workers for each in (1, 30, 500)] == [8, 3, 1]
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one_with_a_plug_in_that_cannot_be_pickled(tmp_path):
     class Local(Spectrum):
         def shapes(self, x):

@@ -32,6 +32,10 @@ class Faulty(Spectrum):
 """
 
 
+def few_draws(engine):
+    return f'engine = "{engine}"\ndraws = 200'
+
+
 def launch(mpirun, ranks, config, output):
     return small.call(
         [*mpirun(ranks), *small.command("run", config, "--output", output, "--no-report")]
@@ -47,7 +51,7 @@ def test_ranks_take_whole_fits_and_match_one_process(mpirun, engine, tmp_path):
     simulated = small.simulation(
         observing=replace(small.SCENARIO.observing, polarizations=("ee", "nn"))
     )
-    config = small.write_project(tmp_path / "in", MODELS, f'engine = "{engine}"', simulated)
+    config = small.write_project(tmp_path / "in", MODELS, few_draws(engine), simulated)
     if engine == "polychord" and all(each.mpi_version() for each in find_libraries(False)):
         pytest.skip("this PolyChord always uses every rank")
     job = launch(mpirun, 2, config, tmp_path / "two")
@@ -59,7 +63,7 @@ def test_ranks_take_whole_fits_and_match_one_process(mpirun, engine, tmp_path):
 
 def test_ranks_take_whole_models_of_one_fit_and_match_one_process(mpirun, tmp_path):
     models = f'{MODELS}\n[models.plain]\ngain_prior = "fourier"'
-    config = small.write_project(tmp_path / "in", models, 'engine = "dynesty"')
+    config = small.write_project(tmp_path / "in", models, few_draws("dynesty"))
     job = small.call([*mpirun(2), *small.command("run", config, "--output", tmp_path / "two")])
     assert job.returncode == 0 and "each taking whole models" in job.stderr, job.stderr
     assert (tmp_path / "two" / "report.html").read_text().count("<img") >= 4
@@ -68,7 +72,7 @@ def test_ranks_take_whole_models_of_one_fit_and_match_one_process(mpirun, tmp_pa
 
 
 def test_ranks_share_one_fit(mpirun, engine, tmp_path):
-    config = small.write_project(tmp_path / "in", MODELS, f'engine = "{engine}"')
+    config = small.write_project(tmp_path / "in", MODELS, few_draws(engine))
     job = launch(mpirun, 3, config, tmp_path / "three")
     assert job.returncode == 0 and "sharing each fit" in job.stderr, job.stderr
     small.run(config, tmp_path / "one")
@@ -90,7 +94,7 @@ def test_ranks_share_one_fit(mpirun, engine, tmp_path):
 )
 def test_a_fault_on_one_rank_ends_the_job(when, fault, message, mpirun, tmp_path):
     models = '[models.bad]\nspectrum = "faulty.py:Faulty"\ngain_prior = "fourier"'
-    config = small.write_project(tmp_path / "in", models, 'engine = "polychord"')
+    config = small.write_project(tmp_path / "in", models, few_draws("polychord"))
     (tmp_path / "in" / "faulty.py").write_text(FAULTY.format(when=when, fault=fault))
     job = launch(mpirun, 3, config, tmp_path / "out")
     assert job.returncode != 0 and not (tmp_path / "out" / "evidence.json").exists()

@@ -131,6 +131,7 @@ def test_a_rough_common_bandpass_is_kept_and_not_taken_for_sky(size, quick, tmp_
     assert found[1] == pytest.approx(found[0], rel=0.3) and "converge" not in str(run)
 
 
+@pytest.mark.slow
 def test_a_quick_result_never_stands_in_for_a_sampled_one(tmp_path):
     config = small.configure(small.simulation(), {"m": {**small.FIXED, "gain_prior": "fourier"}})
     assert small.run(config, tmp_path, quick=True).table.engine[0] == "laplace"

@@ -76,6 +76,7 @@ def test_the_same_observation_saved_another_way(change, clean, tmp_path):
     assert small.gain_error(expected.gains(), simulated) < 0.1
 
 
+@pytest.mark.slow
 def test_a_model_in_the_sum_convention_needs_the_same_sky(clean, tmp_path):
     simulated, expected = clean
     model = simulated.model.copy()

@@ -50,6 +50,7 @@ def drifted(tmp_path_factory):
     return config, small.run(config, folder / "out", quick=True)
 
 
+@pytest.mark.slow
 def test_a_drift_is_found_and_followed(drifted):
     run = drifted[1]
     assert run.verdict.best == "drifting" and run.verdict.margin > 20

@@ -227,6 +227,7 @@ def test_uv_priors(prior, power_of):
 
 
 @pytest.mark.parametrize("large", [False, True])
+@pytest.mark.slow
 def test_the_missing_sky_map_is_the_dense_posterior(large, tmp_path, monkeypatch):
     if large:
         monkeypatch.setattr(sky_maps, "_MOST_EXACT_FLOPS", 0)

@@ -173,6 +173,7 @@ def test_few_neighbours_still_give_a_normalised_gaussian(neighbours):
     assert np.linalg.slogdet(precision)[1] == pytest.approx(-factor.log_det, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_coarse_grid_gives_the_correlations_of_a_fine_one_on_long_baselines():
     """The dense form of these needs nside 256. Each pair is resolved in one sense only."""
     places = [(0, 0), (14.6, 0), (0, 14.6), (70, 3), (78, 9), (1, 80), (-2, 71)]

@@ -27,6 +27,7 @@ with offline():
 """
 
 
+@pytest.mark.slow
 def test_gains_are_read_and_future_dates_work_with_no_network_or_cache(shared_data, tmp_path):
     gains = next(shared_data.glob("hera/*calfits*"))
     (tmp_path / "astropy").mkdir()

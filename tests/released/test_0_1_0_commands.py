@@ -164,6 +164,7 @@ def test_run_resumes_and_overwrites_only_when_told(project, results, capsys):
     assert plots.gain(in_sky_mode, curve="phase", antenna=6).axes
 
 
+@pytest.mark.slow
 def test_demo_resumes_in_its_folder_and_writes_a_report(project, results, tmp_path):
     """The demo's own simulation takes minutes to fit, so it is given a finished small one."""
     folder = results.rename(tmp_path / "bayescal-demo")

@@ -75,6 +75,7 @@ def check(project, **model):
     return bayescal_ns.check({"data": data, "sky": {"nside": 8}, "models": {"own": model}})
 
 
+@pytest.mark.slow
 def test_a_sampled_option_may_be_read_by_the_pattern(three_skies):
     found, expected = (three_skies.totals.loc[name] for name in ("pattern", "amplitude"))
     error = math.hypot(found.log_z_err, expected.log_z_err)

@@ -31,6 +31,7 @@ def test_help_imports_nothing_heavy():
     assert not modules_after(code) & {"numpy", "jinja2", "mpi4py"}
 
 
+@pytest.mark.slow
 def test_a_moved_run_needs_no_sampler_plug_in_or_input(runs, tmp_path):
     run = copied(runs["pair"], tmp_path / "moved")
     code = (

@@ -46,6 +46,7 @@ def figures_of(run):
     return {path.stem for path in (run.folder / "figures").iterdir()}
 
 
+@pytest.mark.slow
 def test_chromium_shows_names_as_text_and_every_image(reported, tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     require(browser, "Chromium is not on PATH")
@@ -165,6 +166,7 @@ def test_an_overlay_shows_only_what_a_visibility_sees_of_another_file(runs, tmp_
     assert spectrum.argmax() == len(spectrum) - 1 and 0.01 < spectrum.max() < 0.03
 
 
+@pytest.mark.slow
 def test_the_command_overlays_gains_and_keeps_the_report_if_it_cannot(runs, tmp_path, capsys):
     run, truth = copied(runs["pair"], tmp_path / "run"), runs.folder / "inputs/truth/gains.calh5"
     arguments = ["report", run.folder, "--truth", truth, "--overlay"]
@@ -215,6 +217,7 @@ def test_many_fits_show_winners_skips_and_chosen_details(runs, tmp_path, capsys)
     assert (run.folder / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_sky_mode_shows_every_antenna_and_the_flux_corrections(runs, tmp_path):
     run = copied(runs["sky_mode"], tmp_path / "run")
     page = run.write_report().read_text(encoding="utf-8")
