@@ -71,7 +71,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=range(1, 21))
     seeds = parser.parse_args().seeds
-    for name, values in collect("false_alarms", measure, seeds).items():
+    found = collect("false_alarms", measure, seeds)
+    del found["cpu_seconds"]
+    for name, values in found.items():
         print(f"{name}: {values.sum()} of {len(seeds)}")
 
 
