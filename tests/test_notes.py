@@ -27,6 +27,7 @@ def test_a_prior_that_excludes_the_truth(tmp_path):
     assert "lies at the edge of its prior" in notes(tmp_path, {**PLAIN, "sky_prior": faint})
 
 
+@pytest.mark.slow
 def test_a_noise_level_that_is_too_low(tmp_path):
     notes(tmp_path, PLAIN, noise={"sigma": 0.3})
     assert "χ²/dof is" in small.rows(tmp_path)["model"]["misfit"]

@@ -95,6 +95,7 @@ def test_an_antenna_that_no_gain_explains_is_flagged_where_it_fails(array, cells
 
 @pytest.mark.parametrize("array", ARRAYS)
 @pytest.mark.parametrize("size", [3, 8, 300])
+@pytest.mark.slow
 def test_crosstalk_on_one_baseline_costs_that_baseline_alone(array, size):
     toy, settings = observe(array)
     data, bad = toy.observation.visibilities.copy(), 50

@@ -22,6 +22,7 @@ MODES = pytest.mark.parametrize("mode", ["redundant", "sky"])
         {"positions": grid(6), "missing": 0.5, "spacing_mhz": 4},
     ],
 )
+@pytest.mark.slow
 def test_clean_data_keep_every_sample(mode, options):
     for seed in range(3):
         toy = simulate(mode=mode, seed=seed, **options)

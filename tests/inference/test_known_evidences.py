@@ -85,6 +85,7 @@ def test_a_sampler_that_favours_the_peak_fails_the_insertion_test(reach, caught)
     assert bool(found) == caught
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_result(engine, tmp_path):
     problem = Toy(DATA, n_hyper=1)
     first, again, other = (
@@ -135,6 +136,7 @@ def test_a_second_mode_is_remembered_where_further_starts_are_too_costly(tmp_pat
 
 
 @pytest.mark.parametrize("name", ["plan.pickle", "dynesty.save"])
+@pytest.mark.slow
 def test_a_damaged_checkpoint_is_started_again(name, tmp_path):
     first = evidence(Toy(DATA), tmp_path)
     next(tmp_path.rglob(name)).write_bytes(b"")

@@ -46,6 +46,7 @@ def test_a_stored_plan_gives_the_same_evidence_without_the_curvature(tmp_path, m
     assert evidence(Linear(), tmp_path).log_z == pytest.approx(first.log_z, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_surrogate_with_a_hole_is_trained_again(monkeypatch, tmp_path):
     emulate, made = emulation.emulate, []
 
@@ -61,6 +62,7 @@ def test_a_surrogate_with_a_hole_is_trained_again(monkeypatch, tmp_path):
     assert found.log_z == pytest.approx(problem.truth.log_z, abs=3.5 * found.error)
 
 
+@pytest.mark.slow
 def test_a_wrong_curvature_is_caught_by_the_weights(tmp_path):
     assert any("uneven" in doubt for doubt in evidence(Linear(0, stiffening=2), tmp_path).doubts)
 

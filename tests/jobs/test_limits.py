@@ -49,6 +49,7 @@ def long_array():
     ("job", "key"),
     [(fine_grid, "nside"), (wide_band, "window_channels"), (long_array, "baseline_m")],
 )
+@pytest.mark.slow
 def test_every_suggested_value_fits(job, key):
     with pytest.raises(BayesCalError, match=f"4 GB is available.*{key} =") as refusal:
         bayescal_ns.check(job())

@@ -117,6 +117,7 @@ def test_windows_and_intervals_merge_and_an_empty_one_is_skipped(tmp_path):
     assert single.table.log_z[0] == pytest.approx(same, abs=0.25)
 
 
+@pytest.mark.slow
 def test_one_channel_and_one_integration(tmp_path):
     observing = replace(small.SCENARIO.observing, channels=1, integrations=1)
     simulated = small.simulation(observing=observing)

@@ -200,6 +200,7 @@ def test_a_run_is_the_prior_of_the_next_night(tmp_path):
     assert errors[0] < errors[1] / 2
 
 
+@pytest.mark.slow
 def test_init_joins_a_night_and_check_describes_it(tmp_path, monkeypatch, capsys):
     write_files(hours(), tmp_path)
     monkeypatch.chdir(tmp_path)

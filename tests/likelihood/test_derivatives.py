@@ -39,6 +39,7 @@ def test_gradient_and_curvature(case, give_relative):
 
 
 @pytest.mark.parametrize("scales_with_gain", [False, True])
+@pytest.mark.slow
 def test_solving_h_biases_neither_the_noise_scale_nor_the_amplitude(scales_with_gain, tmp_path):
     """H takes a fifth of the scatter here. Unallowed for, that lowers either by several percent."""
     noise = Noise(sigma=1.0, scales_with_gain=scales_with_gain)

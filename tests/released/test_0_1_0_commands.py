@@ -147,6 +147,7 @@ def test_run_fills_in_the_documented_defaults(results):
     assert_holds(tomllib.loads((results / "resolved.toml").read_text()), DEFAULTS)
 
 
+@pytest.mark.slow
 def test_run_resumes_and_overwrites_only_when_told(project, results, capsys):
     def log_z():
         return json.loads((results / "evidence.json").read_text())["results"][0]["log_z"]

@@ -105,6 +105,7 @@ def test_the_missing_sky_is_written(three_skies):
     assert_holds(header, {"TTYPE1": "MEAN", "TTYPE2": "ERROR", "ORDERING": "RING", "FREQ": 145e6})
 
 
+@pytest.mark.slow
 def test_every_kind_and_pattern_is_fitted_from_a_file(project):
     run = bayescal_ns.run(project / "own.toml", project / "own", progress=False, report=False)
     assert run.totals.reduced_chi2["own"] < 2

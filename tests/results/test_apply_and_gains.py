@@ -63,6 +63,7 @@ def test_gains_are_those_of_the_stored_file_in_either_convention(runs, name, con
     assert np.abs(next(run.gain_draws(1)).gain_array / made.gain_array - 1).max() < 0.1
 
 
+@pytest.mark.slow
 def test_draws_errors_and_covariance_agree_where_h_was_solved(runs):
     run = runs["lower"]
     mean, offsets = log_draws(run, 300)

@@ -75,6 +75,7 @@ def test_windows_of_separate_jobs_become_the_fits_of_one_run(runs, tmp_path):
     assert np.array_equal(gains.gain_array[:, 3:], upper.gains().gain_array[:, 3:])
 
 
+@pytest.mark.slow
 def test_jobs_on_separate_files_share_one_gain_file(runs, tmp_path):
     parts = []
     for index, time in enumerate(np.unique(runs.simulation.data.time_array)):

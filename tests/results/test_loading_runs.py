@@ -58,6 +58,7 @@ def test_samples_and_posterior_give_the_table(runs):
     assert samples.sigma_k.mean() == pytest.approx(posterior.sigma_k.mean(), rel=0.3)
 
 
+@pytest.mark.slow
 def test_the_map_resembles_the_sky_that_was_missing(runs):
     found = runs["pair"].sky_map()
     seen = np.isfinite(found.mean)
