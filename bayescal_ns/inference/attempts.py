@@ -76,13 +76,14 @@ def _of_hypers(pilot: Pilot, surrogate: bool, using: Resources) -> Attempts:
     if surrogate:
         guessed, true = np.array([(chosen.target(h), value) for h, value in tests]).T
         if miss(guessed + np.median(true - guessed), true) < TOLERANCE:
-            _learn(pilot, (yield Attempt(chosen, predicting, _GOOD)), seen, using)
+            check = yield Attempt(chosen, predicting, _GOOD, assumes_gaussian=True)
+            _learn(pilot, check, seen, using)
             chosen = chosen._replace(calls=0)
         chosen = _as_a_whole(pilot, chosen, seen, using)
-    check = yield Attempt(chosen, predicting, _USABLE)
+    check = yield Attempt(chosen, predicting, _USABLE, assumes_gaussian=True)
     if surrogate and (_learn(pilot, check, seen, using) or check.blames_surrogate):
         chosen = _as_a_whole(pilot, chosen._replace(calls=0), seen, using)
-        yield Attempt(chosen, predicting, _USABLE)
+        yield Attempt(chosen, predicting, _USABLE, assumes_gaussian=True)
 
     del predicting
     at = pilot.marginal.climb(pilot.h)

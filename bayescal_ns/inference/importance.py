@@ -29,12 +29,15 @@ _TRIAL_VISITS = 200
 """An attempt that falls short after so many is better replaced than continued."""
 _STARVED_NATS, MOST_STARVED = 3.0, 0.05
 """Weights so far below their mean, over such a share, leave mass that no draw has seen."""
+_SOUND_STARVED = 0.01
+"""A sound fit starves up to this share, mostly by its wide draws. Clearly more means a skew."""
 
 
 class Attempt(NamedTuple):
     repartition: Repartition
     visitor: Visitor
     least_efficiency: float | None  # None for the last resort, which is never given up
+    assumes_gaussian: bool = False  # for θ, where a later attempt follows its skew
 
 
 class Goal(NamedTuple):
@@ -158,6 +161,11 @@ class _Weights:
         excess = self.exact - logsumexp(self.exact) - (self.expected - logsumexp(self.expected))
         return float(normalised(self.expected) @ (excess < -_STARVED_NATS))
 
+    @property
+    def show_skew(self) -> bool:
+        """Draws that starve on a posterior's short side also miss its long one, unseen."""
+        return self.starved > _SOUND_STARVED + 3 * np.sqrt(_SOUND_STARVED / len(self.exact))
+
     def fall_short_of(self, efficiency: float) -> bool:
         """What q alone costs is left out, since another way to visit would not mend it."""
         is_uneven = effective_size(self.exact) < efficiency * effective_size(self.guessed)
@@ -166,7 +174,7 @@ class _Weights:
 
 def check(attempt: Attempt, goal: Goal, using: Resources) -> Importance:
     """Visit points until the goal is met, or until the attempt proves a poor way to meet it."""
-    tried, visitor, least_efficiency = attempt
+    tried, visitor, least_efficiency, assumes_gaussian = attempt
     survey, gave_up, batch = _Survey(tried, using), False, _BATCHES[1]
     visits: list[Visit] = []
     while not gave_up and len(visits) < goal.most:
@@ -178,7 +186,8 @@ def check(attempt: Attempt, goal: Goal, using: Resources) -> Importance:
         error, ess = _distance(weights.exact, weights.sampled), effective_size(weights.exact)
         done = min(ess / goal.draws, (goal.error / (error + 1e-9)) ** 2, len(visits) / goal.fewest)
         using.progress(Stage.CHECK, f"{ess:.0f} effective draws, error {error:.3f}", done)
-        if done >= 1:
+        gave_up = assumes_gaussian and weights.show_skew
+        if gave_up or done >= 1:
             break
         batch = int(np.clip(len(visits) * (1 / done - 1), *_BATCHES))
         if least_efficiency is not None and len(visits) >= _TRIAL_VISITS:

@@ -43,6 +43,12 @@ def test_a_hard_case_is_right_and_passes(name):
     assert found.doubts == [] and found.draws >= 1000
 
 
+def test_skewed_gains_are_not_left_to_gaussian_draws():
+    # With this seed the Gaussian draws meet none of the long tail, and their weights look even.
+    found = trial.run(HARD["few counts, width"](), seed=14)
+    assert found.posterior_is_right and abs(found.offset) < 0.1 and found.doubts == []
+
+
 def test_the_correction_makes_up_for_a_wrong_laplace_evidence(tmp_path):
     problem = measured(values(20), 0.02, stiffening=1.2, surface=narrow(1))
     found = evidence(problem, tmp_path)
