@@ -1,7 +1,14 @@
 """A model whose evidence is right, but whose assumptions the data question, says so."""
 
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 import small
+
+from bayescal_ns.config.competitor import Hyperparameter
+from bayescal_ns.config.priors import Normal
+from bayescal_ns.pipeline.summarise import at_edges
 
 PLAIN = {**small.FIXED, "gain_prior": small.KNOWN_RIPPLES}
 
@@ -25,6 +32,14 @@ def test_a_coarse_grid(nside, tmp_path):
 def test_a_prior_that_excludes_the_truth(tmp_path):
     faint = {"type": "image", "sigma_k": {"log_uniform": [0.01, 0.3]}}
     assert "lies at the edge of its prior" in notes(tmp_path, {**PLAIN, "sky_prior": faint})
+
+
+def test_the_value_at_an_edge_is_the_typical_one_and_not_a_stray_heavy_draw():
+    beta = Hyperparameter("beta", Normal(0, 1), "spectrum", "beta", ())
+    draws = SimpleNamespace(h=np.array([[0.0], [3.2], [3.4], [3.6], [7.0]]))
+    evidence = SimpleNamespace(draws=draws, weights=np.array([0.2, 0.18, 0.25, 0.1, 0.27]))
+    (said,) = at_edges(SimpleNamespace(hyperparameters=[beta]), evidence)
+    assert said.startswith("beta = 3.4 lies at the edge")
 
 
 @pytest.mark.slow

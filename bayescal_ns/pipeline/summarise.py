@@ -225,5 +225,6 @@ def at_edges(competitor: Competitor, evidence: Evidence) -> Iterator[str]:
         # A third of the mass is enough, because two components may take turns at the edge.
         outside = np.abs(x) > (_BOUNDED_EDGE if hyper.is_bounded else _NORMAL_EDGE)
         if evidence.weights @ outside > 1 / 3:
-            value = hyper.prior.from_normal(float(x[(evidence.weights * outside).argmax()]))
+            middle = np.quantile(x, 0.5, weights=evidence.weights * outside, method="inverted_cdf")
+            value = hyper.prior.from_normal(float(middle))
             yield f"{hyper.name} = {value:.3g} lies at the edge of its prior; widen that"
