@@ -150,29 +150,36 @@ def test_the_form_is_local_only_where_the_dense_one_does_not_fit():
         small.stages(config)
 
 
-@pytest.mark.slow
-def test_both_routes_give_one_evidence(engine, tmp_path):
-    """With every neighbour the problem is the same, but the two routes share few steps."""
+def evidence_by(form, folder, engine="dynesty", quick=False):
     simulated = small.simulation(gains=replace(SMOOTH, delay_scatter_ns=10.0))
     prior = {"type": "antenna", "bandpass_slope": 2.0, "scale_mhz": 20.0, "reflection_size": 0.0}
-    models = {"m": {"spectrum": "free_beta", "gain_prior": prior}}
-    found = {}
-    for form, quickly in (("dense", False), ("local", False), ("dense", True), ("local", True)):
-        sky = {"covariance": form, "nside": small.NSIDE}
-        config = {
-            **configure(simulated, models),
-            "sky": sky,
-            "sampler": {"engine": engine, "draws": 300},
-        }
-        run = small.run(config, tmp_path / f"{form}{quickly}", quick=quickly)
-        found[form, quickly] = run.table.iloc[0]
-    dense, local = found["dense", False], found["local", False]
+    config = {
+        **configure(simulated, {"m": {"spectrum": "free_beta", "gain_prior": prior}}),
+        "sky": {"covariance": form, "nside": small.NSIDE},
+        "sampler": {"engine": engine, "draws": 300},
+    }
+    return small.run(config, folder, quick=quick).table.iloc[0]
+
+
+@pytest.fixture(scope="module")
+def dense(tmp_path_factory):
+    return evidence_by("dense", tmp_path_factory.mktemp("dense"))
+
+
+@pytest.mark.slow
+def test_both_routes_give_one_evidence(dense, engine, tmp_path):
+    """With every neighbour the problem is the same, but the two routes share few steps."""
+    local = evidence_by("local", tmp_path, engine)
     assert local.neighbours == 9
     assert (dense.check, local.check) == ("pass", "pass")
     error = np.hypot(dense.log_z_err, local.log_z_err)
     assert local.log_z == pytest.approx(dense.log_z, abs=3.5 * error) and error < 0.2
-    for form in ("dense", "local"):
-        assert found[form, True].log_z == pytest.approx(dense.log_z, abs=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["dense", "local"])
+def test_a_quick_evidence_is_near_the_sampled_one(form, dense, tmp_path):
+    assert evidence_by(form, tmp_path, quick=True).log_z == pytest.approx(dense.log_z, abs=2)
 
 
 @pytest.mark.slow
