@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from configparser import ConfigParser
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -56,6 +57,8 @@ def test_no_two_classes_share_a_name():
 
 
 def test_every_package_is_shipped():
-    listed = set(re.findall(r"^ +(bayescal_ns[.\w]*)$", (ROOT / "setup.cfg").read_text(), re.M))
+    setup = ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    listed = set(setup["options"]["packages"].split())
     folders = (path.parent.relative_to(ROOT) for path in ROOT.glob("bayescal_ns/**/__init__.py"))
     assert listed == {".".join(folder.parts) for folder in folders} | {"bayescal_ns.models"}
