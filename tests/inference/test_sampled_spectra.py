@@ -92,13 +92,12 @@ def test_only_interchangeable_maps_are_put_steeper_first(changes, sorts):
         assert problem.terms[0].spectral(after) == pytest.approx(problem.terms[0].spectral(before))
 
 
-def test_the_scatter_over_seeds_matches_the_error(one_power_law, engine, tmp_path):
-    """The benchmark `efficiency` measures the scatter more closely."""
-    (problem, expected), seeds = one_power_law, range(10)
-    runs = [evidence(problem, tmp_path / str(seed), engine, seed, draws=200) for seed in seeds]
+def test_the_scatter_over_20_seeds_matches_the_error(one_power_law, engine, tmp_path):
+    problem, expected = one_power_law
+    runs = [evidence(problem, tmp_path / str(seed), engine, seed, draws=200) for seed in range(20)]
     values, errors = np.array([(run.log_z, run.error) for run in runs]).T
     print(f"scatter {values.std(ddof=1):.3f}, quoted {errors.mean():.3f}")
-    low, high = chi2.interval(0.999, len(runs) - 1)
+    low, high = chi2.interval(0.999, 19)
     assert low < (((values - values.mean()) / errors) ** 2).sum() < high
-    assert values.mean() == pytest.approx(expected, abs=3 * errors.mean() / len(runs) ** 0.5 + 0.03)
+    assert values.mean() == pytest.approx(expected, abs=3 * errors.mean() / np.sqrt(20) + 0.03)
     assert not any(run.doubts for run in runs)
