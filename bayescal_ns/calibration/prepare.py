@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bayescal_ns.arrays import Bools, Complexes
+from bayescal_ns.arrays import Bools, Complexes, Floats
+from bayescal_ns.calibration import raw_noise
 from bayescal_ns.calibration.basis import ideal_positions, redundant_basis, sky_basis
 from bayescal_ns.calibration.files.given import GivenGains, match_gains
 from bayescal_ns.calibration.flagging import dead, faults, outliers
@@ -63,8 +64,28 @@ def prepare(
     Reflections that are given are not searched for.
     In the observation that is returned, every good sample has a good H on both its antennas.
     """
-    original, sky = observation, settings.mode == "sky"
     require_usable(observation)
+    if not observation.noise_in_jy:
+        return _prepare_raw(observation, settings, reflections)
+
+    def at(gain_power: Floats) -> tuple[Observation, Calibration]:
+        raw = raw_noise.in_raw_units(observation, gain_power)
+        flagged, calibration = _prepare_raw(raw, settings, reflections)
+        stated = np.where(flagged.good, observation.variance, 1)
+        flagged = replace(flagged, variance=stated, noise_in_jy=True)
+        return flagged, replace(calibration, noise_gain_power=gain_power)
+
+    flagged, calibration = at(raw_noise.typical_gain_power(observation))
+    if calibration.solved:
+        # The weights and errors of H need each antenna's and channel's own gain.
+        return at(raw_noise.solved_gain_power(flagged, calibration))
+    return flagged, calibration
+
+
+def _prepare_raw(
+    observation: Observation, settings: CalibrationSettings, reflections: Reflections | None
+) -> tuple[Observation, Calibration]:
+    original, sky = observation, settings.mode == "sky"
     network = Network.of(observation)
     given = None
     if settings.relative_gains is not None:

@@ -50,3 +50,4 @@ class Calibration:
     flag_notes: tuple[str, ...] = ()  # those of them that say what was flagged
     redundant_chi2: float | None = None  # reduced χ² of the redundant fit, where H was solved
     reflections: Reflections = field(default_factory=Reflections)  # searched for in sky mode only
+    noise_gain_power: Floats | None = None  # (frequency, antenna): |g|² taken for noise in Jy

@@ -108,6 +108,11 @@ class NoiseSettings:
         if needed and getattr(self, needed) is None:
             raise BayesCalError(f'type = "{self.type}" needs {needed}; add it')
 
+    @property
+    def is_in_jy(self) -> bool:
+        """Measured noise holds the gain already. Scaling it again would pull the gains flat."""
+        return self.scales_with_gain and self.type not in ("autos", "differences")
+
 
 @dataclass(frozen=True)
 class BeamSettings:

@@ -170,6 +170,7 @@ class Dataset:
             pol_convention=self.pol_convention,
             flagged={CAUSE_NAMES[each]: n for each, n in count_causes(samples.cause).items()},
             notes=tuple(notes),
+            noise_in_jy=self._noise.is_in_jy,
         )
 
     def _simulate(self, span: Span) -> tuple[Complexes, Bools]:

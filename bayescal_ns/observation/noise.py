@@ -40,7 +40,7 @@ def noise_variance(
     To save memory the result overwrites ``samples.exposure``.
     """
     variance, cause = samples.exposure, samples.cause
-    if settings.scales_with_gain and settings.type in ("autos", "differences"):
+    if settings.scales_with_gain and not settings.is_in_jy:
         notes.append("measured noise holds the gain already, so scales_with_gain changes nothing")
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         np.reciprocal(variance, out=variance)

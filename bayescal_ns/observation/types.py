@@ -84,3 +84,4 @@ class Observation:
     pol_convention: str  # of the model: "avg" (nn = I) or "sum" (nn = I/2)
     flagged: dict[str, int]  # cause -> samples; each sample counts once, under its first cause
     notes: tuple[str, ...] = ()  # what the user should know about how the files were read
+    noise_in_jy: bool = False  # the gains multiply the noise, so ``variance`` is not in raw units

@@ -98,9 +98,7 @@ class FitData:
 
 
 def _choose_noise(settings: NoiseSettings) -> NoiseLaw:
-    """Measured noise holds the gain already. Scaling it again would pull the gains flat."""
-    is_measured = settings.type in ("autos", "differences")
-    return AmplifiedNoise() if settings.scales_with_gain and not is_measured else RawNoise()
+    return AmplifiedNoise() if settings.is_in_jy else RawNoise()
 
 
 def make_fit_data(

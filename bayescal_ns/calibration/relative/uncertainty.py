@@ -36,5 +36,7 @@ def information_of(
 ) -> Floats:
     """Return the S/N² of each baseline that helped to solve H, at some times and channels."""
     weights = network.redundant(observation.good[at]) / observation.variance[at]
+    if calibration.noise_gain_power is not None:
+        weights = weights / network.products(calibration.noise_gain_power[at[1]])
     model = predict(network, observation.visibilities[at], weights, calibration.relative[at])
     return weights * power(model)
