@@ -43,6 +43,7 @@ def test_a_hard_case_is_right_and_passes(name):
     assert found.doubts == [] and found.draws >= 1000
 
 
+@pytest.mark.slow
 def test_skewed_gains_are_not_left_to_gaussian_draws():
     # With this seed the Gaussian draws meet none of the long tail, and their weights look even.
     found = trial.run(HARD["few counts, width"](), seed=14)
@@ -56,6 +57,7 @@ def test_the_correction_makes_up_for_a_wrong_laplace_evidence(tmp_path):
     assert found.log_z == pytest.approx(problem.truth.log_z, abs=3.5 * found.error)
 
 
+@pytest.mark.slow
 def test_plain_sampling_applies_no_correction_and_keeps_the_pilots_doubts(tmp_path):
     problem = measured([5.0, 0.1], 0.3, stiffening=1.2)
     found = evidence(problem, tmp_path, repartition=False, live_points=50)

@@ -23,9 +23,13 @@ ROUTES = {
     "plain": (Toy(DATA[:2], sigma=0.2), {"repartition": False}),
     "plain with a hyperparameter": (Toy(DATA[:2], sigma=0.3, n_hyper=1), {"repartition": False}),
 }
+LONG = {"more parameters than are sampled", "plain with a hyperparameter"}
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    "route",
+    [pytest.param(name, marks=pytest.mark.slow) if name in LONG else name for name in ROUTES],
+)
 def test_known_evidence(route, engine, tmp_path):
     problem, settings = ROUTES[route]
     found = evidence(problem, tmp_path, engine, **settings)

@@ -24,7 +24,7 @@ from bayescal_ns.parallel.team import Team
 from bayescal_ns.progress import Progress
 
 
-@pytest.mark.parametrize("n_hyper", [0, 2])
+@pytest.mark.parametrize("n_hyper", [0, pytest.param(2, marks=pytest.mark.slow)])
 def test_known_evidence(n_hyper, engine, tmp_path):
     problem = Linear(n_hyper)
     found = evidence(problem, tmp_path, engine)
@@ -33,6 +33,7 @@ def test_known_evidence(n_hyper, engine, tmp_path):
     assert found.sampling.check_log_z == pytest.approx(problem.truth.log_z, abs=0.2)
 
 
+@pytest.mark.slow
 def test_with_few_data_the_curvature_follows_the_noise(tmp_path):
     problem = Linear(rows=2 * BLOCKS * SIZE)
     found = evidence(problem, tmp_path, draws=200)
@@ -40,6 +41,7 @@ def test_with_few_data_the_curvature_follows_the_noise(tmp_path):
     assert found.log_z == pytest.approx(problem.truth.log_z, abs=3.5 * found.error)
 
 
+@pytest.mark.slow
 def test_a_stored_plan_gives_the_same_evidence_without_the_curvature(tmp_path, monkeypatch):
     first = evidence(Linear(), tmp_path)
     monkeypatch.delattr(At, "curvature")

@@ -26,7 +26,8 @@ def both_ways(simulated, folder, mode="sky", models=None, quick=True, **cuts):
     return [small.run(c, folder / str(i), quick=quick) for i, c in enumerate((one, joined))]
 
 
-@pytest.mark.parametrize("mode", [pytest.param("sky", marks=pytest.mark.slow), "redundant"])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["sky", "redundant"])
 def test_three_windows_give_the_gains_errors_and_evidence_of_one_fit(mode, tmp_path):
     models = {"red": RED | {"gain_prior": PRIOR if mode == "sky" else SMOOTH}}
     simulated = night(integrations=1)

@@ -62,6 +62,7 @@ def test_a_drift_is_found_and_followed(drifted):
     assert len(list(run.folder.glob("pieces/fits/*/models/*"))) == 4
 
 
+@pytest.mark.slow
 def test_an_unreadable_file_is_reported_and_the_rest_finish(drifted):
     skipped = json.loads((drifted[1].folder / "evidence.json").read_text())["skipped"]
     ((name, why),) = skipped.items()
@@ -120,6 +121,7 @@ team.lead(job)
     assert small.call([*mpirun(2), sys.executable, "-c", program]).stdout == "no fit [2, 3]\n"
 
 
+@pytest.mark.slow
 def test_gaps_get_gains_that_are_marked(drifted):
     gains = UVCal.from_file(drifted[1].folder / "gains.calh5")
     measured = gains.total_quality_array[..., 0] > 0
@@ -140,6 +142,7 @@ def test_errors_grow_across_a_flagged_band(tmp_path):
     assert 0.2 < rms(log_errors(gains, simulated)[4:8]) / rms(stated[4:8]) < 2
 
 
+@pytest.mark.slow
 def test_apply_calibrates_the_night_and_keeps_what_was_rejected_flagged(drifted, tmp_path):
     assert main(["apply", str(drifted[1].folder), "--output", str(tmp_path / "out.uvh5")]) == 0
     found, truth = UVData.from_file(tmp_path / "out.uvh5"), hours().complete_model

@@ -17,13 +17,14 @@ from bayescal_ns import BayesCalError, compare
 from bayescal_ns.cli import main
 from bayescal_ns.results.comparison import totals
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
     return shared_runs(tmp_path_factory.getbasetemp())
 
 
-@pytest.mark.slow
 def test_one_name_in_two_runs_keeps_both_results(runs, tmp_path, capsys):
     pair, rival = runs["pair"], with_warning(runs["rival"], tmp_path / "rival", "sky")
     output = tmp_path / "joined"
@@ -75,7 +76,6 @@ def test_windows_of_separate_jobs_become_the_fits_of_one_run(runs, tmp_path):
     assert np.array_equal(gains.gain_array[:, 3:], upper.gains().gain_array[:, 3:])
 
 
-@pytest.mark.slow
 def test_jobs_on_separate_files_share_one_gain_file(runs, tmp_path):
     parts = []
     for index, time in enumerate(np.unique(runs.simulation.data.time_array)):

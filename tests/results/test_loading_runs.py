@@ -49,6 +49,7 @@ def test_a_moved_run_needs_no_sampler_plug_in_or_input(runs, tmp_path):
     assert not loaded & {"mpi4py", "dynesty", "pypolychord", "bayescal_ns.config.registry"}
 
 
+@pytest.mark.slow
 def test_samples_and_posterior_give_the_table(runs):
     run = runs["hostile"]
     row, posterior = run.totals.loc[HOSTILE[0]], run.posterior(HOSTILE[0])

@@ -132,6 +132,7 @@ def test_each_plot_draws_on_a_given_axis(reported, name):
     assert "matplotlib.pyplot" not in sys.modules or not matplotlib.pyplot.get_fignums()
 
 
+@pytest.mark.slow
 def test_plots_show_the_numbers_of_the_run(runs):
     run = runs["pair"]
     ax = plots.evidence(run).axes[0]
