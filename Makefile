@@ -43,6 +43,7 @@ $(BIN)/python:
 
 $(VENV)/.install: pyproject.toml setup.cfg | $(BIN)/python
 	$(PIP) --editable .
+	@$(BIN)/python -m compileall -q bayescal_ns models
 	@touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.peers: $(VENV)/.%: pyproject.toml setup.cfg | $(BIN)/python

@@ -13,6 +13,8 @@ def offline() -> Iterator[None]:
     """
     from astropy.utils import data, iers
 
+    from bayescal_ns.earth_orientation import bundled_table
+
     with ExitStack() as stack:
         stack.enter_context(data.conf.set_temp("allow_internet", False))
         stack.enter_context(iers.conf.set_temp("auto_download", False))
@@ -23,6 +25,8 @@ def offline() -> Iterator[None]:
         warnings.filterwarnings("ignore", category=iers.IERSStaleWarning)
         warnings.filterwarnings("ignore", message="Tried to get polar motions")
         stack.enter_context(_local_sites())
+        if iers.earth_orientation_table._value is None:  # the caller has loaded no table
+            stack.enter_context(iers.earth_orientation_table.set(bundled_table()))
         yield
 
 

@@ -24,10 +24,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-def pages_with(language):
-    return pytest.mark.parametrize(
-        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
-    )
+def pages_with(language, tested_elsewhere=()):
+    pages = [p for p in PAGES if blocks(p, language) and p.name not in tested_elsewhere]
+    return pytest.mark.parametrize("page", pages, ids=lambda p: p.name)
 
 
 @pages_with("toml")
@@ -40,7 +39,7 @@ def test_configurations_load(page, tmp_path, monkeypatch):
             assert config.load_config(tables).competitors
 
 
-@pages_with("python")
+@pages_with("python", tested_elsewhere=["architecture.md"])
 @pytest.mark.slow
 def test_python_examples_run_and_write_what_they_say(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -69,7 +69,7 @@ def test_contract(kind, name, files):
     problem = small.stages(config)[1]
     for h in np.random.default_rng(1).normal(size=(3, problem.n_hyper)):
         assert np.isfinite(value_at(problem, h)) and np.isfinite(problem.features(h)).all()
-        for matrix in (term.spectral(h) for term in problem.terms):
+        for matrix in (term.spectral(h) for term in problem.sky):
             assert np.linalg.eigvalsh(matrix)[0] > -1e-12 * matrix.max()
     if kind == "spectrum":
         at_reference = problem.competitor.at(problem.hypers.values(h)).spectrum.covariances(

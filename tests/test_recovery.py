@@ -30,7 +30,7 @@ def contest(tmp_path, simulated, truth, rival, values, edit=None, **sections):
         found[name] = small.evidence(problem, tmp_path / name, target_error=0.3, draws=200)
     best = found["truth"]
     assert best.log_z > found["rival"].log_z + CLEARLY
-    assert best.doubts == []
+    assert best.warnings == []
     names = [hyper.name for hyper in problem.competitor.hyperparameters]
     draws = np.array([problem.hypers.values(h) for h in best.draws.h])
     for name, true in values.items():

@@ -6,6 +6,7 @@ is imported for ``--help``, so whatever is slow to import belongs inside ``actio
 """
 
 import argparse
+import atexit
 import gc
 import io
 import os
@@ -65,6 +66,7 @@ def _fewer_collections() -> Iterator[None]:
     """At its usual rate, the garbage collector takes a fifth of the time of imports and plots."""
     usual = gc.get_threshold()
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)  # a last collection, of all that was imported, frees nothing of use
     try:
         yield
     finally:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from bayescal_ns.cli.shared import MANY, AddArgument
+from bayescal_ns.cli.shared import MANY, AddArgument, import_pyuvdata_uncompiled
 
 
 def arguments(add: AddArgument) -> None:
@@ -16,6 +16,7 @@ def arguments(add: AddArgument) -> None:
 
 
 def action(**options: Any) -> None:
+    import_pyuvdata_uncompiled()
     from bayescal_ns.pipeline.init import init
 
     print(init(**options))

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from bayescal_ns.cli.shared import MANY, AddArgument, show
+from bayescal_ns.cli.shared import MANY, AddArgument, import_pyuvdata_uncompiled, show
 
 
 def arguments(add: AddArgument) -> None:
@@ -17,6 +17,7 @@ def arguments(add: AddArgument) -> None:
 
 def action(config: Path, output: Path | None, **options: Any) -> None:
     """Run the job. Under MPI only rank 0 gets a run to show."""
+    import_pyuvdata_uncompiled()
     from bayescal_ns import run
 
     finished = run(config, output, **options)

@@ -18,6 +18,20 @@ def choice_of_gains(add: AddArgument) -> None:
     add("--hold", dest="hold_s", type=float, default=0.0, metavar="SECONDS", help=hold)
 
 
+def import_pyuvdata_uncompiled() -> None:
+    """pyuvdata compiles its baseline numbering in each process, for far longer than it runs.
+
+    Other packages' functions, and plug-ins', are compiled as usual.
+    """
+    import numba
+
+    usual, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, True
+    try:
+        import pyuvdata  # noqa: F401
+    finally:
+        numba.config.DISABLE_JIT = usual
+
+
 def show(run: Any) -> None:
     """Print a finished run, and where to find it."""
     first = "report.html" if (run.folder / "report.html").exists() else "evidence.json"

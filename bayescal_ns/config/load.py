@@ -147,12 +147,8 @@ def _parse_competitor(given: Any, level: dict[str, Any], key: str, folder: Path)
     spectrum = None if table.get("spectrum") is None else plugin("spectrum", table["spectrum"])
     sky_priors = plugins("sky_prior", table.get("sky_prior", "image" if spectrum else []))
     errors = None if table.get("errors") is None else plugins("errors", table["errors"])
-    own_kinds = [each.kind for each in errors or ()]
-    if (
-        len({type(e).__name__ for e in errors or ()}) < len(own_kinds)
-        or own_kinds.count("baseline") > 1
-    ):
-        raise BayesCalError(f"{key}.errors: it repeats a term, or non-redundancy; list each once")
+    if len({type(each).__name__ for each in errors or ()}) < len(errors or ()):
+        raise BayesCalError(f"{key}.errors: it repeats a term; list each once")
     needs_spectrum = any(prior.follows_spectrum for prior in sky_priors)
     if needs_spectrum and not spectrum:
         raise BayesCalError(f'{key}: its sky_prior needs a spectrum; add spectrum = "fixed_beta"')

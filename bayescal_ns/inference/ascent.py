@@ -16,7 +16,9 @@ _SHORTENINGS = 12
 """Each divides a step that went downhill by three."""
 
 
-class Summit(NamedTuple):
+class Ascent(NamedTuple):
+    """Where a climb ended, its value there, and what it gained."""
+
     x: Floats
     value: float
     rise: float
@@ -28,9 +30,9 @@ def ascend(
     x: Floats,
     tolerance: float,
     most_steps: int,
-    longest: float = np.inf,
+    longest: float | Floats = np.inf,
     remembered: float = np.inf,
-) -> Summit:
+) -> Ascent:
     """Maximise by limited-memory BFGS (Nocedal 1980), on top of the rough curvature.
 
     It stops where less than ``tolerance`` is left to gain. No entry of a step exceeds ``longest``.
@@ -45,8 +47,8 @@ def ascend(
             history.append((last[0], last[1] - gradient))
         step = _direction(gradient, solve, history)
         if gradient @ step < 2 * tolerance:
-            return Summit(x, value, value - start, True)
-        step /= max(np.abs(step).max() / longest, 1)
+            return Ascent(x, value, value - start, True)
+        step /= max(np.abs(step / longest).max(), 1)
         for _ in range(_SHORTENINGS):
             try:
                 reached, slope = function(x + step)
@@ -60,7 +62,7 @@ def ascend(
         x, value, last = x + step, reached, (step, gradient)
         if gradient @ step > remembered:
             history, last = [], None
-    return Summit(x, value, value - start, False)
+    return Ascent(x, value, value - start, False)
 
 
 def _direction(gradient: Floats, solve: Solve, history: list[tuple[Floats, Floats]]) -> Floats:

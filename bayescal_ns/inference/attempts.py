@@ -8,13 +8,13 @@ import numpy as np
 from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.inference.emulation import TOLERANCE, Along, Part, emulate, miss
+from bayescal_ns.inference.evaluations import Climbing, Predicting, fit_axes
 from bayescal_ns.inference.importance import Attempt, Importance
 from bayescal_ns.inference.marginal import Marginal
 from bayescal_ns.inference.mixture import Mixture, normalised
 from bayescal_ns.inference.pilot import Pilot
 from bayescal_ns.inference.resources import Resources
 from bayescal_ns.inference.targets import Repartition, Whitened
-from bayescal_ns.inference.visits import Climbing, Predicting, fit_axes
 
 _SURROGATE = "a surrogate for ln Z at each value of the hyperparameters"
 _LAPLACE = "Laplace's method for the gains"
@@ -25,11 +25,11 @@ _LARGEST_BASELINE = 150
 _PRIOR_COMPONENTS = 5
 """The whole q has the product of two parts' components, and each call of the sampler sums them."""
 _MOVE_NATS = 10.0
-"""A point this far above the anchor becomes the anchor."""
+"""A point this far above the best fit becomes the best fit."""
 _MOST_MOVES, _MOST_RETRAININGS = 3, 2
 _EFFORT = 2
 """Half of the hyperparameters are few, so a round of training can afford more points on each."""
-_GOOD, _USABLE = 0.6, 0.25
+_GOOD, USABLE = 0.6, 0.25
 """The efficiency that an attempt must reach: more if the next costs little extra for each draw."""
 _WARMTH = 0.7
 """The power of the likelihood at which the probes are drawn."""
@@ -58,20 +58,20 @@ def _of_parameters(pilot: Pilot, settings: SamplerSettings) -> Attempts:
     cheap = pilot.problem.call_flops(pilot.h) < _CHEAP_CALL_FLOPS
     exact_at_once = cheap if settings.surrogate == "auto" else not settings.surrogate
     for exact in [True] if exact_at_once else [False, True]:
-        target = Whitened.fit(pilot.problem, pilot.anchor, exact, settings.surrogate is False)
+        target = Whitened.fit(pilot.problem, pilot.best_fit, exact, settings.surrogate is False)
         step = 1 / np.sqrt(target.ndim)
         proposal = Mixture.centred(target.ndim, [0.85, 0.15], [1 + 0.15 * step, 1 + 1.5 * step])
-        chosen = Repartition(target, proposal, 2 * len(pilot.anchor.mode))
-        yield Attempt(chosen, target.visit, None if exact else _GOOD)
+        chosen = Repartition(target, proposal, 2 * len(pilot.best_fit.mode))
+        yield Attempt(chosen, target.evaluate, None if exact else _GOOD)
 
 
 def _of_hypers(pilot: Pilot, surrogate: bool, using: Resources) -> Attempts:
     seen: _Seen = []
     chosen = _in_halves(pilot, seen, using) if surrogate else _by_laplace(pilot, using)
-    probes = _warm_draws(chosen, using.rng)
+    probes = warm_draws(chosen, using.rng)
     predicting, found = Predicting.fit(pilot.marginal, probes, using)
     pilot.calls += len(probes)
-    tests = [*zip(probes, found, strict=True), *((t.h, t.laplace) for t in pilot.weighty_tops)]
+    tests = [*zip(probes, found, strict=True), *((t.h, t.laplace) for t in pilot.weighty_maxima)]
     seen += tests
     if surrogate:
         guessed, true = np.array([(chosen.target(h), value) for h, value in tests]).T
@@ -80,21 +80,21 @@ def _of_hypers(pilot: Pilot, surrogate: bool, using: Resources) -> Attempts:
             _learn(pilot, check, seen, using)
             chosen = chosen._replace(calls=0)
         chosen = _as_a_whole(pilot, chosen, seen, using)
-    check = yield Attempt(chosen, predicting, _USABLE, assumes_gaussian=True)
+    check = yield Attempt(chosen, predicting, USABLE, assumes_gaussian=True)
     if surrogate and (_learn(pilot, check, seen, using) or check.blames_surrogate):
         chosen = _as_a_whole(pilot, chosen._replace(calls=0), seen, using)
-        yield Attempt(chosen, predicting, _USABLE, assumes_gaussian=True)
+        yield Attempt(chosen, predicting, USABLE, assumes_gaussian=True)
 
     del predicting
     at = pilot.marginal.climb(pilot.h)
     climbing = Climbing(pilot.marginal, fit_axes(at, at.likelihood))
     chosen = chosen._replace(calls=at.likelihood.calls)
     for _ in range(_MOST_RETRAININGS if surrogate else 0):
-        check = yield Attempt(chosen, climbing, _USABLE)
+        check = yield Attempt(chosen, climbing, USABLE)
         chosen = chosen._replace(calls=0)
         if not (_learn(pilot, check, seen, using) or check.blames_surrogate):
             break
-        seen += [(v.h, v.laplace) for v in check.visits[:_LESSONS] if v.laplace is not None]
+        seen += [(v.h, v.laplace) for v in check.evaluations[:_LESSONS] if v.laplace is not None]
         chosen = _as_a_whole(pilot, chosen, seen, using)
     yield Attempt(chosen, climbing, None)
 
@@ -105,10 +105,13 @@ def _learn(pilot: Pilot, failed: Importance, seen: _Seen, using: Resources) -> b
     Otherwise the next check might pass only because it happened to miss them.
     """
     heaviest = np.argsort(-failed.log_weights)[:_SUSPECTS]
-    starts = [failed.visits[index].h for index in heaviest]
+    starts = [failed.evaluations[index].h for index in heaviest]
     found = using.team.map(pilot.marginal, starts)
     pilot.climb_from(starts, using)
-    seen += [*zip(starts, found, strict=True), *((t.h, t.laplace) for t in pilot.tops[-_SUSPECTS:])]
+    seen += [
+        *zip(starts, found, strict=True),
+        *((t.h, t.laplace) for t in pilot.maxima[-_SUSPECTS:]),
+    ]
     return bool(np.max(found - failed.guesses[heaviest]) > _SURPRISE_NATS)
 
 
@@ -128,16 +131,18 @@ def _feature_row(marginal: Marginal, with_baseline: bool, h: Floats) -> Floats:
 
 
 def _seeds(pilot: Pilot, own: Bools) -> Mixture:
-    tops = pilot.weighty_tops
-    roots = np.array([np.diag(top.widths[own]) for top in tops])
-    return Mixture(np.full(len(tops), 1 / len(tops)), np.array([t.h[own] for t in tops]), roots)
+    maxima = pilot.weighty_maxima
+    roots = np.array([np.diag(maximum.widths[own]) for maximum in maxima])
+    return Mixture(
+        np.full(len(maxima), 1 / len(maxima)), np.array([t.h[own] for t in maxima]), roots
+    )
 
 
 def _in_halves(pilot: Pilot, seen: _Seen, using: Resources) -> Repartition:
-    """Take the prior's hyperparameters and the likelihood's as independent, about the anchor."""
+    """Take the prior's hyperparameters and the likelihood's as independent, about the best fit."""
     of_prior, calls = pilot.problem.prior_hypers, 0
     for _ in range(_MOST_MOVES):
-        marginal, h, level = pilot.marginal, pilot.h, pilot.anchor.log_evidence
+        marginal, h, level = pilot.marginal, pilot.h, pilot.best_fit.log_evidence
         parts = []
         if not of_prior.all():
             features = Along(partial(_feature_row, marginal, False), h, ~of_prior)
@@ -156,7 +161,7 @@ def _in_halves(pilot: Pilot, seen: _Seen, using: Resources) -> Repartition:
 
 
 def _prior_part(pilot: Pilot) -> Part:
-    """The anchor's quadratic gives the effect of the prior on θ, however many peaks that has."""
+    """The best fit's quadratic gives the effect of the prior on θ, however many peaks that has."""
     marginal, own = pilot.marginal, pilot.problem.prior_hypers
     exact, seeds = Along(marginal.by_prior, pilot.h, own), _seeds(pilot, own)
     components = None if own.all() else _PRIOR_COMPONENTS
@@ -167,11 +172,11 @@ def _prior_part(pilot: Pilot) -> Part:
 
 
 def _has_baseline(pilot: Pilot) -> bool:
-    return bool(pilot.problem.prior_hypers.any()) and len(pilot.anchor.theta) <= _LARGEST_BASELINE
+    return bool(pilot.problem.prior_hypers.any()) and len(pilot.best_fit.theta) <= _LARGEST_BASELINE
 
 
 def _move_to_best(pilot: Pilot, seen: _Seen) -> bool:
-    """Return whether that gained so much that what rests on the old anchor is out of date."""
+    """Return whether that gained so much that what rests on the old best fit is out of date."""
     before = pilot.height
     if seen:
         pilot.try_point(max(seen, key=lambda each: each[1] - 0.5 * each[0] @ each[0])[0])
@@ -190,7 +195,7 @@ def _as_a_whole(pilot: Pilot, last: Repartition, seen: _Seen, using: Resources) 
     return chosen._replace(calls=last.calls + chosen.calls)
 
 
-def _warm_draws(chosen: Repartition, rng: np.random.Generator) -> Floats:
+def warm_draws(chosen: Repartition, rng: np.random.Generator) -> Floats:
     """Draw from a little beyond the target's posterior, where its faults show first."""
     points = chosen.proposal.sample(_CANDIDATES, rng)
     values = _WARMTH * np.array([chosen.target(h) for h in points])

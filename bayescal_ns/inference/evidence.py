@@ -9,7 +9,7 @@ import numpy as np
 from bayescal_ns.arrays import Floats
 from bayescal_ns.config.sections import SamplerSettings
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.inference import doubts, importance
+from bayescal_ns.inference import diagnostics, importance
 from bayescal_ns.inference.chains import in_order, summarise
 from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.inference.mixture import Mixture, normalised
@@ -51,7 +51,7 @@ class Evidence:
     log_z: float
     error: float
     calls: int
-    doubts: list[str]
+    warnings: list[str]
     draws: Points  # from the joint posterior; with the exact ln L, if there was sampling
     weights: Floats  # of the draws
     best_h: Floats  # the pilot's peak
@@ -134,7 +134,7 @@ def compute_evidence(
         draws, weights = _joint_draws(check)
         found = [*plan.about_fit, *plan.about_proposal]
     log_z = summary.log_z + correction
-    found += doubts.about_sampling(summary, log_z - check.log_z, gap_error)
+    found += diagnostics.about_sampling(summary, log_z - check.log_z, gap_error)
     sampling = Sampling(
         check_log_z=check.log_z,
         check_error=check_error,
@@ -151,7 +151,7 @@ def compute_evidence(
         log_z=log_z,
         error=error,
         calls=plan.calls + dead.calls,
-        doubts=found,
+        warnings=found,
         draws=draws,
         weights=weights,
         best_h=plan.best[0],
@@ -166,15 +166,19 @@ def _live_points(check: importance.Importance, settings: SamplerSettings) -> int
         return _PLAIN_LIVE_POINTS
     wanted = (check.information + 0.4) / (0.7 * settings.target_error) ** 2
     # More live points cannot mend a target that the check has rejected.
-    return int(np.clip(wanted, 100, MOST_LIVE_POINTS if doubts.is_reliable(check) else 300))
+    return int(np.clip(wanted, 100, MOST_LIVE_POINTS if diagnostics.is_reliable(check) else 300))
 
 
 def _joint_draws(check: importance.Importance) -> tuple[Points, Floats]:
-    visits = check.visits
-    points = Points(
-        np.array([visit.h for visit in visits for _ in visit.thetas]),
-        np.concatenate([visit.thetas for visit in visits]),
-        np.concatenate([visit.log_likelihoods for visit in visits]),
-    )
-    pairs = zip(visits, normalised(check.log_weights), strict=True)
-    return points, np.concatenate([total * normalised(each.log_weights) for each, total in pairs])
+    """Where the mean of θ at each h is known, the draws are shifted to have the mean of those.
+
+    That is Rao and Blackwell's estimate. The draws' own mean is noisier, by σ / √ESS in every mode.
+    """
+    evaluations, totals = check.evaluations, normalised(check.log_weights)
+    pairs = zip(evaluations, totals, strict=True)
+    weights = np.concatenate([total * normalised(each.log_weights) for each, total in pairs])
+    theta = np.concatenate([each.thetas for each in evaluations])
+    if means := [each.mean for each in evaluations if each.mean is not None]:
+        theta += totals @ means - weights @ theta
+    h = np.array([each.h for each in evaluations for _ in each.thetas])
+    return Points(h, theta, np.concatenate([each.log_likelihoods for each in evaluations])), weights

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
-from scipy.stats import genpareto
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.inference.evaluations import Evaluation, Evaluator
 from bayescal_ns.inference.mixture import effective_size, normalised
 from bayescal_ns.inference.resources import Resources
 from bayescal_ns.inference.targets import Repartition
-from bayescal_ns.inference.visits import Visit, Visitor
 from bayescal_ns.progress import Stage
 
 _WIDE_SHARE, _WIDENING = 0.15, 2.0
@@ -19,13 +18,13 @@ _WIDE_SHARE, _WIDENING = 0.15, 2.0
 _FIRST_SURVEY, _SURVEY = 1500, 500
 _BATCHES = 10, 100
 _SURE = 0.6
-"""A surveyed point is certain to be visited if its weight tops this share of the posterior's."""
+"""A surveyed point is certain to be evaluated if its weight tops this share of the posterior's."""
 _CEILING_NATS = 3.0
 """A surrogate's L′ is cut off so far above its mean, and the correction restores the rest.
 Otherwise one stray point of the nested run would set its error."""
 _LEAST_CHANCE = 0.02
-"""Of a visit, however little the target thinks of a point: the target may be wrong."""
-_TRIAL_VISITS = 200
+"""Of an evaluation, however little the target thinks of a point: the target may be wrong."""
+_TRIAL_EVALUATIONS = 200
 """An attempt that falls short after so many is better replaced than continued."""
 _STARVED_NATS, MOST_STARVED = 3.0, 0.05
 """Weights so far below their mean, over such a share, leave mass that no draw has seen."""
@@ -35,7 +34,7 @@ _SOUND_STARVED = 0.01
 
 class Attempt(NamedTuple):
     repartition: Repartition
-    visitor: Visitor
+    evaluator: Evaluator
     least_efficiency: float | None  # None for the last resort, which is never given up
     assumes_gaussian: bool = False  # for θ, where a later attempt follows its skew
 
@@ -43,7 +42,7 @@ class Attempt(NamedTuple):
 class Goal(NamedTuple):
     error: float  # of the correction
     draws: int  # effective
-    fewest: int  # visits
+    fewest: int  # evaluations
     most: int
 
 
@@ -60,10 +59,10 @@ class Importance:
     blames_surrogate: bool  # for much of that error; the rest is from the draws of θ
     starved: float  # the share of the posterior in which the draws of θ miss their mark
     shift: float  # the furthest that the target puts a mean of the sampled variables, in σ
-    ess: float  # of the visits, which are independent
+    ess: float  # of the evaluations, which are independent
     pareto_k: float
-    visits: list[Visit]
-    log_weights: Floats  # of each visit
+    evaluations: list[Evaluation]
+    log_weights: Floats  # of each evaluation
     guesses: Floats  # the target at each
     calls: int
     gave_up: bool
@@ -74,7 +73,7 @@ class Importance:
 
     @property
     def efficiency(self) -> float:
-        return self.ess / len(self.visits)
+        return self.ess / len(self.evaluations)
 
 
 def pareto_k(log_weights: Floats) -> float:
@@ -82,6 +81,8 @@ def pareto_k(log_weights: Floats) -> float:
 
     This is the diagnostic of Vehtari et al. (2024). Above 0.7 the mean converges too slowly.
     """
+    from scipy.stats import genpareto  # a second to import, which a quick run is spared
+
     weights = np.sort(np.exp(log_weights - log_weights.max()))
     size = int(min(len(weights) / 5, 3 * np.sqrt(len(weights))))
     excess = weights[-size:] - weights[-size - 1]
@@ -94,7 +95,7 @@ def pareto_k(log_weights: Floats) -> float:
 
 
 class _Survey:
-    """Independent draws of the wider proposal, thinned by the target to those worth a visit.
+    """Independent draws of the wider proposal, thinned by the target to those worth an evaluation.
 
     That is rejection control (Liu, Chen & Wong 1998): a point is kept with a chance that follows
     its weight, and the weight is divided by that chance. No point is taken twice.
@@ -137,7 +138,7 @@ class _Survey:
 
 @dataclass(frozen=True)
 class _Weights:
-    """Four log weights of each visit."""
+    """Four log weights of each evaluation."""
 
     exact: Floats
     expected: Floats  # of the exact one, before θ was drawn
@@ -145,13 +146,13 @@ class _Weights:
     sampled: Floats  # the same, under the ceiling
 
     @classmethod
-    def of(cls, visits: list[Visit], survey: _Survey) -> "_Weights":
-        kept = survey.kept(len(visits))
+    def of(cls, evaluations: list[Evaluation], survey: _Survey) -> "_Weights":
+        kept = survey.kept(len(evaluations))
         log_chances = survey.log_chances[kept]
         guessed = survey.log_weights[kept] - log_chances
         selection = guessed - survey.values[kept]
-        laplace = [visit.laplace for visit in visits if visit.laplace is not None]
-        exact = selection + [visit.value for visit in visits]
+        laplace = [each.laplace for each in evaluations if each.laplace is not None]
+        exact = selection + [each.value for each in evaluations]
         expected = selection + laplace if laplace else guessed
         return cls(exact, expected, guessed, survey.capped[kept] - log_chances)
 
@@ -167,30 +168,32 @@ class _Weights:
         return self.starved > _SOUND_STARVED + 3 * np.sqrt(_SOUND_STARVED / len(self.exact))
 
     def fall_short_of(self, efficiency: float) -> bool:
-        """What q alone costs is left out, since another way to visit would not mend it."""
+        """What q alone costs is left out, since another way to evaluate would not mend it."""
         is_uneven = effective_size(self.exact) < efficiency * effective_size(self.guessed)
         return is_uneven or self.starved > MOST_STARVED
 
 
 def check(attempt: Attempt, goal: Goal, using: Resources) -> Importance:
-    """Visit points until the goal is met, or until the attempt proves a poor way to meet it."""
-    tried, visitor, least_efficiency, assumes_gaussian = attempt
+    """Evaluate points until the goal is met, or until the attempt proves a poor way to meet it."""
+    tried, evaluator, least_efficiency, assumes_gaussian = attempt
     survey, gave_up, batch = _Survey(tried, using), False, _BATCHES[1]
-    visits: list[Visit] = []
-    while not gave_up and len(visits) < goal.most:
-        kept = survey.kept(min(len(visits) + batch, goal.most))
-        fresh = survey.points[kept[len(visits) :]]
+    evaluations: list[Evaluation] = []
+    while not gave_up and len(evaluations) < goal.most:
+        kept = survey.kept(min(len(evaluations) + batch, goal.most))
+        fresh = survey.points[kept[len(evaluations) :]]
         seeds = using.rng.integers(2**62, size=len(fresh)).tolist()
-        visits += using.team.map(visitor, list(zip(fresh, seeds, strict=True)))
-        weights = _Weights.of(visits, survey)
+        evaluations += using.team.map(evaluator, list(zip(fresh, seeds, strict=True)))
+        weights = _Weights.of(evaluations, survey)
         error, ess = _distance(weights.exact, weights.sampled), effective_size(weights.exact)
-        done = min(ess / goal.draws, (goal.error / (error + 1e-9)) ** 2, len(visits) / goal.fewest)
+        done = min(
+            ess / goal.draws, (goal.error / (error + 1e-9)) ** 2, len(evaluations) / goal.fewest
+        )
         using.progress(Stage.CHECK, f"{ess:.0f} effective draws, error {error:.3f}", done)
         gave_up = assumes_gaussian and weights.show_skew
         if gave_up or done >= 1:
             break
-        batch = int(np.clip(len(visits) * (1 / done - 1), *_BATCHES))
-        if least_efficiency is not None and len(visits) >= _TRIAL_VISITS:
+        batch = int(np.clip(len(evaluations) * (1 / done - 1), *_BATCHES))
+        if least_efficiency is not None and len(evaluations) >= _TRIAL_EVALUATIONS:
             gave_up = weights.fall_short_of(least_efficiency)
 
     posterior = normalised(survey.capped)
@@ -207,10 +210,10 @@ def check(attempt: Attempt, goal: Goal, using: Resources) -> Importance:
         shift=_shift(survey.points[kept], normalised(weights.exact), normalised(weights.sampled)),
         ess=ess,
         pareto_k=pareto_k(weights.exact),
-        visits=visits,
+        evaluations=evaluations,
         log_weights=weights.exact,
         guesses=survey.values[kept],
-        calls=len(posterior) + sum(visit.calls for visit in visits),
+        calls=len(posterior) + sum(each.calls for each in evaluations),
         gave_up=gave_up,
     )
 

@@ -31,6 +31,9 @@ class Quadratic:
         power, vectors = np.linalg.eigh(self.curvature)
         return replace(self, curvature=(vectors * np.abs(power)) @ vectors.T)
 
+    def gradient_at(self, theta: Floats) -> Floats:
+        return self.gradient - self.curvature @ (theta - self.centre)
+
     def __call__(self, theta: Floats) -> float:
         step = theta - self.centre
         return self.value + float(step @ (self.gradient - 0.5 * (self.curvature @ step)))
@@ -48,17 +51,22 @@ class Gaussian:
     converged: bool = True
 
     def at(self, whitened: Floats) -> Floats:
-        step = solve_triangular(self.lower, whitened, lower=True, trans="T", check_finite=False)
-        return self.mode + step
+        """Return x, or one for each row."""
+        step = solve_triangular(self.lower, whitened.T, lower=True, trans="T", check_finite=False)
+        return self.mode + step.T
 
     def guess_under(self, prior: LatentPrior) -> Floats | None:
         """Return the mode as a start under another prior, whose size may differ."""
         return self.mode if len(self.mode) == prior.size else None
 
+    @property
+    def log_root(self) -> float:
+        """½ ln det of the precision."""
+        return float(np.log(np.diagonal(self.lower)).sum())
+
     def log_prior_ratio(self, x: Floats, whitened: Floats) -> float:
         """Return the log of the prior's density over this Gaussian's."""
-        log_root = np.log(np.diagonal(self.lower)).sum()
-        return float(0.5 * (whitened @ whitened - x @ x) - log_root)
+        return float(0.5 * (whitened @ whitened - x @ x) - self.log_root)
 
 
 def _cholesky(matrix: Floats) -> Floats:
@@ -79,27 +87,27 @@ def condition(quadratic: Quadratic, prior: LatentPrior, guess: Floats | None = N
     """
     spread = quadratic.curvature @ prior.basis
     precision = prior.basis.T @ spread
-    pull = quadratic.gradient @ prior.basis + (quadratic.centre - prior.mean) @ spread
+    linear = quadratic.gradient @ prior.basis + (quadratic.centre - prior.mean) @ spread
     identity = np.eye(prior.size)
     lower = _cholesky(precision + identity)
-    x = _solve(lower, pull)
+    x = _solve(lower, linear)
     converged = True
     if not prior.is_normal:
         if guess is None:
             guess = np.where(prior.uniform, np.sqrt(2) * erfinv(x.clip(-0.9, 0.9)), x)
-        x, lower, converged = _bounded_mode(precision, pull, prior, guess)
+        x, lower, converged = _bounded_mode(precision, linear, prior, guess)
     theta = prior(x)
     log_evidence = quadratic(theta) - 0.5 * x @ x - np.log(np.diagonal(lower)).sum()
     return Gaussian(x, lower, theta, float(log_evidence), quadratic, converged)
 
 
 def _bounded_mode(
-    precision: Floats, pull: Floats, prior: LatentPrior, x: Floats
+    precision: Floats, linear: Floats, prior: LatentPrior, x: Floats
 ) -> tuple[Floats, Floats, bool]:
-    """Maximise pull·z − z·precision·z/2 − x²/2 by damped Newton steps."""
+    """Maximise linear·z − z·precision·z/2 − x²/2 by damped Newton steps."""
     for _ in range(_MAX_BOUNDED_STEPS):
         z, slope = prior.link(x), prior.slope(x)
-        force = pull - precision @ z
+        force = linear - precision @ z
         bend = np.maximum(prior.uniform * force * slope * x, 0)
         lower = _cholesky(precision * np.outer(slope, slope) + np.diag(1 + bend))
         gradient = force * slope - x
@@ -176,6 +184,6 @@ def find_mode(
         near = distance < 10 * prior.size
         target = _newton_target(likelihood, prior, prior(x), x, near)
     assert x is not None
-    log_evidence = height - np.log(np.diagonal(target.lower)).sum()
+    log_evidence = height - target.log_root
     stalled_at_mode = target.log_evidence - log_evidence < 1
     return Gaussian(x, target.lower, prior(x), log_evidence, target.quadratic, stalled_at_mode)

@@ -9,7 +9,7 @@ from bayescal_ns.inference.laplace import Gaussian, Quadratic, condition, find_m
 from bayescal_ns.inference.problem import LatentPrior, Likelihood, Problem
 
 _HOPELESS_NATS = 60.0
-"""Below the anchor's evidence by this much, a point's own need only be rough."""
+"""Below the best fit's evidence by this much, a point's own need only be rough."""
 
 
 class Counted:
@@ -38,16 +38,16 @@ class Conditional(NamedTuple):
 
 @dataclass(frozen=True)
 class Marginal:
-    """ln Z(h). Each climb to the mode of θ starts from the ``anchor``."""
+    """ln Z(h). Each climb to the mode of θ starts from the ``best_fit``."""
 
     problem: Problem
-    anchor: Gaussian
+    best_fit: Gaussian
     slack: float = 1.0  # of the likelihood
 
     def climb(self, h: Floats) -> Conditional:
         likelihood, prior = Counted(self.problem.likelihood(h, self.slack)), self.problem.prior(h)
-        hopeless = self.anchor.log_evidence - _HOPELESS_NATS
-        gaussian = find_mode(likelihood, prior, self.anchor.theta, self.anchor, hopeless)
+        hopeless = self.best_fit.log_evidence - _HOPELESS_NATS
+        gaussian = find_mode(likelihood, prior, self.best_fit.theta, self.best_fit, hopeless)
         return Conditional(likelihood, prior, gaussian)
 
     def gaussian(self, h: Floats) -> Gaussian:
@@ -58,9 +58,9 @@ class Marginal:
 
     @cached_property
     def _concave(self) -> Quadratic:
-        return self.anchor.quadratic.concave()
+        return self.best_fit.quadratic.concave()
 
     def by_prior(self, h: Floats) -> float:
-        """Return ln Z under the prior at ``h`` and the anchor's own ln L, which takes no call."""
+        """Return ln Z under the prior at ``h`` and the best fit's own ln L, which takes no call."""
         prior = self.problem.prior(h)
-        return condition(self._concave, prior, self.anchor.guess_under(prior)).log_evidence
+        return condition(self._concave, prior, self.best_fit.guess_under(prior)).log_evidence

@@ -10,9 +10,9 @@ from scipy.special import ndtri
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.laplace import Gaussian, find_mode
 from bayescal_ns.inference.marginal import Counted, Marginal
+from bayescal_ns.inference.maxima import REACH, LocalMaximum, climb, count_peaks
 from bayescal_ns.inference.problem import Problem
 from bayescal_ns.inference.resources import Resources
-from bayescal_ns.inference.summits import REACH, Top, climb, count_peaks
 from bayescal_ns.progress import Stage
 
 _RIVAL_NATS = 4.6
@@ -50,41 +50,41 @@ class Pilot:
 
     problem: Problem
     h: Floats
-    anchor: Gaussian
+    best_fit: Gaussian
     calls: int = 0
-    tops: list[Top] = field(default_factory=list)  # of the hyperparameters
+    maxima: list[LocalMaximum] = field(default_factory=list)  # of the hyperparameters
     other_modes: list[Floats] = field(default_factory=list)  # of θ, worth climbing from again
     rival_nats: float | None = None  # how far below the best lies another mode of θ, if near
     slack: float = 1.0  # of the likelihood: as much as was seen to do no harm
 
     @property
     def marginal(self) -> Marginal:
-        return Marginal(self.problem, self.anchor, self.slack)
+        return Marginal(self.problem, self.best_fit, self.slack)
 
     @property
     def height(self) -> float:
-        return self.anchor.log_evidence - 0.5 * float(self.h @ self.h)
+        return self.best_fit.log_evidence - 0.5 * float(self.h @ self.h)
 
     @property
-    def visit_flops(self) -> float:
+    def evaluation_flops(self) -> float:
         """The cost of a call at new hyperparameters, and of conditioning θ on it."""
         flops = max(self.problem.call_flops(self.h), self.problem.factor_flops(self.h))
-        return max(flops + len(self.anchor.mode) ** 3, _LEAST_CALL_FLOPS)
+        return max(flops + len(self.best_fit.mode) ** 3, _LEAST_CALL_FLOPS)
 
     @property
-    def weighty_tops(self) -> list[Top]:
-        return self.tops_within(_SLIGHT_NATS)
+    def weighty_maxima(self) -> list[LocalMaximum]:
+        return self.maxima_within(_SLIGHT_NATS)
 
-    def tops_within(self, nats: float) -> list[Top]:
-        most = max((top.log_mass for top in self.tops), default=0.0)
-        return [top for top in self.tops if top.log_mass > most - nats]
+    def maxima_within(self, nats: float) -> list[LocalMaximum]:
+        most = max((maximum.log_mass for maximum in self.maxima), default=0.0)
+        return [maximum for maximum in self.maxima if maximum.log_mass > most - nats]
 
     def try_point(self, h: Floats) -> float:
         """Evaluate hyperparameters, and move there if they are the most probable yet."""
         likelihood, _, gaussian = self.marginal.climb(h)
         self.calls += likelihood.calls
         if gaussian.log_evidence - 0.5 * h @ h > self.height or np.array_equal(h, self.h):
-            self.h, self.anchor = h.copy(), gaussian
+            self.h, self.best_fit = h.copy(), gaussian
         return gaussian.log_evidence
 
     def settle(self, using: Resources) -> None:
@@ -94,10 +94,10 @@ class Pilot:
         """
         self._tune_prior(using.rng)
         for _ in range(_MOST_TURNS):
-            top = climb(self.marginal, self.h, ~self.problem.prior_hypers)
-            self.calls += top.calls
-            self.try_point(top.h)
-            using.progress(Stage.PILOT, f"ln L {self.anchor.log_evidence:.1f}")
+            maximum = climb(self.marginal, self.h, ~self.problem.prior_hypers)
+            self.calls += maximum.calls
+            self.try_point(maximum.h)
+            using.progress(Stage.PILOT, f"ln L {self.best_fit.log_evidence:.1f}")
             before = self.height
             self._tune_prior(using.rng)
             if self.height < before + _RESTING_NATS:
@@ -105,15 +105,17 @@ class Pilot:
         self.climb_from([self.h], using)
 
     def climb_from(self, starts: list[Floats], using: Resources) -> None:
-        """Record where these lead, and move to the highest top."""
+        """Record where these lead, and move to the highest maximum."""
         from_start = partial(climb, self.marginal, free=np.ones(len(self.h), bool))
-        tops = using.team.map(from_start, starts)
-        self.tops += tops
-        self.calls += sum(top.calls for top in tops)
-        self.try_point(max(self.tops, key=lambda top: top.laplace - 0.5 * top.h @ top.h).h)
+        maxima = using.team.map(from_start, starts)
+        self.maxima += maxima
+        self.calls += sum(maximum.calls for maximum in maxima)
+        self.try_point(
+            max(self.maxima, key=lambda maximum: maximum.laplace - 0.5 * maximum.h @ maximum.h).h
+        )
 
     def _tune_prior(self, rng: np.random.Generator) -> None:
-        """Search the hyperparameters of θ's prior whole, on the anchor's quadratic."""
+        """Search the hyperparameters of θ's prior whole, on the best fit's quadratic."""
         free, marginal, h = self.problem.prior_hypers, self.marginal, self.h.copy()
         if not free.any():
             return
@@ -122,7 +124,7 @@ class Pilot:
             h[free] = x
             return 0.5 * float(x @ x) - marginal.by_prior(h)
 
-        affordable = _TUNING_FLOPS / len(self.anchor.theta) ** 3
+        affordable = _TUNING_FLOPS / len(self.best_fit.theta) ** 3
         count = int(np.clip(affordable, 10, _TUNING_POINTS * free.sum()))
         start = min([self.h[free], *_spread_draws(count, free.sum(), rng)], key=objective)
         bounds, options = Bounds(-REACH, REACH), {"maxfev": count, "fatol": 0.1, "xatol": 1.0}
@@ -172,12 +174,14 @@ def _scout(pilot: Pilot, using: Resources) -> None:
     Where there are several peaks there may be more, so each new one brings more starts.
     """
     ndim, before, done = len(pilot.h), pilot.height, 0
-    most = int(np.clip(_H_START_FLOPS / (_CALLS_PER_START * pilot.visit_flops), 2, _MOST_STARTS))
+    most = int(
+        np.clip(_H_START_FLOPS / (_CALLS_PER_START * pilot.evaluation_flops), 2, _MOST_STARTS)
+    )
     wanted = min(_STARTS_OF_H, most)
     while done < wanted:
         starts, done = _OUTWARDS * _spread_draws(wanted - done, ndim, using.rng), wanted
         pilot.climb_from([_within_means(pilot, start) for start in starts], using)
-        peaks = count_peaks(pilot.marginal, pilot.tops_within(_RIVAL_NATS))
+        peaks = count_peaks(pilot.marginal, pilot.maxima_within(_RIVAL_NATS))
         wanted = min(_STARTS_OF_H + _STARTS_PER_PEAK * (peaks - 1), most)
         using.progress(Stage.PILOT, f"{peaks} peak(s) from {done} starts", 1.0)
     if pilot.height > before + _RESTING_NATS:
@@ -186,7 +190,10 @@ def _scout(pilot: Pilot, using: Resources) -> None:
 
 def _harmless_slack(pilot: Pilot) -> float:
     """Measure at every peak how much of the likelihood's accuracy these data need."""
-    points = [(top.h, pilot.marginal.gaussian(top.h).theta) for top in pilot.weighty_tops[:_TESTED]]
+    points = [
+        (maximum.h, pilot.marginal.gaussian(maximum.h).theta)
+        for maximum in pilot.weighty_maxima[:_TESTED]
+    ]
 
     def values(slack: float) -> Floats:
         return np.array([pilot.problem.likelihood(h, slack)(theta) for h, theta in points])
@@ -209,10 +216,10 @@ def run_pilot(problem: Problem, using: Resources) -> Pilot:
         climb_flops = _CALLS_PER_START * (problem.call_flops(pilot.h) + prior.size**3)
         count = int(min(_THETA_START_FLOPS / climb_flops, _STARTS_OF_THETA))
         drawn = [prior(x) for x in using.rng.normal(size=(count, prior.size))]
-        again = _best_mode(problem, pilot.h, [pilot.anchor.theta, *pilot.other_modes, *drawn])
+        again = _best_mode(problem, pilot.h, [pilot.best_fit.theta, *pilot.other_modes, *drawn])
         again.calls += pilot.calls
         if again.height < pilot.height + _NEW_MODE_NATS or not problem.n_hyper:
-            again.tops, again.slack = pilot.tops, _harmless_slack(pilot)
+            again.maxima, again.slack = pilot.maxima, _harmless_slack(pilot)
             return again
         # The hyperparameters were tuned to a lesser mode.
         pilot = again

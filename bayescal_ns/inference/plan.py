@@ -11,26 +11,26 @@ import numpy as np
 from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import replacing
 from bayescal_ns.config.sections import SamplerSettings
-from bayescal_ns.inference import doubts, importance
+from bayescal_ns.inference import diagnostics, importance
 from bayescal_ns.inference.attempts import attempts
 from bayescal_ns.inference.importance import Attempt, Goal, Importance
-from bayescal_ns.inference.large.anchor import find_anchor
-from bayescal_ns.inference.large.emulation import anchor_attempts
+from bayescal_ns.inference.large.attempts import large_attempts
 from bayescal_ns.inference.large.problem import LargeProblem
+from bayescal_ns.inference.large.search import FOR_SAMPLING, find_peak
 from bayescal_ns.inference.pilot import run_pilot
 from bayescal_ns.inference.problem import Problem
 from bayescal_ns.inference.resources import Resources
 from bayescal_ns.inference.targets import Repartition
 from bayescal_ns.progress import log
 
-DRAWS = 1000
+DRAWS, LARGE_DRAWS = 1000, 500
 """Effective ones, unless the user asks for another number."""
-_FEWEST_VISITS = 100
+_FEWEST_EVALUATIONS = 100
 """Fewer give neither the error of ln Z nor those of the gains."""
-_MOST_VISITS_PER_DRAW = 4
-_DENSE_FLOPS, _LARGE_FLOPS = 4e12, 5e10
-"""What the draws may cost, unless the user asks for a number: a few minutes, and for a large
-problem, whose count leaves out much of its time, less than one."""
+_MOST_EVALUATIONS_PER_DRAW = 4
+_DENSE_FLOPS, _LARGE_FLOPS = 4e12, 1e12
+"""What the draws may cost, unless the user asks for a number: a few minutes. A large problem's
+count leaves out much of its time."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Plan:
 
     repartition: Repartition
     check: Importance
-    about_fit: list[str]  # doubts that hold however the problem is sampled
+    about_fit: list[str]  # warnings that hold however the problem is sampled
     about_proposal: list[str]  # and those that hold where q stands in for the prior
     best: tuple[Floats, Floats]
     calls: int
@@ -49,17 +49,17 @@ def make_plan(problem: Problem | LargeProblem, settings: SamplerSettings, using:
     if isinstance(problem, LargeProblem):
         return _make_large_plan(problem, settings, using)
     pilot = run_pilot(problem, using)
-    draws = settings.draws or affordable_draws(pilot.visit_flops)
-    most = _MOST_VISITS_PER_DRAW * max(draws, 2 * _FEWEST_VISITS)
-    goal = Goal(0.4 * settings.target_error, draws, _FEWEST_VISITS, most)
+    draws = settings.draws or affordable_draws(pilot.evaluation_flops)
+    most = _MOST_EVALUATIONS_PER_DRAW * max(draws, 2 * _FEWEST_EVALUATIONS)
+    goal = Goal(0.4 * settings.target_error, draws, _FEWEST_EVALUATIONS, most)
     chosen, check, spent = _first_good(attempts(pilot, settings, using), goal, using)
     about_proposal = [
-        *doubts.about_modes(pilot),
-        *doubts.about_peaks(pilot, chosen, check.survey_log_z),
-        *doubts.about_check(check),
+        *diagnostics.about_modes(pilot),
+        *diagnostics.about_peaks(pilot, chosen, check.survey_log_z),
+        *diagnostics.about_check(check),
     ]
-    best = pilot.h, pilot.anchor.theta
-    about_fit = list(doubts.about_pilot(pilot))
+    best = pilot.h, pilot.best_fit.theta
+    about_fit = list(diagnostics.about_pilot(pilot))
     return Plan(chosen, check, about_fit, about_proposal, best, pilot.calls + spent)
 
 
@@ -71,27 +71,35 @@ def _first_good(
     while True:
         check = importance.check(attempt, goal, using)
         spent += attempt.repartition.calls + check.calls
-        is_good = doubts.is_reliable(check) and not check.gave_up
+        is_good = diagnostics.is_reliable(check) and not check.gave_up
         if is_good or attempt.least_efficiency is None:
             return attempt.repartition, check, spent
         attempt = ways.send(check)
 
 
-def affordable_draws(visit_flops: float, budget: float = _DENSE_FLOPS) -> int:
-    return int(np.clip(budget / visit_flops, _FEWEST_VISITS, DRAWS))
+def affordable_draws(evaluation_flops: float) -> int:
+    return int(np.clip(_DENSE_FLOPS / evaluation_flops, _FEWEST_EVALUATIONS, DRAWS))
+
+
+def affordable_large_draws(call_flops: float, n_modes: int) -> int:
+    return int(
+        np.clip(_LARGE_FLOPS / (call_flops + n_modes**3 / 3), _FEWEST_EVALUATIONS, LARGE_DRAWS)
+    )
 
 
 def _make_large_plan(problem: LargeProblem, settings: SamplerSettings, using: Resources) -> Plan:
-    anchor = find_anchor(problem, using)
-    visit_flops = 2 * problem.call_flops(anchor.h) + len(anchor.posterior.mode) ** 3 / 3
-    draws = settings.draws or affordable_draws(visit_flops, _LARGE_FLOPS)
-    # Visits are costly, so they may leave as much of the error as the sampler does.
-    goal = Goal(0.7 * settings.target_error, draws, _FEWEST_VISITS, 3 * max(draws, _FEWEST_VISITS))
-    with using.team.sharing(anchor):
-        chosen, check, spent = _first_good(anchor_attempts(anchor, using), goal, using)
-    best = anchor.h, problem.theta(anchor.posterior.theta)
-    calls = anchor.calls + spent
-    about_fit, about_proposal = doubts.about_anchor(anchor), doubts.about_check(check)
+    peak = find_peak(problem, using, FOR_SAMPLING)
+    affordable = affordable_large_draws(problem.call_flops(peak.h), len(peak.posterior.mode))
+    draws = settings.draws or affordable
+    # Evaluations are costly, so they may leave as much of the error as the sampler does.
+    goal = Goal(
+        0.7 * settings.target_error, draws, _FEWEST_EVALUATIONS, 3 * max(draws, _FEWEST_EVALUATIONS)
+    )
+    with using.team.sharing(peak):
+        chosen, check, spent = _first_good(large_attempts(peak, using), goal, using)
+    best = peak.h, problem.theta(peak.posterior.theta)
+    calls = peak.calls + spent
+    about_fit, about_proposal = diagnostics.about_joint_peak(peak), diagnostics.about_check(check)
     return Plan(chosen, check, list(about_fit), list(about_proposal), best, calls)
 
 

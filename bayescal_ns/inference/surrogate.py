@@ -61,8 +61,8 @@ class Surrogate:
         inverse = lapack.dpotri(lower, lower=True)[0]
         inverse += np.tril(inverse, -1).T
         alpha = inverse @ self._targets
-        pull = inverse - np.outer(alpha, alpha)
-        by_smooth, by_linear = pull * smooth, pull * linear
+        by_covariance = inverse - np.outer(alpha, alpha)
+        by_smooth, by_linear = by_covariance * smooth, by_covariance * linear
         cross = by_smooth + 2 * np.exp(log_scales[1]) * by_linear
         by_length = by_smooth.sum(axis=0) @ scaled**2 - ((cross @ scaled) * scaled).sum(axis=0)
         value = 0.5 * self._targets @ alpha + np.log(np.diagonal(lower)).sum()

@@ -9,11 +9,11 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.inference.axes import STRAIGHT_NATS, Axes
+from bayescal_ns.inference.evaluations import Evaluation, bent, fit_axes, tailed_normal, weigh
 from bayescal_ns.inference.laplace import Gaussian
 from bayescal_ns.inference.marginal import Conditional, Counted
 from bayescal_ns.inference.mixture import Mixture
 from bayescal_ns.inference.problem import LatentPrior, Likelihood, Problem
-from bayescal_ns.inference.visits import Visit, bent, fit_axes, tailed_normal, weigh
 
 MOST_SAMPLED = 60
 """A sampler explores at most this many parameters, and its chain lists no more."""
@@ -79,26 +79,28 @@ class Whitened:
     """The least Gaussian directions of θ, for a model with no hyperparameters."""
 
     problem: Problem
-    anchor: Gaussian
+    best_fit: Gaussian
     exact: bool  # otherwise the sampler sees the quadratic model of ln L
     axes: Axes
     sampled: Ints
 
     @classmethod
-    def fit(cls, problem: Problem, anchor: Gaussian, exact: bool, whole: bool) -> "Whitened":
+    def fit(cls, problem: Problem, best_fit: Gaussian, exact: bool, whole: bool) -> "Whitened":
         """With ``whole``, the Gaussian directions are sampled too."""
-        at = Conditional(Counted(problem.likelihood(_NO_HYPERS)), problem.prior(_NO_HYPERS), anchor)
-        axes = fit_axes(at, at.likelihood if exact else anchor.quadratic)
+        at = Conditional(
+            Counted(problem.likelihood(_NO_HYPERS)), problem.prior(_NO_HYPERS), best_fit
+        )
+        axes = fit_axes(at, at.likelihood if exact else best_fit.quadratic)
         count = (
             MOST_SAMPLED if whole else np.clip(sum(axes.departures > STRAIGHT_NATS), *_DIRECTIONS)
         )
         # Rounded, so that rounding error does not choose among Gaussian directions.
         order = np.argsort(-axes.departures.round(4), kind="stable")
-        return cls(problem, anchor, exact, axes, np.sort(order[:count]))
+        return cls(problem, best_fit, exact, axes, np.sort(order[:count]))
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """Leave behind the cached likelihood, which holds all the data."""
-        return Whitened, (self.problem, self.anchor, self.exact, self.axes, self.sampled)
+        return Whitened, (self.problem, self.best_fit, self.exact, self.axes, self.sampled)
 
     @property
     def ndim(self) -> int:
@@ -106,7 +108,7 @@ class Whitened:
 
     @property
     def stand_in(self) -> str | None:
-        size = len(self.anchor.mode)
+        size = len(self.best_fit.mode)
         if not self.exact:
             return "a quadratic model of ln L"
         return (
@@ -119,31 +121,31 @@ class Whitened:
 
     @property
     def _log_likelihood(self) -> Callable[[Floats], float]:
-        return self._parts[0] if self.exact else self.anchor.quadratic
+        return self._parts[0] if self.exact else self.best_fit.quadratic
 
     def _completed(self, y: Floats, others: Floats | float) -> Floats:
-        whole, unsampled = np.empty(len(self.anchor.mode)), np.ones(len(self.anchor.mode), bool)
+        whole, unsampled = np.empty(len(self.best_fit.mode)), np.ones(len(self.best_fit.mode), bool)
         unsampled[self.sampled] = False
         whole[self.sampled], whole[unsampled] = y, others
         return whole
 
     def __call__(self, y: Floats) -> float:
         whitened, factor = self.axes(self._completed(y, 0.0))
-        x = self.anchor.at(whitened)
+        x = self.best_fit.at(whitened)
         value = self._log_likelihood(self._parts[1](x))
-        return value + self.anchor.log_prior_ratio(x, whitened) + factor
+        return value + self.best_fit.log_prior_ratio(x, whitened) + factor
 
     def points(self, y: Floats, values: Floats, rng: np.random.Generator) -> Points:
-        size = len(self.anchor.mode)
+        size = len(self.best_fit.mode)
         wholes = (self._completed(each, rng.normal(size=size - self.ndim)) for each in y)
-        thetas = np.array([self._parts[1](self.anchor.at(self.axes(each)[0])) for each in wholes])
+        thetas = np.array([self._parts[1](self.best_fit.at(self.axes(each)[0])) for each in wholes])
         values = np.array([self._log_likelihood(theta) for theta in thetas])
         return Points(y[:, :0], thetas if size <= MOST_SAMPLED else None, values)
 
-    def visit(self, point: tuple[Floats, int]) -> Visit:
+    def evaluate(self, point: tuple[Floats, int]) -> Evaluation:
         y, rng = point[0], np.random.default_rng(point[1])
-        others, factor = tailed_normal(len(self.anchor.mode) - len(y), rng)
-        at = Conditional(Counted(self._parts[0]), self._parts[1], self.anchor)
+        others, factor = tailed_normal(len(self.best_fit.mode) - len(y), rng)
+        at = Conditional(Counted(self._parts[0]), self._parts[1], self.best_fit)
         return weigh(_NO_HYPERS, at, [bent((self._completed(y, others), factor), self.axes)])
 
 

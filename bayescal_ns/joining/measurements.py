@@ -8,12 +8,12 @@ from scipy.linalg import eigh, solve_triangular
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.inference.laplace import Quadratic
-from bayescal_ns.inference.large.blocks import BlockPrior, Cavities
+from bayescal_ns.inference.large.blocks import BlockPrior, evidence_by_prior
 from bayescal_ns.inference.peak import fit_peak
 from bayescal_ns.inference.problem import with_part
 from bayescal_ns.joining.sharing import view_of
-from bayescal_ns.likelihood.gain_modes import GainModes
-from bayescal_ns.likelihood.pooled_factor import by_cell
+from bayescal_ns.likelihood.gain_modes import GainModes, by_cell
+from bayescal_ns.likelihood.local.likelihood import LocalState
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.problem.whole_array import WholeArray
 from bayescal_ns.results.records import PieceRecord
@@ -83,13 +83,12 @@ def _informations(whole: WholeArray, h: Floats, theta: Floats) -> tuple[Floats, 
     """
     modes, likelihood = whole.prior.modes, whole.likelihood(h)
     state = likelihood.state(theta)
-    gradient, predicted = likelihood.gradient(state, modes), state.calibrated - state.unexplained
+    gradient, predicted = state.gradient(modes), state.predicted
     of_noise = _taken_by_noise_scale(whole, modes, state.cells.scaling * likelihood.samples.freedom)
-    information = likelihood.information(state, modes, predicted)
+    information = state.information(modes, predicted)
     information -= np.outer(of_noise, of_noise)
-    del state
-    louder = likelihood.with_noise_times(np.sqrt(2))
-    noisier = louder.information(louder.state(theta), modes, predicted / np.sqrt(2), by_noise=0.5)
+    state = LocalState(likelihood.with_noise_times(np.sqrt(2)), state.frozen)
+    noisier = state.information(modes, predicted, by_noise=0.5)
     noisier -= np.outer(of_noise, of_noise / 2)
     return gradient, information, noisier
 
@@ -125,10 +124,10 @@ def _own_fit(
     whole: WholeArray, h: Floats, quadratic: Quadratic, design: Floats
 ) -> tuple[float, Floats]:
     """Return the evidence of the measurements under the piece's own prior, and their leverages."""
-    prior = BlockPrior(whole.covariances(h))
+    prior = BlockPrior.of(whole.covariances(h))
     posterior, own = prior.condition(quadratic), whole.prior_hypers
-    log_z, cavities = posterior.log_evidence, Cavities.of(prior, posterior)
+    log_z, by_prior = posterior.log_evidence, evidence_by_prior(prior, posterior)
     if own.any():
-        log_z += fit_peak(lambda x: cavities(whole.covariances(with_part(h, own, x))), h[own]).log_z
-    followed = solve_triangular(posterior.lower, prior.pull(design.T), lower=True)
+        log_z += fit_peak(lambda x: by_prior(whole.covariances(with_part(h, own, x))), h[own]).log_z
+    followed = solve_triangular(posterior.lower, prior.transposed(design.T), lower=True)
     return log_z, (followed**2).sum(axis=0)

@@ -1,14 +1,14 @@
 """The joined problem, whose ln L is a quadratic in the gains plus one in the spectrum's numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.laplace import Quadratic
-from bayescal_ns.inference.large.problem import Averaged, LargeProblem
+from bayescal_ns.inference.large.problem import LargeProblem
 from bayescal_ns.problem.hypers import Hypers
 from bayescal_ns.problem.mode_prior import ModePrior
 
@@ -40,18 +40,13 @@ class JoinedProblem(LargeProblem):
     ) -> None:
         self._hypers, self._prior, self._of_gains = hypers, prior, of_gains
         self.n_hyper, self.prior_hypers = len(hypers.centre), hypers.of_parts("gain", "time")
-        power, vectors = np.linalg.eigh(spectrum.curvature)
-        self._spectrum, self._root = spectrum, vectors * np.sqrt(np.maximum(power, 0))
+        self._spectrum = spectrum
 
     def covariances(self, h: Floats) -> list[Floats]:
         return self._prior.covariances(h)
 
     def expand(self, u: Floats, h: Floats) -> "_At":
-        return _At(self._of_gains, u, self._by_spectrum(h)[0], self._by_spectrum)
-
-    def _by_spectrum(self, h: Floats) -> tuple[float, Floats]:
-        own = h[~self.prior_hypers]
-        return self._spectrum(own), own @ self._root
+        return _At(self, self._of_gains, u, self._spectrum, h[~self.prior_hypers])
 
     def start(self) -> Floats:
         return np.zeros(self._prior.modes.size)
@@ -68,22 +63,29 @@ class JoinedProblem(LargeProblem):
 
 @dataclass(frozen=True, eq=False)
 class _At:
-    quadratic: Quadratic
+    problem: JoinedProblem
+    of_gains: Quadratic
     u: Floats
-    of_spectrum: float
-    by_spectrum: Averaged
+    of_spectrum: Quadratic
+    h: Floats  # the spectrum's
+    spread = 0.0  # a constant is as good as any, since the curvature is fixed
 
-    @property
+    @cached_property
     def value(self) -> float:
-        return self.quadratic(self.u) + self.of_spectrum
+        return self.of_gains(self.u) + self.of_spectrum(self.h)
 
     @cached_property
     def gradient(self) -> Floats:
-        form = self.quadratic
-        return form.gradient - form.curvature @ (self.u - form.centre)
+        return self.of_gains.gradient_at(self.u)
+
+    def hyper_gradient(self, with_spread: bool = False) -> Floats:
+        return self.of_spectrum.gradient_at(self.h)
 
     def curvature(self, exact: bool) -> Floats:
-        return self.quadratic.curvature
+        return self.of_gains.curvature
 
-    def averaged(self, steps: Floats) -> Averaged:
-        return self.by_spectrum
+    def curvature_bound(self) -> Floats:
+        return self.of_gains.curvature
+
+    def frozen(self, steps: Floats) -> Callable[[Floats], "_At"]:
+        return partial(self.problem.expand, self.u)

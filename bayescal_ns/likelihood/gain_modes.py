@@ -1,15 +1,29 @@
 """The gains as a few modes of each curve, and the derivatives of ln D by them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from bayescal_ns.arrays import Complexes, Floats, Ints
+from bayescal_ns.arrays import Bools, Floats, Ints
 from bayescal_ns.likelihood.gains import GainMap
+from bayescal_ns.likelihood.local.products import mirror_lower
+
+
+def by_cell(values: Floats) -> Floats:
+    """Turn (frequency, time, row) into (cell, row)."""
+    return values.reshape(-1, values.shape[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Touching:
+    """The modes that move each row's gain, padded with factors of zero."""
+
+    modes: Ints  # (row, entry)
+    factors: Floats  # (row, entry)
+    is_common: Bools  # (entry,): whether every row has the same mode there
+    kinds: tuple[slice, slice]  # the entries that move ln |D|, and those that move arg D
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,37 +77,47 @@ class GainModes:
 
     def curvature(self, of_amplitude: Floats, of_both: Floats, of_phase: Floats) -> Floats:
         """Carry each cell's own second derivatives, each (cell, row), to u."""
-        amplitude, phase = self._designs
-        matrix = np.zeros((self.size, self.size), order="F")
+        (amplitude, phase), shapes = self._designs, self._on_cells
+        if self.gains.time.shape[1] == 1:
+            # Steady gains see only each channel's sum.
+            n_freq, shapes = self.gains.n_freq, shapes[:: len(self.gains.time)]
+            of_amplitude, of_both, of_phase = (
+                np.einsum("rft->rf", each.T.reshape(each.shape[1], n_freq, -1)).T
+                for each in (of_amplitude, of_both, of_phase)
+            )
+        matrix, by_mode = np.zeros((self.size, self.size), order="F"), shapes.T.copy()
         edges = np.searchsorted(self.source, np.arange(self.mixing.shape[1] + 1))
         for design, weights in ((amplitude, (of_amplitude, of_both)), (phase, (of_both, of_phase))):
             by_source = design.tocsc()
             for source in np.flatnonzero(np.diff(by_source.indptr)):
                 entries = slice(*by_source.indptr[source : source + 2])
-                rows, factors = by_source.indices[entries], by_source.data[entries]
-                coupling = (weights[0][:, rows] * factors) @ amplitude[rows]
-                coupling += (weights[1][:, rows] * factors) @ phase[rows]
-                own = slice(edges[source], edges[source + 1])
-                matrix[:, own] += (coupling[:, self.source] * self._on_cells).T @ self._on_cells[
+                rows, factors = by_source.indices[entries], by_source.data[entries, None]
+                coupling = amplitude[rows].T @ (weights[0].T[rows] * factors)
+                coupling += phase[rows].T @ (weights[1].T[rows] * factors)
+                own, below = slice(*edges[source : source + 2]), slice(edges[source], None)
+                matrix[below, own] += (coupling[self.source[below]] * by_mode[below]) @ shapes[
                     :, own
                 ]
+        mirror_lower(matrix)
         return matrix
 
-    def summed_columns(
-        self, by_amplitude: Complexes, by_phase: Complexes, edges: Ints
-    ) -> Iterator[tuple[Ints, Complexes]]:
-        """For each run of rows, yield the modes that touch it, and its sum's derivatives."""
-        for start, end in pairwise(edges):
-            by_source = np.zeros((len(by_amplitude), self.mixing.shape[1]), complex)
-            is_touched = np.zeros(self.mixing.shape[1], bool)
-            for design, values in zip(self._designs, (by_amplitude, by_phase), strict=True):
-                # Slicing a sparse matrix costs more than all the arithmetic of a small run.
-                entries = slice(design.indptr[start], design.indptr[end])
-                sources, column = np.unique(design.indices[entries], return_inverse=True)
-                row = np.repeat(np.arange(end - start), np.diff(design.indptr[start : end + 1]))
-                dense = np.zeros((end - start, len(sources)))
-                dense[row, column] = design.data[entries]
-                by_source[:, sources] += values[:, start:end] @ dense
-                is_touched[sources] = True
-            touched = np.flatnonzero(is_touched[self.source])
-            yield touched, by_source[:, self.source[touched]] * self._on_cells[:, touched]
+    @cached_property
+    def touching(self) -> Touching:
+        """∂ ln D / ∂u for each row, less its shape in time and frequency."""
+        n_rows, factors, is_common = len(self.gains.phase), [], []
+        modes: list[Ints] = []
+        for design in self._designs:
+            by_mode = design @ self._of_source
+            common = np.flatnonzero(np.bincount(by_mode.indices) > n_rows / 2)
+            others = np.setdiff1d(by_mode.indices, common)
+            rest = by_mode[:, others]
+            counts = np.diff(rest.indptr)
+            is_entry = np.arange(counts.max()) < counts[:, None]
+            own, own_factors = np.zeros(is_entry.shape, np.int32), np.zeros(is_entry.shape)
+            own[is_entry], own_factors[is_entry] = others[rest.indices], rest.data
+            modes += [np.tile(common.astype(np.int32), (n_rows, 1)), own]
+            factors += [by_mode[:, common].toarray(), own_factors]
+            is_common += [True] * len(common) + [False] * int(counts.max())
+        split = modes[0].shape[1] + modes[1].shape[1]
+        kinds = slice(split), slice(split, None)
+        return Touching(np.hstack(modes), np.hstack(factors), np.array(is_common, bool), kinds)

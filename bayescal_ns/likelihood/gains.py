@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from bayescal_ns.arrays import Complexes, Floats
+from bayescal_ns.arrays import Complexes, Floats, Ints
 
 _LOG_LIMIT = 60.0
 """Keeps exp() finite on a wild trial step; ln L is hopeless long before this."""
@@ -57,6 +58,34 @@ class GainMap:
     def bounded_log_gains(self, theta: Floats) -> tuple[Floats, Floats]:
         log_amplitude, angle = self.log_gains(theta)
         return np.maximum(np.minimum(log_amplitude, _LOG_LIMIT), -_LOG_LIMIT), angle
+
+    @cached_property
+    def _sparse(self) -> tuple[csr_array, Floats, Ints]:
+        """The amplitudes' design, the phases' distinct (curve, factor), and which each row has."""
+        phase = csr_array(self.phase)
+        distinct, places = np.unique([phase.indices, phase.data], axis=1, return_inverse=True)
+        counts = np.diff(phase.indptr)
+        of_row = np.full((len(counts), max(counts.max(), 1)), distinct.shape[1])
+        of_row[np.arange(of_row.shape[1]) < counts[:, None]] = places.ravel()
+        return csr_array(self.amplitude), distinct, of_row.T
+
+    def inverse_by_row(self, theta: Floats) -> tuple[Floats, Complexes]:
+        """Return ln |D| and 1 / D, which lie in memory a row at a time. A must be logarithmic.
+
+        A row's phasor is the product of a few, which are far fewer to compute than the rows.
+        """
+        amplitude, phase = (np.moveaxis(each, -1, 0) for each in self.curves(theta))
+        design, (curve, factor), of_row = self._sparse
+        log_amplitude = design @ amplitude.reshape(len(amplitude), -1)
+        log_amplitude = log_amplitude.clip(-_LOG_LIMIT, _LOG_LIMIT).reshape(
+            -1, *amplitude.shape[1:]
+        )
+        phasors = np.ones((len(curve) + 1, *amplitude.shape[1:]), complex)
+        phasors[:-1] = np.exp(-1j * factor[:, None, None] * phase[curve.astype(int)])
+        inverse = phasors[of_row[0]] * np.exp(-log_amplitude)
+        for each in of_row[1:]:
+            inverse *= phasors[each]
+        return np.moveaxis(log_amplitude, 0, -1), np.moveaxis(inverse, 0, -1)
 
     def gains(self, theta: Floats) -> Complexes:
         """Return D, as (frequency, time or 1, row)."""

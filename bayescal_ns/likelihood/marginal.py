@@ -39,8 +39,12 @@ class State:
         return self.factor.chi2(to_rows(self.residual)) + 2 * float(self.cells.scatter.sum())
 
     @property
+    def log_det(self) -> float:
+        return self.factor.log_det
+
+    @property
     def log_likelihood(self) -> float:
-        return self.cells.log_norm - 0.5 * (self.chi2 + self.factor.log_det)
+        return self.cells.log_norm - 0.5 * (self.chi2 + self.log_det)
 
     @cached_property
     def unexplained(self) -> Complexes:

@@ -10,9 +10,10 @@ from scipy.constants import speed_of_light
 
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.inference.evidence import MOST_LIVE_POINTS
-from bayescal_ns.inference.plan import affordable_draws
+from bayescal_ns.inference.plan import affordable_draws, affordable_large_draws
 from bayescal_ns.pipeline.memory import dense_rank, summed_rows
 from bayescal_ns.pipeline.size import FitSize, ModelSize
+from bayescal_ns.problem.whole_array import FLOPS_PER_CELL
 
 FIXED_SECONDS = 12.0
 """Imports and the report."""
@@ -26,9 +27,15 @@ _SEARCHING_A_CHANNEL_PAIR = 1e-5
 """The searches for delays and tilts take a grid whose size follows the number of channels."""
 
 _LEAST_DENSE_CALL, _A_CELL, _A_PIXEL_CELL = 1e-3, 1.5e-7, 3e-8
-_A_POOL, _A_NEIGHBOUR = 2e-5, 5e-5
-_WITH_ERRORS = 7.0
-"""Error terms keep every row apart, and each template is one more column."""
+_LEAST_LOCAL_CALL, _A_LOCAL_CELL, _A_POOL, _A_PAIR = 5e-3, 4e-8, 4e-6, 8e-6
+_A_TEMPLATE_CELL, _AN_ERROR_MODE_CELL = 7e-9, 6e-8
+"""What a template, and a term per baseline, add to each cell of a call."""
+_A_PATTERN_CELL, _A_KERNEL_CELL = 1.5e-6, 5e-5
+"""Of each row for the error terms' patterns, and of each pool for the sky's modes."""
+_TUNING_THE_PRIOR = 1.5
+_SEARCH_CALLS, _SEARCH_FACTORS, _TRAINING_CALLS = 100, 30, 60
+"""A gradient counts as more calls, and a curvature as factors. Training is for a hyperparameter."""
+_EVALUATIONS_PER_DRAW = 1.6
 _A_HYPERPARAMETER = 1.2
 """The surrogate's training, and the sampler's calls of it, at the default target_error."""
 _A_LIVE_POINT = 6e-3
@@ -63,7 +70,11 @@ def preparing_seconds(size: FitSize) -> float:
 def setting_up_seconds(size: FitSize) -> float:
     """The plug-ins' patterns and defaults."""
     pixels = _A_PIXEL_CELL * 12 * size.nside**2 * size.n_freq * size.config.has_sky
-    return pixels + _own_modes_seconds(size) * bool(size.config.error_kinds)
+    if not size.config.error_kinds:
+        return pixels
+    if size.pools is None:
+        return pixels + _white_modes_seconds(size)
+    return pixels + _A_PATTERN_CELL * size.n_rows * size.n_cells
 
 
 def kernel_seconds(size: FitSize) -> float:
@@ -71,16 +82,15 @@ def kernel_seconds(size: FitSize) -> float:
     if not size.config.has_sky:
         return 0.0
     if size.pools is not None:
-        return _own_modes_seconds(size) * (1 + ("baseline" in size.config.error_kinds))
+        return _A_KERNEL_CELL * len(size.pools) * size.n_cells * (1 + size.n_cells / 1000)
     rows, pixels = summed_rows(size), 6 * size.nside**2
     return rows * pixels * (_A_PIXEL_CELL + rows * _FLOP)
 
 
-def _own_modes_seconds(size: FitSize) -> float:
-    n_pools = len(size.vectors if size.pools is None else size.pools)
+def _white_modes_seconds(size: FitSize) -> float:
     # A uniform sky takes the coarsest grid that will do, and only the pixels that the beam sees.
     responding = size.n_cells * size.nside**2 * _A_PIXEL_CELL
-    return n_pools * (responding + _EIGH_FLOPS * size.n_cells**3 * _FLOP)
+    return len(size.vectors) * (responding + _EIGH_FLOPS * size.n_cells**3 * _FLOP)
 
 
 def fitting_seconds(size: FitSize, model: ModelSize) -> float:
@@ -140,11 +150,21 @@ def _dense_seconds(size: FitSize, model: ModelSize) -> float:
 
 def _local_seconds(size: FitSize, model: ModelSize) -> float:
     assert size.pools is not None
-    call = _A_CELL * size.n_cells * size.n_rows * (_WITH_ERRORS if model.n_errors else 1)
+    cells, a_cell = size.n_cells * size.n_rows, _A_LOCAL_CELL + _A_TEMPLATE_CELL * model.n_templates
+    if model.n_errors and "baseline" in size.config.error_kinds:
+        a_cell += _AN_ERROR_MODE_CELL
+    call = _LEAST_LOCAL_CALL + a_cell * cells
     if model.has_sky:
-        call += _A_POOL * len(size.pools) + _A_NEIGHBOUR * len(size.neighbourhood.pairs)
+        call += _A_POOL * len(size.pools) + _A_PAIR * len(size.neighbourhood.pairs)
     factor = model.n_modes**3 / 3 * _FLOP
-    anchoring = 250 * call + 40 * factor
+    search = _TUNING_THE_PRIOR + _SEARCH_CALLS * call + _SEARCH_FACTORS * factor
     if size.config.sampler.engine == "laplace":
-        return anchoring
-    return anchoring + 200 * call + _draws(size, 100) * (3 * call + 1.5 * factor)
+        return search
+    evaluations = _EVALUATIONS_PER_DRAW * _draws(
+        size, affordable_large_draws(FLOPS_PER_CELL * cells, model.n_modes)
+    )
+    return (
+        1.5 * search
+        + _TRAINING_CALLS * model.n_likelihood_hyper * call
+        + evaluations * (call + factor / 2)
+    )

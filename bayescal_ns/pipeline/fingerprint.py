@@ -17,10 +17,12 @@ from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.load import Config
 from bayescal_ns.config.options import as_plain
 from bayescal_ns.joining.whole import Whole
+from bayescal_ns.likelihood.structures import PerPool, Structure, having
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.results.changes import (
     JOINED_PIECES,
+    LOCAL_APPROXIMATION,
     LOCAL_COVARIANCE,
     NOISE_WITH_SOLVED_H,
     SHARE_OF_SOLVED_H,
@@ -71,6 +73,7 @@ def of_fit(fit: FitData, config: Config) -> dict[str, Any]:
         SHARE_OF_SOLVED_H: _sketch(np.sum(samples.absorbed)) if fit.h_used_more else None,
         "sky grid": grid,
         LOCAL_COVARIANCE: fit.neighbourhood and [len(field.vectors), fit.neighbourhood.count],
+        LOCAL_APPROXIMATION: fit.neighbourhood and "a reduced basis",
         **{f"data.{key}": name.upper() for key, name in columns.items() if name},
     }
 
@@ -148,14 +151,25 @@ def of_competitor(competitor: Competitor, config: Config) -> dict[str, Any]:
     return described
 
 
+def _fixed_part(structure: Structure) -> Floats:
+    return structure.spectral if isinstance(structure, PerPool) else structure.pattern
+
+
 def of_outputs(problem: CalibrationProblem) -> dict[str, Any]:
     """Describe what the plug-ins return, which shows a change in anything that they rest on."""
     parts: dict[str, list[Floats]] = {"spectrum": [], "sky prior": [], "gain prior": []}
-    parts["errors"] = [np.arcsinh(_sketch(each.pattern)["sketch"]) for each in problem.errors]
+    patterns = (each for error in problem.errors for each in error.structures)
+    parts["errors"] = [np.arcsinh(_sketch(_fixed_part(each))["sketch"]) for each in patterns]
     for offset in (0.0, 1.1, -0.9):
         h = offset * np.cos(np.arange(problem.n_hyper))
-        parts["errors"] += [np.log([each.amplitude(h) + 1e-300]) for each in problem.errors]
-        spectra = [term.spectral(h) for term in problem.terms]
+        errors = [each for error in problem.errors for each in error.covariances(h)]
+        amplitudes = [each.amplitude for each in errors if not isinstance(each, PerPool)]
+        parts["errors"] += [np.log([each + 1e-300]) for each in amplitudes]
+        spectra = [sky.spectral(h) for sky in problem.sky]
+        if not problem.whole_array:
+            size = len(problem.data.known) + 1
+            spectra += [np.full((size, size), each**2) for each in amplitudes]
+        spectra += [each.spectral for each in having(PerPool, errors)]
         parts["spectrum"] += [each / (np.abs(each).max() or 1) for each in spectra]
         parts["sky prior"] += [np.log(each.max() + 1e-300) for each in spectra]
         for _, pattern in (sky.pattern(h) for sky in problem.sky):

@@ -58,8 +58,8 @@ def title(key: str, name: str) -> str:
     return f"{key} {printable(name)}"
 
 
-def announce(row: dict[str, Any], doubts: list[str]) -> None:
+def announce(row: dict[str, Any], warnings: list[str]) -> None:
     progress = Progress(title(row["fit"], row["model"]))
     outcome = f"ln Z = {row['log_z']:.2f} ± {row['log_z_err']:.2f} in {row['seconds']:.0f} s"
-    log.info("%s: %s%s", progress.title, outcome, "".join(f"; {doubt}" for doubt in doubts))
+    log.info("%s: %s%s", progress.title, outcome, "".join(f"; {warning}" for warning in warnings))
     progress.finish()

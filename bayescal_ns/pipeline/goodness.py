@@ -9,14 +9,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal.windows import hann
 from scipy.special import gammaincc
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.calibration.delays import Band
 from bayescal_ns.calibration.network import chunks, divide
+from bayescal_ns.likelihood.local.likelihood import LocalState
 from bayescal_ns.likelihood.marginal import State
-from bayescal_ns.likelihood.pooled import PooledState
 from bayescal_ns.problem.data import FitData
 
 CHANCE = 1e-3
@@ -62,7 +61,7 @@ class Goodness:
 
 
 def goodness(
-    fit: FitData, state: State | PooledState, scale: float, is_sampled: bool, chi2: float
+    fit: FitData, state: State | LocalState, scale: float, is_sampled: bool, chi2: float
 ) -> Goodness:
     """``chi2`` is the reduced one, at the noise's ``scale``, which may be sampled."""
     residual, expected = _of_samples(fit, state)
@@ -116,7 +115,7 @@ def _of_level(scale: float, is_sampled: bool, chi2: float, freedom: float) -> It
         yield f"χ²/dof is {chi2:.2f}, so the model or the noise level is wrong"
 
 
-def _of_samples(fit: FitData, state: State | PooledState) -> tuple[Complexes, Floats]:
+def _of_samples(fit: FitData, state: State | LocalState) -> tuple[Complexes, Floats]:
     """Return each sample's residual, and its mean square: 2 where nothing is fitted.
 
     It is its part of its cell's α, plus its scatter about the cell's average.
@@ -140,7 +139,7 @@ def _by_delay(fit: FitData, residual: Complexes, channel: Ints, time: Ints) -> P
     place = np.cumsum(np.bincount(series) > 0) - 1
     spectra = np.zeros((place[-1] + 1, n_freq), complex)
     spectra[place[series], channel] = residual
-    taper = hann(n_freq + 2)[1:-1]
+    taper = np.hanning(n_freq + 2)[1:-1]
     turns = np.arange(n_freq // 2 + 1) / (np.ptp(band.steps) + 1)
     waves = taper[:, None] * np.exp(2j * np.pi * np.outer(band.steps, turns))
     power = np.zeros(len(turns))

@@ -27,6 +27,8 @@ from bayescal_ns.results.records import FitRecord
 from bayescal_ns.sky.known import KnownSkyModel
 from bayescal_ns.sky.patterns import Projector
 
+_LARGEST_DENSE_GB = 16.0
+
 
 @contextmanager
 def working(progress: bool) -> Iterator[None]:
@@ -108,12 +110,15 @@ class Inputs:
         return make(observation, calibration, config, self.known), size
 
     def settle_form(self, size: FitSize) -> FitSize:
-        """Take the exact dense form where it is asked for, or else where it fits in memory."""
+        """Take the exact dense form where it is asked for, or else where it is small enough.
+
+        That never depends on the machine or the ranks, since the two forms are different models.
+        """
         config, key = self.config, size.span.key
         if config.sky.covariance != "local" and not config.needs_local:
-            if config.sky.covariance == "dense":
+            allowed = 1e9 * (config.sampler.max_memory_gb or _LARGEST_DENSE_GB)
+            if config.sky.covariance == "dense" or memory.job_bytes(size) <= allowed:
                 limits.require(memory.job_bytes, size, f"{key} with the dense covariance")
-            if memory.job_bytes(size) <= memory.available_bytes(config):
                 return size
         if not config.sampler.repartition or config.sampler.surrogate is False:
             raise BayesCalError(
@@ -130,8 +135,10 @@ class Inputs:
         problems = [CalibrationProblem(fit, name, each) for name, each in competitors.items()]
         for each in problems:
             each.gain_prior.sources(each.centre, each.gains)
-            for term in each.terms:
-                term.spectral(each.centre)
+            for sky in each.sky:
+                sky.spectral(each.centre)
+            for error in each.errors:
+                error.covariances(each.centre)
         return problems
 
 

@@ -77,19 +77,18 @@ class Job:
             else:
                 # Built here, a kernel serves every process that is forked.
                 for problem in waiting if team.size == 1 else []:
-                    problem.covariances(problem.centre)
+                    problem.prepare()
                 costs = [duration.relative_time(problem.competitor) for problem in waiting]
                 team.spread(partial(self._fit, record), waiting, costs)
             self.conclude(span.key, problems)
         return None
 
     def _fit(self, fit: FitRecord, problem: CalibrationProblem, team: Team) -> None:
-        posed = problem.whole_array or problem
-        evidence, run = self.fitter.evidence(posed, fit.key, problem.name, team)
+        evidence, run = self.fitter.evidence(problem.posed, fit.key, problem.name, team)
         evidence = evidence.with_log_prior(problem.log_prior())
         record = result_record(problem, evidence, run)
         self.save(fit, problem, evidence, record)
-        announce(record.row, evidence.doubts)
+        announce(record.row, evidence.warnings)
 
     def load(self, key: str, name: str) -> object:
         return self.store.load_model(key, name)

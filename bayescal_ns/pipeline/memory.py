@@ -18,10 +18,10 @@ _GB = 1e9
 _INTERPRETER_BYTES = 4e8
 _BYTES_PER_SAMPLE = 90
 """Reading and relative calibration hold about this much for each raw sample."""
-_BYTES_PER_POOLED_CELL = 500
-"""The samples, the state at one set of gains, and the terms of its derivatives."""
-_COPIES_OF_A_COLUMN, _FROZEN_COLUMNS = 6, 12
-"""With error terms: for each template, and for the gains' cloud, which then keeps every row."""
+_BYTES_PER_POOLED_CELL = 400
+"""The samples, the state at one set of gains, its probes, and the terms of its derivatives."""
+_BYTES_PER_ERROR_CELL = 100
+"""The products of each row with its own modes. Each template adds a complex number."""
 
 _BYTES_PER_JOINED_GAIN = 200
 """For each antenna, channel and node: the record, the gains' moments and the gain file."""
@@ -96,9 +96,9 @@ def joining_bytes(size: FitSize) -> float:
 
 
 def _local_bytes(size: FitSize, model: ModelSize) -> float:
-    copies = _COPIES_OF_A_COLUMN * model.n_templates + _FROZEN_COLUMNS * bool(model.n_errors)
-    by_cell = (_BYTES_PER_POOLED_CELL + 16 * copies) * size.n_cells * size.n_rows
-    numbers = 6 * model.n_modes**2 + 3 * 400 * model.n_theta  # the curvatures, and the draws
+    of_errors = _BYTES_PER_ERROR_CELL * bool(model.n_errors) + 16 * model.n_templates
+    by_cell = (_BYTES_PER_POOLED_CELL + of_errors) * size.n_cells * size.n_rows
+    numbers = 5 * model.n_modes**2 + 3 * 800 * model.n_theta  # the curvatures, and the draws
     if model.has_sky or model.n_errors:
         # The grid, and one group's response with its covariance.
         numbers += (5 * size.n_cells + 20) * 6 * size.nside**2 + 8 * size.n_cells**2

@@ -9,7 +9,7 @@ import numpy as np
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.load import Config
-from bayescal_ns.likelihood.local_modes import Neighbourhood
+from bayescal_ns.likelihood.local.kernel import Neighbourhood
 from bayescal_ns.observation.types import Array, Span
 from bayescal_ns.plugins import Curves
 from bayescal_ns.problem.hypers import Hypers
@@ -125,6 +125,7 @@ class ModelSize:
     n_theta: int  # the gain parameters, in channels
     n_modes: int  # and in the modes of their prior
     n_hyper: int  # about, since a sky prior's defaults come from the data
+    n_likelihood_hyper: int  # those of them that are not the gain prior's
     has_sky: bool
     n_errors: int
     n_templates: int
@@ -151,11 +152,13 @@ class ModelSize:
                     n_steady += len(curves.reference) * (own - series.drifting)
                     n_steady += size.n_freq * (series.common is not None)
         n_terms, errors = min(n_terms, size.n_time), competitor.errors or ()
+        n_hyper = len(competitor.hyperparameters) + len(competitor.sky_priors)
         return cls(
             n_curves=n_curves,
             n_theta=n_curves * n_terms * size.n_freq,
             n_modes=n_steady + (n_modes - n_steady) * n_terms,
-            n_hyper=len(competitor.hyperparameters) + len(competitor.sky_priors),
+            n_hyper=n_hyper,
+            n_likelihood_hyper=n_hyper - int(hypers.of_parts("gain", "time").sum()),
             has_sky=bool(competitor.sky_priors),
             n_errors=len(errors),
             n_templates=_TEMPLATES_OF_A_TERM * sum(each.kind == "shared" for each in errors),

@@ -80,9 +80,9 @@ def result_record(
     """``run`` holds the entries of the row that say how the job was run."""
     fit, draws, weights = problem.data, evidence.draws, evidence.weights
     assert draws.theta is not None
-    columns = evidence_columns(problem.name, fit.field.span, evidence, evidence.doubts)
+    columns = evidence_columns(problem.name, fit.field.span, evidence, evidence.warnings)
 
-    likelihood = (problem.whole_array or problem).likelihood(evidence.best_h)
+    likelihood = problem.posed.likelihood(evidence.best_h)
     state = likelihood.state(evidence.best_theta)
     to_jansky = (fit.samples.count > 0) / np.where(state.root_weight > 0, state.root_weight, 1)
     fitted = min(columns["dimensionality"], len(evidence.best_theta))
@@ -115,7 +115,7 @@ def result_record(
     return ResultRecord(
         row=row,
         settings=problem.competitor.as_table(),
-        warnings=evidence.doubts,
+        warnings=evidence.warnings,
         notes=notes,
         hyper_names=[hyper.name for hyper in problem.competitor.hyperparameters],
         linear=bool(problem.gains.linear),
@@ -159,13 +159,15 @@ def noting_noise_of_h(record: ResultRecord, fit: FitRecord) -> ResultRecord:
 
 
 def evidence_columns(
-    model: str, span: Span, evidence: Evidence, doubts: list[str]
+    model: str, span: Span, evidence: Evidence, warnings: list[str]
 ) -> dict[str, Any]:
     """Return the entries of a row that a single fit and a joined one get in the same way."""
-    from anesthetic import Samples
-
     # Against the prior π, from the exact ln L: the chain's own ln L′ would give them against q.
-    log_l = Samples(evidence.draws.log_likelihood, columns=["logL"], weights=evidence.weights).logL
+    log_l, weights = evidence.draws.log_likelihood, evidence.weights
+    mean = float(np.average(log_l, weights=weights))
+    # Bessel's correction is infinite where a failed check has left all the weight on one draw.
+    freedom = max(1 - float(weights @ weights) / weights.sum() ** 2, 0.5)
+    variance = float(np.average((log_l - mean) ** 2, weights=weights) / freedom)
     return {
         "model": model,
         "polarization": span.polarization,
@@ -176,12 +178,12 @@ def evidence_columns(
         "high_mhz": float(span.freqs_hz[-1] / 1e6),
         "log_z": evidence.log_z,
         "log_z_err": evidence.error,
-        "log_l_mean": float(log_l.mean()),
-        "d_kl": float(log_l.mean()) - evidence.log_z,
-        "dimensionality": 2 * float(log_l.var()),
+        "log_l_mean": mean,
+        "d_kl": mean - evidence.log_z,
+        "dimensionality": 2 * variance,
         "n_hyperparameters": evidence.draws.h.shape[1],
-        "check": "warn" if doubts else "pass",
-        "warnings": ". ".join(doubts),
+        "check": "warn" if warnings else "pass",
+        "warnings": ". ".join(warnings),
         **_sampling_columns(evidence),
     }
 
@@ -196,7 +198,7 @@ def _sampling_columns(evidence: Evidence) -> dict[str, Any]:
         "check_log_z_err": sampling.check_error,
         "correction": sampling.correction,
         "ess": sampling.check.ess,
-        "check_points": len(sampling.check.visits),
+        "check_points": len(sampling.check.evaluations),
         "pareto_k": sampling.check.pareto_k,
         "insertion_p": sampling.insertion_p,
         "surrogate": sampling.used_surrogate,

@@ -12,12 +12,11 @@ from bayescal_ns.calibration.relative.leverage import absorbed_freedom
 from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.load import Config
 from bayescal_ns.config.sections import NoiseSettings
-from bayescal_ns.likelihood.local_modes import Neighbourhood
+from bayescal_ns.likelihood.local.basis import Pools
+from bayescal_ns.likelihood.local.kernel import LocalKernel, Neighbourhood
 from bayescal_ns.likelihood.noise import AmplifiedNoise, NoiseLaw, RawNoise
-from bayescal_ns.likelihood.pooled_factor import Pools
 from bayescal_ns.likelihood.samples import Samples, per_row
 from bayescal_ns.likelihood.solvers.dense import DenseSolver
-from bayescal_ns.likelihood.solvers.local import LocalSolver
 from bayescal_ns.likelihood.solvers.solver import Solver
 from bayescal_ns.observation.types import Observation
 from bayescal_ns.problem.pooling import local_nside, neighbourhood_of, pool_groups
@@ -27,6 +26,9 @@ from bayescal_ns.sky.beam_choice import make_beam
 from bayescal_ns.sky.field import SkyField
 from bayescal_ns.sky.geometry import default_nside
 from bayescal_ns.sky.known import KnownSkyModel
+from bayescal_ns.sky.local_kernel import boresight_fringe
+
+_LOUDNESS_MARGIN = 4.0
 
 
 @dataclass(eq=False)
@@ -54,7 +56,7 @@ class FitData:
 
     @property
     def neighbourhood(self) -> Neighbourhood | None:
-        return self.solver.neighbourhood if isinstance(self.solver, LocalSolver) else None
+        return self.pools.neighbourhood if self.pools else None
 
     @cached_property
     def root_weight(self) -> Floats:
@@ -85,16 +87,32 @@ class FitData:
 
     @cached_property
     def error_field(self) -> ErrorField:
-        edges = self.pools.edges if self.pools else np.arange(len(self.vectors) + 1)
-        return ErrorField(self.row_field, edges, self.at_reference)
+        edges = self.pools.edges if self.pools else None
+        return ErrorField(self.row_field, self.at_reference, edges)
+
+    @cached_property
+    def loudness(self) -> Floats:
+        """(pool,): a bound on the signal-to-noise power of the missing sky.
+
+        It is that of the pool's mean residual at the reference gains, with a margin.
+        """
+        assert self.pools is not None
+        (calibrated, weight), total = self.at_reference(), self.pools.total
+        residual = total(weight * (calibrated - self.known) * self.pools.offset_fringe.conj())
+        power = divide(np.abs(residual) ** 2, total(weight)).sum(axis=(0, 1))
+        return _LOUDNESS_MARGIN * np.maximum(power, weight[..., 0].size)
+
+    @cached_property
+    def common_modes(self) -> dict[tuple[LocalKernel, ...], list[Floats]]:
+        """The reduced bases that have been found, which competitors with one pattern share."""
+        return {}
 
     @cached_property
     def kernels(self) -> SkyKernels:
+        weight = 2 * self.samples.nominal.weight
         if self.pools is None:
-            return SkyKernels(self.field, np.sqrt(2 * self.samples.nominal.weight))
-        calibrated, weight = self.at_reference()
-        loudness = self.pools.total((weight * np.abs(calibrated) ** 2).sum(axis=(0, 1)))
-        return SkyKernels(self.field, np.sqrt(self.pools.nominal), self.neighbourhood, loudness)
+            return SkyKernels(self.field, weight)
+        return SkyKernels(self.field, self.pools.total(weight), self.neighbourhood, self.loudness)
 
 
 def _choose_noise(settings: NoiseSettings) -> NoiseLaw:
@@ -141,9 +159,8 @@ def make_local_fit_data(
         model_good=modelled > 0,
         nside=config.sky.nside or needed,
     )
-    pools = Pools(pooling.edges, total(2 * data.samples.nominal.weight), pooling.lift)
-    solver = LocalSolver(neighbourhood)
-    return replace(data, field=field, needed_nside=needed, solver=solver, pools=pools)
+    pools = Pools(pooling.edges, neighbourhood, boresight_fringe(field), pooling.offset_fringe)
+    return replace(data, field=field, needed_nside=needed, pools=pools)
 
 
 def _apart(observation: Observation, absorbed: Floats | None) -> tuple[Observation, Floats | None]:

@@ -17,7 +17,7 @@ _PROBES = 12
 _ROUNDING = 1e-9
 """A direction of those bases that is weaker than this, in proportion, is rounding error."""
 _SPANNED = 1e-6
-"""A basis that the modes miss by more than this was not among the probes."""
+"""A basis that the modes miss by more than this, in rms, was not among the probes."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,8 @@ class ModePrior:
             basis = sources[stack.kind].basis
             basis = basis if len(basis) == 1 else basis[stack.members]
             within = stack.shapes.mT @ basis
-            if np.abs(stack.shapes @ within - basis).max() > _SPANNED * np.abs(basis).max():
+            whole = np.vdot(basis, basis) * len(within) / len(basis)
+            if whole - np.vdot(within, within) > _SPANNED**2 * whole:
                 with self._hypers.at(h):
                     raise BayesCalError(
                         "the gain prior takes a shape that is rare in its prior; widen that"

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.config.load import Config
-from bayescal_ns.likelihood.local_modes import Neighbourhood
+from bayescal_ns.likelihood.local.kernel import Neighbourhood
 from bayescal_ns.observation.fringe import path_fringe
 from bayescal_ns.observation.groups import redundant_groups
 from bayescal_ns.observation.types import Array, Observation, Span
@@ -19,8 +19,8 @@ _HEIGHT_WEIGHT = 0.25
 """Within 30° of the zenith, a height moves the fringe this much as the same step sideways."""
 _NEIGHBOURS = ((100, 18), (400, 6), (1000, 3))
 """Up to so many pools, so many neighbours; beyond, none. That bounds the time of a call."""
-_FEWEST_APPROXIMATED, _FINEST_EXACT_NSIDE = 20, 128
-"""With fewer pools than this on a grid no finer, every neighbour is cheap to keep."""
+_FEWEST_APPROXIMATED, _MOST_EXACT_RESPONSES = 20, 2e7
+"""With fewer pools, and fewer visibilities times dense pixels, every neighbour is cheap to keep."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Pooling:
     groups: Ints
     edges: Ints  # (pool + 1,)
     vectors: Floats  # (pool, 3)
-    lift: Complexes  # (frequency, time or 1, group)
+    offset_fringe: Complexes  # (frequency, time or 1, group): the boresight's, on each one's offset
 
 
 def pool_groups(
@@ -45,9 +45,11 @@ def pool_groups(
         is_reversed, pool, means = pool_by_vector(vectors, span, config, aperture_m)
     order = np.argsort(pool, kind="stable")
     offsets = (np.where(is_reversed[:, None], -vectors, vectors) - means[pool])[order]
-    lift = path_fringe(span.boresight[: 1 if _is_zenith(span) else None] @ offsets.T, span.freqs_hz)
+    fringe = path_fringe(
+        span.boresight[: 1 if _is_zenith(span) else None] @ offsets.T, span.freqs_hz
+    )
     edges = np.r_[0, np.cumsum(np.bincount(pool))]
-    return Pooling(groups[order], edges, means, lift), groups[is_reversed]
+    return Pooling(groups[order], edges, means, fringe), groups[is_reversed]
 
 
 def _is_zenith(span: Span) -> bool:
@@ -80,7 +82,8 @@ def neighbourhood_of(
 ) -> Neighbourhood:
     """``count`` is ``sky.neighbours``. The default depends on the data alone."""
     n_pools = len(vectors)
-    if count is None and n_pools < _FEWEST_APPROXIMATED and dense_nside <= _FINEST_EXACT_NSIDE:
+    responses = n_pools * len(span.freqs_hz) * len(span.lsts) * 12 * dense_nside**2
+    if count is None and n_pools < _FEWEST_APPROXIMATED and responses < _MOST_EXACT_RESPONSES:
         count = n_pools
     if count is None:
         count = min(next((m for most, m in _NEIGHBOURS if n_pools <= most), 0), max(n_pools - 2, 0))

@@ -10,20 +10,21 @@ from bayescal_ns.inference.problem import LatentPrior
 from bayescal_ns.likelihood.marginal import MarginalLikelihood
 from bayescal_ns.likelihood.noise import NoiseLaw
 from bayescal_ns.likelihood.solvers.solver import Covariance
+from bayescal_ns.likelihood.structures import Structure
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.features import SurrogateFeatures
 from bayescal_ns.problem.gain_prior import CurvePrior, GainFrame
 from bayescal_ns.problem.hypers import Hypers
-from bayescal_ns.problem.terms.instrument import Error, Templates, with_errors
+from bayescal_ns.problem.terms.dense_form import DenseForm
+from bayescal_ns.problem.terms.instrument import Error, with_errors
 from bayescal_ns.problem.terms.missing_sky import MissingSky, count_maps, with_sky_defaults
-from bayescal_ns.problem.terms.term import CovarianceTerm
-from bayescal_ns.problem.whole_array import WholeArray
+from bayescal_ns.problem.terms.term import Term
+from bayescal_ns.problem.whole_array import FLOPS_PER_CELL, WholeArray
 
 _SAME_GAINS = 0.05
 """Two modes whose gains differ by less than this on average are aliases of one solution."""
-_FLOPS_PER_CELL = 1000
 _FLOPS_PER_MODE_ENTRY = 20
-"""A call's work on each cell, and its one or two reads of the modes, in units of arithmetic."""
+"""A call's one or two reads of the modes, in units of arithmetic."""
 
 
 class CalibrationProblem:
@@ -38,9 +39,7 @@ class CalibrationProblem:
     data
         The samples, with the noise and the solver that all competitors share.
     terms
-        What is integrated out of L by the solver.
-    errors
-        The instrument's own, which the dense form has among its terms.
+        What is integrated out of L: the ``sky``, and the instrument's ``errors``.
     whole_array
         With the local covariance, the same parts in the form that inference then takes.
     """
@@ -48,7 +47,7 @@ class CalibrationProblem:
     def __init__(self, data: FitData, name: str, competitor: Competitor) -> None:
         self.data, self.name = data, name
         competitor = with_sky_defaults(Hypers(name, competitor), data.field)
-        self.competitor = with_errors(Hypers(name, competitor), data)
+        self.competitor, structures = with_errors(Hypers(name, competitor), data)
         self.hypers = hypers = Hypers(name, self.competitor)
         self.centre, self.n_hyper = hypers.centre, len(hypers.centre)
         self.n_maps = count_maps(hypers, data.field)
@@ -57,11 +56,12 @@ class CalibrationProblem:
         sky_parts = [part for part in self.competitor.parts if part.startswith("sky")]
         self.sky = [MissingSky(data, hypers, part) for part in sky_parts]
         error_parts = [part for part in self.competitor.parts if part.startswith(ERRORS)]
-        self.errors = [Error(data, hypers, part) for part in error_parts]
+        self.errors = [
+            Error(data, hypers, *each) for each in zip(error_parts, structures, strict=True)
+        ]
         self.error_hypers = hypers.of_parts(*error_parts)
-        self.terms: list[CovarianceTerm] = [*self.sky]
-        if not data.neighbourhood:
-            self.terms += [Templates(data, each, self.n_hyper) for each in self.errors]
+        self.terms: list[Term] = [*self.sky, *self.errors]
+        self._dense_form = DenseForm(data)
         self.prior_hypers = hypers.of_parts("gain", "time")
         self.kernel_hypers = np.zeros(self.n_hyper, bool)
         for term in self.terms:
@@ -69,6 +69,15 @@ class CalibrationProblem:
         reshaped = hypers.of_parts("spectrum").any() or self.n_maps > 1 or self.kernel_hypers.any()
         self._steady = self.n_hyper > 0 and not reshaped
         self.whole_array = WholeArray(self) if data.neighbourhood else None
+
+    @property
+    def posed(self) -> "WholeArray | CalibrationProblem":
+        """The form that inference takes."""
+        return self.whole_array or self
+
+    def prepare(self) -> None:
+        """Build what is costly, and shared with other competitors."""
+        self.posed.likelihood(self.centre)
 
     def prior(self, h: Floats) -> LatentPrior:
         return self.gain_prior.at(h, self.gains)
@@ -82,8 +91,12 @@ class CalibrationProblem:
             level = competitor.noise
             return self.data.noise.at(abs(level.scale), abs(level.receiver_sigma))
 
+    def structures(self, h: Floats) -> list[Structure]:
+        return [each for term in self.terms for each in term.covariances(h)]
+
     def covariances(self, h: Floats, ratio: float = 1.0) -> list[Covariance]:
-        parts = (each for term in self.terms for each in term.covariances(h))
+        """Return the same in the dense form."""
+        parts = map(self._dense_form, self.structures(h))
         return [Covariance(kernel, ratio * spectral) for kernel, spectral in parts]
 
     def likelihood(self, h: Floats, slack: float = 1.0) -> MarginalLikelihood:
@@ -111,7 +124,7 @@ class CalibrationProblem:
 
     def call_flops(self, h: Floats) -> float:
         likelihood = self.likelihood(h)
-        flops = _FLOPS_PER_CELL * likelihood.known.size
+        flops = FLOPS_PER_CELL * likelihood.known.size
         if not likelihood.factor_is_fixed:
             return flops + self._solver_flops(h)
         entries = sum(term.kernel.modes.vectors.size for term in likelihood.terms)
@@ -131,4 +144,4 @@ class CalibrationProblem:
     @cached_property
     def features(self) -> SurrogateFeatures:
         direct = self.prior_hypers | self.kernel_hypers | self.error_hypers
-        return SurrogateFeatures(self.data, self.hypers, direct, self.terms)
+        return SurrogateFeatures(self.data, self.hypers, direct, self.sky, self.errors)

@@ -23,7 +23,7 @@ def _interchangeable(problem: CalibrationProblem, options: list[list[int]]) -> b
     for first in range(problem.n_maps - 1):
         pair, swapped = np.array(options)[:, first : first + 2], h.copy()
         swapped[pair] = h[pair[:, ::-1]]
-        before, after = ([term.spectral(x) for term in problem.terms] for x in (h, swapped))
+        before, after = ([term.spectral(x) for term in problem.sky] for x in (h, swapped))
         if not np.allclose(after, before, rtol=1e-10, atol=0):
             return False
     return True

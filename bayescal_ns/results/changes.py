@@ -8,6 +8,7 @@ import numpy as np
 NOISE_WITH_SOLVED_H = "the stated noise, with H solved"
 SHARE_OF_SOLVED_H = "the fit's share in solving H, which release 0.1.0 counted by baselines"
 LOCAL_COVARIANCE = "sky.covariance or sky.neighbours"
+LOCAL_APPROXIMATION = "the local covariance's approximation, which release 0.2.0 made otherwise"
 JOINED_PIECES = "calibration.join or the pieces that are joined"
 DATA_PARTS = (
     JOINED_PIECES,
@@ -18,6 +19,7 @@ DATA_PARTS = (
     NOISE_WITH_SOLVED_H,
     SHARE_OF_SOLVED_H,
     LOCAL_COVARIANCE,
+    LOCAL_APPROXIMATION,
 )
 """What must agree before evidences may be compared. The rest may differ between competitors."""
 _ROUNDING = 1e-6

@@ -48,10 +48,20 @@ def aberrate(directions: Floats, time_jd: float) -> Floats:
 
 
 def pixel_directions(nside: int) -> Floats:
-    """Return the ICRS unit vectors (pixel, 3) of the HEALPix grid, in RING order."""
-    import healpy
+    """Return the ICRS unit vectors (pixel, 3) of the HEALPix grid, in RING order.
 
-    return np.column_stack(healpy.pix2vec(nside, np.arange(12 * nside**2)))
+    healpy gives the same, but imports matplotlib, and astropy-healpix takes only powers of two.
+    """
+    ring = np.arange(1, 4 * nside)
+    from_pole = np.minimum(ring, 4 * nside - ring)
+    quarter, is_polar = np.minimum(from_pole, nside), from_pole < nside
+    z = np.where(is_polar, 1 - from_pole**2 / (3 * nside**2), (4 - 2 * from_pole / nside) / 3)
+    shift = np.where(is_polar | ((ring - nside) % 2 == 0), 0.5, 0.0)
+    own = np.repeat(ring - 1, 4 * quarter)
+    place = np.arange(12 * nside**2) - (4 * (np.cumsum(quarter) - quarter))[own]
+    angle, across = np.pi / 2 * (place + shift[own]) / quarter[own], np.sqrt(1 - z**2)[own]
+    z = (z * np.sign(2 * nside - ring))[own]
+    return np.column_stack([across * np.cos(angle), across * np.sin(angle), z])
 
 
 def pixel_area(nside: int) -> float:

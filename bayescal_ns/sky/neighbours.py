@@ -5,7 +5,7 @@ from scipy.constants import speed_of_light
 from scipy.spatial import KDTree
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.likelihood.local_modes import Neighbourhood
+from bayescal_ns.likelihood.local.kernel import Neighbourhood
 
 _CANDIDATES = 8
 """Times the count wanted: half of a group's nearest come later, and the final ranking differs."""
@@ -22,10 +22,10 @@ def choose_neighbours(
 
     A group's mirror image, at −b, counts as the group.
     """
-    n_groups, tour = len(vectors), KDTree(vectors).indices
+    n_groups = len(vectors)
     if count == 0 or count >= n_groups - 1:
         earlier = [np.arange(min(count, group)) for group in range(n_groups)]
-        return Neighbourhood(earlier, [np.zeros_like(each) for each in earlier], count, tour)
+        return Neighbourhood(earlier, [np.zeros_like(each) for each in earlier], count)
     both, stretch = np.concatenate([vectors, -vectors]), freqs_hz[-1] / freqs_hz[0]
     nearest = KDTree(both).query(vectors, min(_CANDIDATES * (count + 1), len(both)))[1]
     earlier, senses = [], []
@@ -42,7 +42,7 @@ def choose_neighbours(
         chosen = chosen[np.argsort(chosen % n_groups)]
         earlier.append(chosen % n_groups)
         senses.append(np.where(chosen < n_groups, 1, -1))
-    return Neighbourhood(earlier, senses, count, tour)
+    return Neighbourhood(earlier, senses, count)
 
 
 def widest_separation(
@@ -60,8 +60,7 @@ def widest_separation(
     fixed_to_sky = vectors @ rotations[[0, len(rotations) // 2, -1]]
     ends = np.multiply.outer(freqs_hz[[0, -1]] / speed_of_light, fixed_to_sky)
     corners = ends.reshape(-1, *vectors.shape).swapaxes(0, 1)
-    own = [(group, group, 1) for group in range(len(vectors))]
-    first, second, sense = np.array(own + neighbourhood.pairs).T
+    first, second, sense = neighbourhood.pair_table
     widest = 0.0
     for sign in (1, -1):
         taken = sense != -sign

@@ -51,7 +51,9 @@ def within_cut(enu: Floats, zenith_cut_deg: float) -> Bools:
     return enu[:, 2] > np.cos(np.radians(zenith_cut_deg))
 
 
-def fringes(enu: Floats, vectors: Floats, freqs_hz: Floats) -> Iterator[Complexes]:
+def fringes(
+    enu: Floats, vectors: Floats, freqs_hz: Floats, dtype: type = complex
+) -> Iterator[Complexes]:
     """Yield exp(+2πi b·l/λ) as (group, direction) for each channel, reusing one array.
 
     Over evenly spaced channels each fringe is the last one times a fixed step, and a product is
@@ -62,7 +64,7 @@ def fringes(enu: Floats, vectors: Floats, freqs_hz: Floats) -> Iterator[Complexe
     spacing_hz = (freqs_hz[-1] - freqs_hz[0]) / max(len(freqs_hz) - 1, 1)
     if np.ptp(np.diff(freqs_hz, append=freqs_hz[-1] + spacing_hz)) > slack_hz:
         spacing_hz = np.median(np.diff(freqs_hz))
-    fringe = np.empty(phase_per_hz.shape, complex)
+    fringe = np.empty(phase_per_hz.shape, dtype)
     step = None
     reached_hz = np.inf
     for freq_hz in freqs_hz:
@@ -78,6 +80,7 @@ def fringes(enu: Floats, vectors: Floats, freqs_hz: Floats) -> Iterator[Complexe
 
 
 def _phasor(phase: Floats, out: Complexes) -> Complexes:
+    phase = phase.astype(out.real.dtype, copy=False)
     np.cos(phase, out=out.real)
     np.sin(phase, out=out.imag)
     return out

@@ -14,8 +14,8 @@ _COLUMNS = ("runs", "right", "right, warned", "wrong, warned", "wrong, passed")
 
 def verdict(outcome: trial.Outcome) -> str:
     if outcome.evidence_is_right and outcome.posterior_is_right:
-        return "right, warned" if outcome.doubts else "right"
-    return "wrong, warned" if outcome.doubts else "wrong, passed"
+        return "right, warned" if outcome.warnings else "right"
+    return "wrong, warned" if outcome.warnings else "wrong, passed"
 
 
 def main() -> None:
@@ -37,7 +37,7 @@ def main() -> None:
                     f"{kind}: {name}, seed {seed}: {verdict(found)}; ln Z {found.offset:+.2f} ± "
                     f"{found.error:.2f}, posterior off by {found.misplaced:.2f}, "
                     f"{found.draws:.0f} draws, {found.seconds:.0f} s",
-                    *(f"\n    {doubt}" for doubt in found.doubts),
+                    *(f"\n    {warning}" for warning in found.warnings),
                     flush=True,
                 )
     counts["all"] = sum(counts.values(), Counter())

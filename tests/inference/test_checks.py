@@ -7,7 +7,7 @@ from battery.cases import CASES, measured, narrow, shaped, values
 from small import evidence
 from toy import Toy
 
-from bayescal_ns.inference import attempts, doubts, importance
+from bayescal_ns.inference import attempts, diagnostics, importance
 from bayescal_ns.inference.axes import Axes
 from bayescal_ns.inference.importance import Attempt, Goal
 from bayescal_ns.inference.mixture import Mixture
@@ -40,14 +40,14 @@ def resources():
 def test_a_hard_case_is_right_and_passes(name):
     found = trial.run(HARD[name](), seed=1)
     assert found.evidence_is_right and found.posterior_is_right
-    assert found.doubts == [] and found.draws >= 1000
+    assert found.warnings == [] and found.draws >= 1000
 
 
 @pytest.mark.slow
 def test_skewed_gains_are_not_left_to_gaussian_draws():
     # With this seed the Gaussian draws meet none of the long tail, and their weights look even.
     found = trial.run(HARD["few counts, width"](), seed=14)
-    assert found.posterior_is_right and abs(found.offset) < 0.1 and found.doubts == []
+    assert found.posterior_is_right and abs(found.offset) < 0.1 and found.warnings == []
 
 
 def test_the_correction_makes_up_for_a_wrong_laplace_evidence(tmp_path):
@@ -58,27 +58,29 @@ def test_the_correction_makes_up_for_a_wrong_laplace_evidence(tmp_path):
 
 
 @pytest.mark.slow
-def test_plain_sampling_applies_no_correction_and_keeps_the_pilots_doubts(tmp_path):
+def test_plain_sampling_applies_no_correction_and_keeps_the_pilots_warnings(tmp_path):
     problem = measured([5.0, 0.1], 0.3, stiffening=1.2)
     found = evidence(problem, tmp_path, repartition=False, live_points=50)
     assert found.sampling.correction == 0 and found.sampling.stand_in is None
-    assert any("from their prior" in doubt for doubt in found.doubts)
+    assert any("from their prior" in warning for warning in found.warnings)
 
 
 def test_a_proposal_that_is_too_narrow_cannot_pass_by_repeating_its_best_points():
     problem, using = HARD["16 times"](), resources()
-    anchor = run_pilot(problem, using).anchor
+    best_fit = run_pilot(problem, using).best_fit
     straight = Axes.fit(lambda z: -0.5 * z @ z, 20)
-    target = Whitened(problem, anchor, True, straight, np.arange(20))
-    attempt = Attempt(Repartition(target, Mixture.centred(20, [1.0], [1.0])), target.visit, None)
+    target = Whitened(problem, best_fit, True, straight, np.arange(20))
+    attempt = Attempt(Repartition(target, Mixture.centred(20, [1.0], [1.0])), target.evaluate, None)
     check = importance.check(attempt, Goal(0.04, 1000, 100, 300), using)
-    assert len({visit.thetas.tobytes() for visit in check.visits}) == len(check.visits)
-    assert check.ess < 30 and not doubts.is_reliable(check)
+    assert len({each.thetas.tobytes() for each in check.evaluations}) == len(check.evaluations)
+    assert check.ess < 30 and not diagnostics.is_reliable(check)
 
 
 @pytest.mark.slow
 def test_curved_parameters_are_beyond_the_gaussian_and_it_says_so():
-    assert any("uneven" in doubt for doubt in trial.run(HARD["bananas of parameters"](), 1).doubts)
+    assert any(
+        "uneven" in warning for warning in trial.run(HARD["bananas of parameters"](), 1).warnings
+    )
 
 
 def test_q_is_wide_enough_that_the_sampler_has_little_left_to_do(tmp_path):
@@ -101,14 +103,14 @@ def test_a_peak_that_q_lacks_is_reported(tmp_path, monkeypatch):
     problem = HARD["two equal"]()
     found = evidence(problem, tmp_path)
     assert found.log_z == pytest.approx(problem.truth.log_z - np.log(2), abs=0.15)
-    assert any("does not reach a peak at h = [-1" in doubt for doubt in found.doubts)
+    assert any("does not reach a peak at h = [-1" in warning for warning in found.warnings)
 
 
 @pytest.mark.parametrize(("surrogate", "directions"), [("auto", 4), (False, 60)])
 def test_gaussian_directions_are_sampled_only_on_request(surrogate, directions):
     using = resources()
     pilot = run_pilot(Toy(np.r_[np.linspace(-0.5, 0.5, 69), 1.0], uniform=True), using)
-    target = Whitened.fit(pilot.problem, pilot.anchor, True, whole=surrogate is False)
+    target = Whitened.fit(pilot.problem, pilot.best_fit, True, whole=surrogate is False)
     assert target.ndim == directions and 69 in target.sampled
 
 

@@ -7,7 +7,7 @@ from small import evidence
 from toy import Toy
 
 from bayescal_ns import BayesCalError
-from bayescal_ns.inference import doubts
+from bayescal_ns.inference import diagnostics
 from bayescal_ns.inference.chains import in_order, summarise
 from bayescal_ns.inference.samplers.engine import DeadPoints
 
@@ -38,7 +38,7 @@ def test_known_evidence(route, engine, tmp_path):
     assert found.sampling.check_log_z == pytest.approx(
         problem.log_z(), abs=4 * found.sampling.check_error + 0.01
     )
-    assert found.doubts == []
+    assert found.warnings == []
     assert settings.get("repartition") is False or found.sampling.check.ess >= 1000
 
     death, birth = found.sampling.contours.T
@@ -60,19 +60,19 @@ TWO_MODES = Toy(np.array([0.6, 0.2]), sigma=0.1, first_power=2)
 def test_a_second_mode_of_the_parameters_is_reported(tmp_path):
     found = evidence(TWO_MODES, tmp_path)
     assert found.log_z == pytest.approx(TWO_MODES.log_z() - np.log(2), abs=0.15)
-    assert any("second mode" in doubt for doubt in found.doubts)
+    assert any("second mode" in warning for warning in found.warnings)
 
 
 @pytest.mark.slow
 def test_plain_sampling_counts_both_modes(engine, tmp_path):
     found = evidence(TWO_MODES, tmp_path, engine, repartition=False)
     assert found.log_z == pytest.approx(TWO_MODES.log_z(), abs=3.5 * found.error)
-    assert any("differ by" in doubt for doubt in found.doubts)
+    assert any("differ by" in warning for warning in found.warnings)
 
 
 @pytest.mark.parametrize("problem", [Toy(np.r_[DATA, 1.4], uniform=True), Toy(np.r_[DATA, 7.0])])
 def test_a_prior_that_excludes_the_truth_is_reported(problem, tmp_path):
-    assert any("prior" in doubt for doubt in evidence(problem, tmp_path).doubts)
+    assert any("prior" in warning for warning in evidence(problem, tmp_path).warnings)
 
 
 @pytest.mark.parametrize(("reach", "caught"), [(1.0, False), (0.7, True)])
@@ -85,7 +85,7 @@ def test_a_sampler_that_favours_the_peak_fails_the_insertion_test(reach, caught)
         live.append((points[-1][0] * rng.random() * reach, points[-1][0]))
     volume, born = np.array(points + live).T
     dead = in_order(DeadPoints(volume[:, None], -volume, np.where(born == 1, -np.inf, -born), 0))
-    found = list(doubts.about_sampling(summarise(dead, 100, seed=0), 0.0, 0.1))
+    found = list(diagnostics.about_sampling(summarise(dead, 100, seed=0), 0.0, 0.1))
     assert bool(found) == caught
 
 
@@ -136,7 +136,7 @@ def test_a_second_mode_is_remembered_where_further_starts_are_too_costly(tmp_pat
             return 1e9
 
     found = evidence(Costly(**vars(TWO_MODES)), tmp_path)
-    assert any("second mode" in doubt for doubt in found.doubts)
+    assert any("second mode" in warning for warning in found.warnings)
 
 
 @pytest.mark.parametrize("name", ["plan.pickle", "dynesty.save"])

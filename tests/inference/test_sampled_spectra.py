@@ -37,12 +37,12 @@ def quadrature(problem, nodes):
     """Gauss-Legendre over each prior's quantiles, with the gains integrated by importance draws."""
     rules = [np.polynomial.legendre.leggauss(count) for count in nodes]
     prior, rng = problem.prior(problem.centre), np.random.default_rng(0)
-    anchor = find_mode(problem.likelihood(problem.centre), prior, problem.starts()[0])
+    best_fit = find_mode(problem.likelihood(problem.centre), prior, problem.starts()[0])
     terms = []
     for point in product(*(zip(*rule, strict=True) for rule in rules)):
         x, weights = np.array(point).T
         likelihood = problem.likelihood(norm.ppf((x + 1) / 2))
-        gaussian = find_mode(likelihood, prior, anchor.theta, anchor)
+        gaussian = find_mode(likelihood, prior, best_fit.theta, best_fit)
         draws = rng.normal(size=(max(3000 // np.prod(nodes), 1), prior.size))
         logs = [
             likelihood(prior(gaussian.at(y))) + gaussian.log_prior_ratio(gaussian.at(y), y)
@@ -100,4 +100,4 @@ def test_the_scatter_over_20_seeds_matches_the_error(one_power_law, engine, tmp_
     low, high = chi2.interval(0.999, 19)
     assert low < (((values - values.mean()) / errors) ** 2).sum() < high
     assert values.mean() == pytest.approx(expected, abs=3 * errors.mean() / np.sqrt(20) + 0.03)
-    assert not any(run.doubts for run in runs)
+    assert not any(run.warnings for run in runs)

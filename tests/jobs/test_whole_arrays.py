@@ -1,15 +1,19 @@
 """Whole jobs with the local covariance, the antenna prior and the quick engine."""
 
+import json
+import shutil
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 import small
+from scipy.stats import spearmanr
 
 import bayescal_ns
-from bayescal_ns import BayesCalError
+from bayescal_ns import BayesCalError, LogUniform
 from bayescal_ns.results.apply import apply
+from bayescal_ns.results.changes import LOCAL_APPROXIMATION
 from bayescal_ns.simulate import Diffuse, Gains, Layout, Noise, Observing, Sky, simulate
 
 SMOOTH = Gains(amplitude_sigma=(0.1, 0.0), phase_limit=(0.01, 0.0), delay_scatter_ns=100.0)
@@ -105,6 +109,19 @@ def test_one_model_alone_gives_the_same_and_compare_checks_the_neighbours(quick,
 
 
 @pytest.mark.slow
+def test_the_last_release_s_local_results_are_neither_compared_nor_resumed(quick, tmp_path):
+    old = shutil.copytree(quick.folder, tmp_path / "old")
+    (path,) = old.glob("fits/*/fit.json")
+    record = json.loads(path.read_text())
+    del record["fields"]["fingerprint"][LOCAL_APPROXIMATION]
+    path.write_text(json.dumps(record))
+    with pytest.raises(BayesCalError, match=r"release 0\.2\.0"):
+        bayescal_ns.compare(quick, old)
+    with pytest.raises(BayesCalError, match=r"release 0\.2\.0.*--overwrite"):
+        small.run(configure(hexagon()[0], MODELS), old, quick=True)
+
+
+@pytest.mark.slow
 def test_reflections_are_kept_and_preferred_whether_found_or_listed(tmp_path):
     simulated, ripple = hexagon(reflection=0.03)
     rows = (f"{n},{d}" for n, d in zip(simulated.instrument.array.numbers, DELAYS_NS, strict=True))
@@ -126,7 +143,9 @@ def test_reflections_are_kept_and_preferred_whether_found_or_listed(tmp_path):
 def test_a_rough_common_bandpass_is_kept_and_not_taken_for_sky(size, quick, tmp_path):
     simulated, ripple = hexagon(bandpass_ripple=size)
     run = small.run(configure(simulated, {"red": RED}), tmp_path, quick=True)
-    found = [each.posterior().source_power.median() for each in (quick, run)]
+    # This sky is white, which sources and a diffuse part of no slope explain alike.
+    draws = (each.posterior() for each in (quick, run))
+    found = [(each.source_power + each.diffuse_power).median() for each in draws]
     assert share_kept(run.gains(), simulated, ripple) == pytest.approx(1, abs=0.05)
     assert found[1] == pytest.approx(found[0], rel=0.3) and "converge" not in str(run)
 
@@ -148,6 +167,27 @@ def test_the_form_is_local_only_where_the_dense_one_does_not_fit():
     config["sky"]["covariance"] = "dense"
     with pytest.raises(BayesCalError, match=r'needs about .* GB.*covariance = "local"'):
         small.stages(config)
+
+
+def test_the_form_does_not_depend_on_the_machine(monkeypatch):
+    config = {**configure(hexagon()[0], {"red": RED}), "sky": {}}
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "600")
+    with pytest.raises(BayesCalError, match=r'dense covariance needs .* GB.*covariance = "local"'):
+        small.stages(config)
+
+
+@pytest.mark.parametrize("form", ["dense", "local"])
+def test_quick_draws_of_the_gains_follow_the_hyperparameters(form, tmp_path):
+    """A wider prior on the ripples leaves more of the noise in the gains."""
+    prior = {"type": "smooth", "amplitude_ripple": LogUniform(1e-5, 0.1), "phase_ripple": 0.01}
+    simulated = small.simulation(gains=replace(SMOOTH, delay_scatter_ns=0.0))
+    models = {"m": {**small.FIXED, "gain_prior": prior | {"scale_mhz": 300.0}}}
+    config = small.configure(simulated, models, sky={"covariance": form})
+    draws = small.run(config, tmp_path, quick=True).posterior().drop_labels()
+    roughness = (np.diff(draws.to_numpy()[:, draws.columns.str.startswith("lnA")], 3) ** 2).sum(
+        axis=1
+    )
+    assert spearmanr(draws.amplitude_ripple, roughness).statistic > 0.5
 
 
 def evidence_by(form, folder, engine="dynesty", quick=False):

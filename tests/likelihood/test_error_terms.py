@@ -9,6 +9,7 @@ from test_local_form import EVERY, FREE, configure, near_the_mode
 from bayescal_ns import BayesCalError
 from bayescal_ns.plugins import ErrorTerm, Uniform
 from bayescal_ns.simulate import Noise
+from bayescal_ns.sky.geometry import rotations
 
 TOLERANCE = 0.01
 OWN = {"type": "non_redundancy", "fraction": 0.05}
@@ -37,14 +38,22 @@ def circular(columns):
 
 
 def departures(dense, baseline):
-    """(frequency, time, mode): the strong modes of a white sky's change with the beam's width."""
+    """(frequency, time, mode): the strong modes of a white sky's change with the beam's width.
+
+    They are real about the fringe of the sky that is at the zenith half way through.
+    """
     span, shape = dense.observation.span, dense.problem.data.known.shape[:2]
     channel, time = np.indices(shape).reshape(2, -1)
     at = time, span.freqs_hz[channel], np.full(len(time), dense.observation.group[baseline])
     wide, narrow = (dense.per_jansky(dense.pixels, *at, np.exp(step)) for step in (1e-3, -1e-3))
-    vectors, sizes, _ = np.linalg.svd((wide - narrow) * at[1][:, None] ** 2, full_matrices=False)
+    turns = rotations(dense.observation.array, span)
+    middle = turns[:, 2].sum(axis=0) / np.linalg.norm(turns[:, 2].sum(axis=0))
+    fringe = dense.per_jansky(middle[None], *at)
+    fringe /= np.abs(fringe)
+    phased = (wide - narrow) * at[1][:, None] ** 2 / fringe
+    vectors, sizes, _ = np.linalg.svd(np.hstack([phased.real, phased.imag]), full_matrices=False)
     modes = (vectors * sizes)[:, sizes**2 > 1e-3 * (sizes**2).sum()]
-    return (modes / np.linalg.norm(modes, axis=1, keepdims=True)).reshape(*shape, -1)
+    return (fringe * modes / np.linalg.norm(modes, axis=1, keepdims=True)).reshape(*shape, -1)
 
 
 def columns_of(dense, errors):
@@ -107,6 +116,22 @@ def test_templates_in_the_dense_form(mode):
     assert problem.likelihood(problem.centre)(theta) == pytest.approx(expected, abs=TOLERANCE)
 
 
+def test_each_baseline_keeps_its_own_pattern_among_its_twins():
+    class Uneven(Ripples):
+        kind = "baseline"
+
+        def pattern(self, field):
+            return np.random.default_rng(0).uniform(0, 2, field.sky_rms.shape)
+
+    observation, problem = small.stages(configure({"errors": [OWN, Uneven()]}), small.with_flags)
+    whole, dense = problem.whole_array, Dense(observation, problem)
+    channel, _, row = rows_of(dense)
+    rms = 2 * Uneven().pattern(problem.data.error_field) / (0.05 * problem.data.error_field.sky_rms)
+    own, u = columns_of(dense, [OWN]), near_the_mode(whole, problem.centre)[0]
+    expected = dense.log_likelihood(whole.theta(u), np.hstack([own, rms[channel, row, None] * own]))
+    assert whole.expand(u, problem.centre).value == pytest.approx(expected, abs=TOLERANCE)
+
+
 def test_parting_the_baselines_changes_no_other_model_s_likelihood():
     values = []
     for others in ({}, {"other": {"errors": [OWN]}}):
@@ -154,10 +179,14 @@ def test_frozen_gains_follow_the_likelihood(listed):
     problem = small.stages(configure(model), small.with_flags)[1]
     whole, h = problem.whole_array, problem.centre
     u = near_the_mode(whole, h)[0]
-    averaged, other = whole.expand(u, h).averaged(np.zeros((2, len(u)))), h + 0.8
-    change = whole.expand(u, other).value - whole.expand(u, h).value
-    assert averaged(other)[0] - averaged(h)[0] == pytest.approx(change, abs=1e-6)
-    assert abs(change) > 1 and averaged(other)[1].shape == averaged(h)[1].shape
+    steps, other = 1e-3 * np.random.default_rng(0).normal(size=(2, len(u))), h + 0.8
+    here, there = whole.expand(u, h), whole.expand(u, other)
+    frozen = here.frozen(steps)
+    assert abs(there.value - here.value) > 1
+    assert frozen(other).value == pytest.approx(there.value, abs=1e-6)
+    assert frozen(other).gradient == pytest.approx(there.gradient, rel=1e-6, abs=1e-6)
+    spread = -np.trace(steps @ here.curvature(exact=False) @ steps.T) / 4
+    assert frozen(h).spread == pytest.approx(spread, rel=1e-4)
 
 
 def test_a_pattern_may_not_read_a_sampled_number():

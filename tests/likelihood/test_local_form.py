@@ -14,7 +14,11 @@ from scipy.linalg import block_diag
 from bayescal_ns import BayesCalError
 from bayescal_ns.inference.laplace import Quadratic
 from bayescal_ns.inference.large.blocks import BlockPrior
-from bayescal_ns.likelihood.solvers.dense import DenseSolver
+from bayescal_ns.likelihood.local.frozen import FrozenGains
+from bayescal_ns.likelihood.local.layout import by_row
+from bayescal_ns.likelihood.local.likelihood import LocalState
+from bayescal_ns.likelihood.structures import PerPool
+from bayescal_ns.plugins import Spectrum, Uniform, sampled
 from bayescal_ns.simulate import Layout, Noise, Observing
 from bayescal_ns.simulate.layout import antenna_positions
 
@@ -42,7 +46,7 @@ def configure(model, mode="sky", sky=EVERY, simulated=None, **sections):
 
 def near_the_mode(whole, h, width=1.0):
     """Return a draw of u from about its posterior, and that Gaussian with its prior."""
-    prior, u = BlockPrior(whole.covariances(h)), whole.start()
+    prior, u = BlockPrior.of(whole.covariances(h)), whole.start()
     for _ in range(4):
         at = whole.expand(u, h)
         gaussian = prior.condition(Quadratic(u, at.value, at.gradient, at.curvature(exact=False)))
@@ -57,6 +61,12 @@ def compare(config, columns_of, edit=small.with_flags, **noise):
     expected = dense.log_likelihood(whole.theta(u), columns_of(dense), **noise)
     assert whole.expand(u, problem.centre).value == pytest.approx(expected, abs=TOLERANCE)
     return problem
+
+
+def uneven_map(folder, scale=1.0):
+    values = np.random.default_rng(2).uniform(1, 5, 12 * small.NSIDE**2)
+    path = small.write_map(folder / "map.fits", values, 150e6)
+    return {"type": "sigma_map", "path": path, "scale": scale}
 
 
 def two_maps(dense):
@@ -86,6 +96,25 @@ def test_no_missing_sky():
     compare(configure({}), lambda dense: None)
 
 
+class Line(Spectrum):
+    """Far narrower than a channel spacing, so that each draw of its centre needs other modes."""
+
+    centre: float = sampled(Uniform(0.9, 1.1))
+
+    def shapes(self, x):
+        return [np.exp(-0.5 * ((x - self.centre) / 0.001) ** 2) + 1e-3]
+
+
+def test_the_basis_holds_a_narrow_line_wherever_it_lies():
+    observing = Observing(start_mhz=140.0, channel_mhz=0.5, channels=60, integrations=1)
+    simulated = small.simulation(observing=observing)
+    sky = {"covariance": "local", "neighbours": 0}
+    problem = small.stages(configure({**FREE, "spectrum": Line()}, sky=sky, simulated=simulated))[1]
+    basis = problem.whole_array.basis
+    modes = np.sqrt(basis.weight[0, :, None]) * basis.sky[0]
+    assert (modes**2).sum(axis=1).min() > 0.99  # of a line in each channel
+
+
 def test_a_spread_of_beta():
     nodes, weights = np.polynomial.hermite_e.hermegauss(6)
     sizes = 3 * np.sqrt(weights / weights.sum())
@@ -113,10 +142,10 @@ def test_a_beam_file(tmp_path):
     assert problem.data.field.aperture_m == pytest.approx(1.25 * 14, rel=0.05)
 
 
-def red_columns(dense, betas):
+def red_columns(dense, betas, diffuse_power=300, slope=2.0, source_power=50):
     lengths = np.linalg.norm(dense.observation.vectors, axis=1)[dense.group]
-    diffuse = 300 * (lengths * dense.freqs / 299792458.0 / 10) ** -2.0
-    powers = [diffuse, 50 + 0 * diffuse]
+    diffuse = diffuse_power * (lengths * dense.freqs / 299792458.0 / 10) ** -slope
+    powers = [diffuse, source_power + 0 * diffuse]
     area = 4 * np.pi / len(dense.pixels)
     white = dense.jansky_per_kelvin(dense.problem.data.field.reference_hz) ** 2 / area
     maps = zip(powers, betas, strict=True)
@@ -143,34 +172,39 @@ def both_forms():
 
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**32), loudness=st.floats(-2, 2))
-def test_the_two_solvers_answer_alike(both_forms, seed, loudness):
+def test_the_two_forms_answer_alike(both_forms, seed, loudness):
     dense, local = both_forms
-    rng, shape = np.random.default_rng(seed), dense.data.known.shape
-    ratio = np.repeat(rng.uniform(0.2, 3, (shape[0], shape[1] * shape[2])), 2, axis=1)
-    exact = DenseSolver().factor(dense.covariances(dense.centre, 10**loudness), ratio)
-    ours = local.data.solver.factor(local.covariances(local.centre, 10**loudness), ratio)
-    blocks, close = rng.normal(size=(*ratio.shape, 2)), {"abs": 3e-3}
-    assert ours.log_det == pytest.approx(exact.log_det, abs=TOLERANCE)
-    assert ours.chi2(blocks[..., 0]) == pytest.approx(exact.chi2(blocks[..., 0]), abs=TOLERANCE)
-    assert ours.solve(blocks) == pytest.approx(exact.solve(blocks), **close)
-    assert ours.gram(blocks) == pytest.approx(exact.gram(blocks), abs=TOLERANCE)
-    by_cell = [each.leverage.reshape(-1, 2).sum(axis=1) for each in (ours, exact)]
-    assert by_cell[0] == pytest.approx(by_cell[1], **close)
-    assert np.abs(ours.diagonal(ours.extra_pull(blocks[..., 0]))).max() < 1e-6
+    theta = (
+        dense.starts()[0]
+        + 1e-3 * np.random.default_rng(seed).normal(size=dense.gains.shape).ravel()
+    )
+    exact = replace(
+        dense.likelihood(dense.centre), terms=dense.covariances(dense.centre, 10**loudness)
+    )
+    louder = [PerPool(t.kernel, 10**loudness * t.spectral) for t in local.structures(local.centre)]
+    exact = replace(exact, slack=1e-4).state(theta)
+    ours = replace(local.whole_array.likelihood(local.centre), terms=louder).state(theta)
+    assert ours.log_det == pytest.approx(exact.factor.log_det, abs=TOLERANCE)
+    assert ours.chi2 == pytest.approx(exact.chi2, abs=TOLERANCE)
+    assert ours.unexplained == pytest.approx(exact.unexplained, abs=3e-3)
+    assert ours.leverage == pytest.approx(exact.leverage, abs=3e-3)
 
 
+@pytest.mark.parametrize("is_even", [True, False])
 @pytest.mark.parametrize("neighbours", [0, 2])
-def test_few_neighbours_still_give_a_normalised_gaussian(neighbours):
-    problem = small.stages(
-        configure(DOUBLE, sky={"covariance": "local", "neighbours": neighbours})
-    )[1]
-    factor = problem.whole_array.expand(
-        problem.whole_array.start(), problem.centre
-    ).state.factor.sky
-    rows = problem.data.field.n_rows
-    precision = factor.gram(np.tile(np.eye(rows), (len(problem.data.known), 1, 1)))
+def test_few_neighbours_still_give_a_normalised_gaussian(neighbours, is_even, tmp_path):
+    model = DOUBLE if is_even else {**DOUBLE, "sky_prior": uneven_map(tmp_path)}
+    config = configure(model, "redundant", {"covariance": "local", "neighbours": neighbours})
+    problem = small.stages(config)[1]
+    likelihood, theta = problem.whole_array.likelihood(problem.centre), problem.starts()[0]
+    noise = likelihood.state(theta).root_weight ** -1
+    units = np.eye(noise.size).reshape(-1, *noise.shape) * noise
+    probes = by_row(np.concatenate([units, 1j * units]))
+    state = LocalState(likelihood, FrozenGains(likelihood, theta).with_probes(probes))
+    precision = state.solution.factor.gram[1:, 1:]
+    assert likelihood.sky.parts == (1 if is_even else 2)
     assert np.linalg.eigvalsh(precision)[0] > 0
-    assert np.linalg.slogdet(precision)[1] == pytest.approx(-factor.log_det, abs=1e-6)
+    assert np.linalg.slogdet(precision)[1] == pytest.approx(-state.log_det, abs=1e-6)
 
 
 @pytest.mark.slow
@@ -188,7 +222,7 @@ def test_a_coarse_grid_gives_the_correlations_of_a_fine_one_on_long_baselines():
     assert problems[0].data.field.nside <= 64
     u = near_the_mode(problems[0].whole_array, problems[0].centre)[0]
     coarse, fine = (each.whole_array.expand(u, each.centre) for each in problems)
-    assert coarse.state.factor.log_det == pytest.approx(fine.state.factor.log_det, abs=0.5)
+    assert coarse.state.log_det == pytest.approx(fine.state.log_det, abs=0.5)
     assert coarse.value == pytest.approx(fine.value, abs=1)
 
 
@@ -230,7 +264,9 @@ def test_heights_within_a_pool_are_a_known_phase():
         whole.likelihood(problem.centre),
     )
     expected = dense.log_likelihood(theta, 3 * dense.per_kelvin(2.7))
-    level = replace(likelihood, pools=replace(likelihood.pools, lift=np.ones(1)))
+    pools = problem.data.pools
+    pools = replace(pools, offset_fringe=np.ones(pools.offset_fringe.shape))
+    level = replace(likelihood, basis=replace(likelihood.basis, pools=pools))
     assert len(problem.data.field.vectors) == 9
     assert abs(likelihood(theta) - expected) < 0.5 < 5 < abs(level(theta) - expected)
 

@@ -32,6 +32,7 @@ def test_the_pilot_leaves_out_only_modes_that_the_data_do_not_need():
     problem = small.stages(small.configure(small.simulation(observing=observing), {"m": model}))[1]
     pilot = run_pilot(problem, Resources(Team(), np.random.default_rng(0), Progress("test")))
     exact, used, rough = (
-        problem.likelihood(pilot.h, slack)(pilot.anchor.theta) for slack in (1e-3, pilot.slack, 1e4)
+        problem.likelihood(pilot.h, slack)(pilot.best_fit.theta)
+        for slack in (1e-3, pilot.slack, 1e4)
     )
     assert pilot.slack > 1 and 0 < abs(used - exact) < 0.01 < abs(rough - exact)

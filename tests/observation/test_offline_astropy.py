@@ -2,10 +2,13 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from astropy.coordinates import EarthLocation
+from astropy.time import Time
 from astropy.utils import data, iers
 
+from bayescal_ns.earth_orientation import bundled_table
 from bayescal_ns.offline import offline
 
 SCRIPT = """
@@ -19,6 +22,7 @@ def refuse(event, arguments):
 sys.addaudithook(refuse)
 from astropy.time import Time
 from bayescal_ns.observation.files import read_uvcal
+from bayescal_ns.earth_orientation import bundled_table
 from bayescal_ns.offline import offline
 
 assert read_uvcal(Path(sys.argv[1]), "gains").Nants_data == 8
@@ -35,6 +39,20 @@ def test_gains_are_read_and_future_dates_work_with_no_network_or_cache(shared_da
     command = [sys.executable, "-c", SCRIPT, gains]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_earth_s_orientation_is_astropy_s():
+    ours = bundled_table()
+    with offline():
+        theirs = iers.IERS_Auto.read()
+        times = Time(np.linspace(50000, ours["MJD"][-1].value + 30, 500), format="mjd")
+        assert ours.ut1_utc(times).value == pytest.approx(theirs.ut1_utc(times).value, abs=1e-4)
+        for method in ("pm_xy", "dcip_xy"):
+            found, expected = (getattr(each, method)(times[:400]) for each in (ours, theirs))
+            assert (
+                max(abs(a - b).max().to_value("mas") for a, b in zip(found, expected, strict=True))
+                < 1e-3
+            )
 
 
 def test_settings_return_even_after_an_error():

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import healpy
 import numpy as np
 import pytest
 import pyuvdata
@@ -175,3 +176,9 @@ def test_the_default_grid_is_the_coarsest_that_has_converged(site):
     assert geometry.default_nside(30, 14, 169e6) == 64
     coarse, default, fine = map(covariance, (32, 64, 128))
     assert np.abs(default - fine).max() < 1e-4 * fine.max() < np.abs(coarse - fine).max()
+
+
+@pytest.mark.parametrize("nside", [1, 2, 7, 16, 33])
+def test_the_pixels_are_healpy_s(nside):
+    expected = np.column_stack(healpy.pix2vec(nside, np.arange(12 * nside**2)))
+    assert geometry.pixel_directions(nside) == pytest.approx(expected, abs=1e-13)

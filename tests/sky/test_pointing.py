@@ -103,7 +103,7 @@ def test_both_forms_put_the_missing_sky_under_a_tracking_beam(tmp_path):
         inputs.config = replace(inputs.config, sky=replace(inputs.config.sky, covariance=form))
         problem = inputs.problems(inputs.prepare(inputs.dataset.spans[0])[0])[0]
         likelihood = (problem.whole_array or problem).likelihood(problem.centre)
-        values.append(likelihood.state(0 * problem.starts()[0]).factor.log_det)
+        values.append(likelihood.state(0 * problem.starts()[0]).log_det)
     assert values[1] == pytest.approx(values[0], abs=0.01) and abs(values[2] - values[0]) > 1
 
 

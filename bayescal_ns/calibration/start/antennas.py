@@ -18,8 +18,10 @@ _GROWTH = 0.3
 """A round adds this share of the antennas already placed, so a wrong one is soon outvoted."""
 _SETTLING_ROUNDS = 4
 """Rounds after the last antenna is placed: enough to tell one optimum from another."""
-_SEED_BUDGET = 1000
-"""Seeds times antennas. Small arrays need more seeds, as fewer baselines outvote the noise."""
+_SEED_BUDGET, _SCORING_BUDGET = 1000, 200
+"""Seeds times antennas. Small arrays need more seeds, as fewer baselines outvote the noise. A
+search that only scores a rival model gets fewer, since a rival matters only if it fits far better.
+"""
 _FEWEST_SEEDS = 3
 """The search ends once this many seeds reach the best score, and never tries fewer."""
 _SAME_SCORE = 1e-3
@@ -155,7 +157,8 @@ def search_antennas(
     damping = 1 / np.maximum(loudness, 1)
 
     objective = _Objective(cross * network.products(damping), network, band)
-    ramps = _best_growth(objective, np.argsort(-loudness, kind="stable")[: live.sum()])
+    ranked = np.argsort(-loudness, kind="stable")[: live.sum()]
+    ramps = _best_growth(objective, ranked, _SEED_BUDGET if polish else _SCORING_BUDGET)
     if polish:
         total = network.by_antenna(sizes * network.products(damping))
         coherence = divide(objective.scores(ramps), total)
@@ -165,9 +168,9 @@ def search_antennas(
     return _centred(ramps, live, band)
 
 
-def _best_growth(objective: _Objective, ranked: Ints) -> Floats:
+def _best_growth(objective: _Objective, ranked: Ints, budget: int) -> Floats:
     """Grow solutions from seeds of every rank in loudness, and return the best."""
-    count = min(max(_SEED_BUDGET // len(ranked), _FEWEST_SEEDS), len(ranked))
+    count = min(max(budget // len(ranked), _FEWEST_SEEDS), len(ranked))
     grown, scores = [], []
     for seed in ranked[np.arange(count) * len(ranked) // count]:
         grown.append(objective.grow(seed))

@@ -10,28 +10,37 @@ from typing import Protocol
 
 from bayescal_ns.arrays import Bools, Floats
 
-Averaged = Callable[[Floats], tuple[float, Floats]]
-"""Of h: the mean of ln L over draws of u, up to a constant, and a signature of the data's
-distribution, whose Jacobian J gives about the Fisher information JᵀJ on h."""
-
 
 class Expansion(Protocol):
-    """ln L at one u and h. Its derivatives are computed when they are asked for."""
+    """ln L at one u and h. Its derivatives are exact, and are computed when they are asked for."""
 
     @property
     def value(self) -> float: ...
 
     @property
-    def gradient(self) -> Floats: ...
+    def gradient(self) -> Floats:
+        """By u."""
+
+    @property
+    def spread(self) -> float:
+        """−½ ⟨δᵀ F δ⟩ over the steps δ that were frozen, for Fisher's matrix F at this h."""
+
+    def hyper_gradient(self, with_spread: bool = False) -> Floats:
+        """Return that of ``value``, or ``value + spread``, by the likelihood's hyperparameters."""
 
     def curvature(self, exact: bool) -> Floats:
-        """Return −∂² ln L, or unless ``exact`` a positive matrix near it."""
+        """Return −∂² ln L by u, or unless ``exact`` Fisher's matrix, which is always positive."""
 
-    def averaged(self, steps: Floats) -> Averaged:
-        """Return the likelihood of h, averaged over u ± each row of ``steps``."""
+    def curvature_bound(self) -> Floats:
+        """Return a matrix that is no less than Fisher's, and cheap."""
+
+    def frozen(self, steps: Floats) -> Callable[[Floats], "Expansion"]:
+        """Return the expansion about this u at any h, more cheaply. Each row is a step of u."""
 
 
 class LargeProblem(ABC):
+    """Z = ∫ L(u, h) N(u; 0, Σ(h)) N(h; 0, I) du dh, for a block-diagonal Σ."""
+
     n_hyper: int
     prior_hypers: Bools
     """Which hyperparameters change the prior on u."""

@@ -10,22 +10,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bayescal_ns.arrays import Floats, block_diagonal
-from bayescal_ns.likelihood.local_modes import LocalModes
 from bayescal_ns.likelihood.modes import Modes
 
 
 class Kernel(Protocol):
-    """A covariance K between the rows, in units of the nominal noise, in each solver's form."""
+    """A covariance K between the rows, in units of the nominal noise."""
 
     @property
     def modes(self) -> Modes: ...
-
-    @property
-    def local(self) -> LocalModes: ...
-
-    @property
-    def strongest(self) -> float:
-        """About the signal-to-noise power of its strongest mode."""
 
 
 class Covariance(NamedTuple):

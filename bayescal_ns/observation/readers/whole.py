@@ -13,8 +13,9 @@ from bayescal_ns.observation.readers.reader import Block, Reader, SourceChangedE
 def from_file(path: Path, kind: str, **options: Any) -> UVData:
     """Read with pyuvdata, but without its checks and repairs."""
     # A header's claim to be rectangular outlives edits that make it false, so it is not trusted.
+    unchecked = {"run_check": False, "run_check_acceptability": False}
     return UVData.from_file(
-        str(path), file_type=kind, blts_are_rectangular=False, run_check=False, **options
+        str(path), file_type=kind, blts_are_rectangular=False, **unchecked, **options
     )
 
 

@@ -33,6 +33,8 @@ from bayescal_ns.sky import geometry
 
 _SIGNAL_K, _SIGNAL_NSIDE = 0.01, 64
 """The fiducial 21 cm signal is independent in each channel, and in each pixel of this grid."""
+_KEPT_WINDOWS = 4
+"""Three pieces in a row hold each window, and the two polarisations take turns."""
 _JOINED_ALONG_FREQUENCY = ("visibilities", "good", "variance", "model", "model_good")
 
 Delays = dict[str, Any]
@@ -70,6 +72,7 @@ class PieceInputs(Inputs):
     delays: dict[str, Delays] = field(default_factory=dict)  # by polarisation
     _opened: tuple[Cut, Dataset] | None = None
     _had_data: Bools | None = None  # (time, frequency, antenna), before any outlier was flagged
+    _flagged: dict[str, tuple[Observation, Calibration, Bools]] = field(default_factory=dict)
 
     @property
     def spans(self) -> list[Span]:
@@ -85,7 +88,7 @@ class PieceInputs(Inputs):
         return self._opened[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_opened": None}
+        return vars(self) | {"_opened": None, "_flagged": {}}
 
     def prepare(self, span: Span) -> tuple[FitData, FitRecord, FitSize]:
         fit, record, size = super().prepare(span)
@@ -110,6 +113,13 @@ class PieceInputs(Inputs):
         had_data = np.stack([network.by_antenna(at_time) > 0 for at_time in raw.good])
         return *prepare(raw, self.config.calibration, self._reflections(raw)), had_data
 
+    def _kept_window(self, cut: Cut, window: Span) -> tuple[Observation, Calibration, Bools]:
+        if window.key not in self._flagged:
+            if len(self._flagged) >= _KEPT_WINDOWS:
+                del self._flagged[next(iter(self._flagged))]
+            self._flagged[window.key] = self.window(cut, window)
+        return self._flagged[window.key]
+
     def _reflections(self, observation: Observation) -> Reflections:
         delays = self.delays.get(observation.span.polarization)
         return reflections_of(delays, observation.array.numbers)
@@ -119,7 +129,7 @@ class PieceInputs(Inputs):
         cut, found, faults = self.cuts[span.key], [], []
         for window in cut.windows:
             try:
-                found.append(self.window(cut, window))
+                found.append(self._kept_window(cut, window))
             except BayesCalError as error:
                 faults.append(str(error))
         if not found:

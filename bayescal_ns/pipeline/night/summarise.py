@@ -47,7 +47,7 @@ def joined_record(
     fit, draws, weights, rows = model.fit, evidence.draws, evidence.weights, model.rows
     assert draws.theta is not None
     chi2, disagreements = _test_pieces(model, evidence.best_theta.reshape(model.gains.shape))
-    doubts = list(dict.fromkeys([*evidence.doubts, *_gathered(rows, "doubts")]))
+    warnings = list(dict.fromkeys([*evidence.warnings, *_gathered(rows, "doubts")]))
     notes = [*at_edges(model.hypers.competitor, evidence), *_gathered(rows, "remarks")]
     has_inner_windows = min(model.whole.signs.values()) < 0
     if has_inner_windows and model.hypers.competitor.spectrum is not None:
@@ -59,7 +59,7 @@ def joined_record(
         return float(np.average([row[column] for row in counted], weights=shares))
 
     row = {
-        **evidence_columns(model.hypers.name, fit.span, evidence, doubts),
+        **evidence_columns(model.hypers.name, fit.span, evidence, warnings),
         **{column: mean(column) for column in ("reduced_chi2", "noise_scale", "hidden_gain_error")},
         **{column: counted[0][column] for column in ("covariance", "neighbours")},
         "n_samples": int(fit.counts.sum()),
@@ -73,7 +73,7 @@ def joined_record(
     return ResultRecord(
         row=row,
         settings=settings,
-        warnings=doubts,
+        warnings=warnings,
         notes=notes,
         hyper_names=[hyper.name for hyper in model.hypers.competitor.hyperparameters],
         linear=False,

@@ -1,5 +1,6 @@
 """What an error plug-in may ask about a fit. docs/plugins.md lists the public attributes."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -8,10 +9,11 @@ import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.likelihood.pooled_factor import by_cell
+from bayescal_ns.likelihood.gain_modes import by_cell
+from bayescal_ns.observation.fringe import path_fringe
 from bayescal_ns.sky.beam_slopes import beam_slopes
 from bayescal_ns.sky.field import SkyField
-from bayescal_ns.sky.local_kernel import own_modes
+from bayescal_ns.sky.local_kernel import boresight_track, even_modes, white_modes
 from bayescal_ns.sky.outside import OutsideSources, find_outside_sources
 
 _SIMILAR_LENGTH = 0.2
@@ -26,11 +28,11 @@ _SIDELOBE_LEVELS = 1e-2, 1e-3, 1e-4
 class ErrorField:
     """The rows of a fit. ``data`` gives their values at the reference gains, and their weights.
 
-    ``edges`` part the rows into runs that see one sky.
+    With the local covariance, ``edges`` part the rows into pools.
     """
 
     def __init__(
-        self, field: SkyField, edges: Ints, data: Callable[[], tuple[Complexes, Floats]]
+        self, field: SkyField, data: Callable[[], tuple[Complexes, Floats]], edges: Ints | None
     ) -> None:
         self._edges = edges
         self._field, self._data = field, data
@@ -82,24 +84,29 @@ class ErrorField:
         Each is V_sim less its ridge fit by the modes of a white sky. The weak modes are the
         delays and fringe rates that only the sidelobes give.
         """
-        field, edges = self._field, self._edges
-        model, good = by_cell(self.model).T, by_cell(field.model_good).T
-        distinct = replace(field, vectors=field.vectors[edges[:-1]])
-        parts = np.empty((len(_SIDELOBE_LEVELS), *model.shape), complex)
-        for modes, start, end in zip(
-            own_modes(distinct, min(_SIDELOBE_LEVELS) / 10, exact=False),
-            edges,
-            edges[1:],
-            strict=False,
-        ):
-            seen = good[start:end, :, None] * (modes / np.linalg.norm(modes))
-            values, gram = model[start:end, :, None], seen.conj().mT @ seen
-            for part, level in zip(parts, _SIDELOBE_LEVELS, strict=True):
-                ridge = gram + level * np.eye(modes.shape[1])
-                part[start:end] = (values - seen @ np.linalg.solve(ridge, seen.conj().mT @ values))[
-                    ..., 0
-                ]
-        return np.ascontiguousarray(parts.mT).reshape(-1, *self.model.shape)
+        field, edges, faintest = self._field, self._edges, min(_SIDELOBE_LEVELS) / 10
+        if edges is None:
+            edges, found = np.arange(len(field.vectors) + 1), white_modes(field, faintest)
+        else:
+            distinct = replace(field, vectors=field.vectors[edges[:-1]])
+            found = even_modes(distinct, faintest, exact=False)
+        paths = boresight_track(field) @ field.vectors[edges[:-1]].T
+        fringes, good = by_cell(path_fringe(paths, field.freqs_hz)).T, by_cell(field.model_good)
+        model, levels = by_cell(self.model), np.array(_SIDELOBE_LEVELS)[:, None, None]
+        # In memory a row at a time, which is how the local covariance reads them.
+        parts = np.empty((len(levels), *model.T.shape), complex).mT
+        for modes, fringe, start, end in zip(found, fringes, edges, edges[1:], strict=False):
+            # Rows with the same flags share one filter.
+            by_flags = defaultdict(list)
+            for row in range(start, end):
+                by_flags[good[:, row].tobytes()].append(row)
+            for rows in by_flags.values():
+                seen = good[:, rows[0], None] * (modes / np.linalg.norm(modes))
+                ridge = seen.conj().T @ seen + levels * np.eye(modes.shape[1])
+                seen = seen * fringe[:, None]
+                values = model[:, rows]
+                parts[..., rows] = values - seen @ np.linalg.solve(ridge, seen.conj().T @ values)
+        return parts.reshape(-1, *self.model.shape)
 
     @cached_property
     def outside_sources(self) -> OutsideSources:

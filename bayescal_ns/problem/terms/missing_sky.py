@@ -7,12 +7,11 @@ import numpy as np
 from bayescal_ns.arrays import Floats
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.likelihood.solvers.solver import Covariance
+from bayescal_ns.likelihood.structures import PerPool
 from bayescal_ns.plugins import Pattern, PixelErrors, Spectrum
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.hypers import Hypers, checked
-from bayescal_ns.problem.terms.kernels import RescaledKernel, SkyKernel
-from bayescal_ns.problem.terms.term import CovarianceTerm
+from bayescal_ns.problem.terms.kernels import SkyKernel
 from bayescal_ns.sky.field import SkyField
 from bayescal_ns.sky.patterns import digest
 
@@ -20,11 +19,15 @@ _EIGH_FLOPS = 10
 """For each cube of a matrix's size."""
 
 
-class MissingSky(CovarianceTerm):
+class MissingSky:
     """K = T Σ Tᵀ for the prior's pattern Σ, and M = Σ_maps amplitude² ⟨T(ν) T(ν′)⟩."""
 
     def __init__(self, data: FitData, hypers: Hypers, part: str) -> None:
         self._data, self._hypers, self._part = data, hypers, part
+        self._wavelengths, self._n_maps = (
+            data.field.baseline_wavelengths,
+            count_maps(hypers, data.field),
+        )
         self._central = self._new_pattern(hypers.centre)
         sampled = hypers.competitor.hyperparameters
         options = {hyper.option for hyper in sampled if hyper.part == part}
@@ -77,9 +80,9 @@ class MissingSky(CovarianceTerm):
             return digest(pattern), pattern
 
     def kernel(self, h: Floats) -> SkyKernel:
-        named = self.pattern(h)
+        key, pattern = self.pattern(h)
         with self._hypers.at(h):
-            return self._data.kernels.of(*named)
+            return self._data.kernels.of(pattern, key)
 
     def kernel_flops(self, h: Floats) -> float:
         """Return the cost of the dense kernel at new hyperparameters, where they change it."""
@@ -91,20 +94,21 @@ class MissingSky(CovarianceTerm):
         return diagonalising if self.is_reshaped else 0.0
 
     def spectral(self, h: Floats) -> Floats:
+        """Return M, over ν₀ followed by the channels."""
         return self._by_map(h).sum(axis=0)
 
-    def covariances(self, h: Floats) -> list[Covariance]:
+    def covariances(self, h: Floats) -> list[PerPool]:
         """With an angular spectrum D, each of its parts gives (D K D) ∘ M."""
         if not self.is_reshaped:
-            return super().covariances(h)
+            return [PerPool(self.kernel(h), self.spectral(h)[1:, 1:])]
         kernel, rms, maps = self.kernel(h), self.angular_rms(h), self._by_map(h)[:, 1:, 1:]
         assert rms is not None
         spectra = maps if len(rms) == len(maps) else [maps.sum(axis=0)] * len(rms)
         pairs = zip(rms, spectra, strict=True)
-        return [Covariance(RescaledKernel(kernel, scale), spectral) for scale, spectral in pairs]
+        return [PerPool(kernel, spectral, scale) for scale, spectral in pairs]
 
     def angular_rms(self, h: Floats) -> Floats | None:
-        wavelengths, n_maps = self._data.field.baseline_wavelengths, len(self._by_map(h))
+        wavelengths, n_maps = self._wavelengths, self._n_maps
         with self._hypers.at(h) as competitor:
             prior = competitor.parts[self._part]
             if (rms := prior.angular_rms(wavelengths, n_maps)) is None:

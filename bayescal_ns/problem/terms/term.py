@@ -1,29 +1,38 @@
 """What a problem asks of each Gaussian error that it integrates out."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 from bayescal_ns.arrays import Bools, Floats
-from bayescal_ns.likelihood.solvers.solver import Covariance, Kernel
+from bayescal_ns.likelihood.structures import Structure
+from bayescal_ns.plugins import ErrorTerm
 
 
-class CovarianceTerm(ABC):
-    """Adds K(h) ∘ M(h) to the covariance of the calibrated data.
-
-    K, between all rows, is costly to build and seldom depends on h. M, between frequencies, is
-    cheap, and carries the spectrum and the strength.
-    """
+class Term(Protocol):
+    """One part of a competitor, on one fit."""
 
     kernel_hypers: Bools
-    """Which hyperparameters change K."""
+    """Which hyperparameters change more than an amplitude or a spectrum."""
+
+    def covariances(self, h: Floats) -> Sequence[Structure]:
+        """Return what it adds to C. At every h they have the same structures, in one order."""
+
+
+class CovarianceTerm(ErrorTerm):
+    """A term of any structure, for both covariances. docs/architecture.md has the recipe.
+
+    Like any plug-in it is listed among a model's ``errors``, and any of its options may be sampled.
+    Set ``kind = "baseline"`` if redundant mode must keep each baseline in a row of its own.
+    """
 
     @abstractmethod
-    def kernel(self, h: Floats) -> Kernel:
-        """Return K: the same object for as long as it is the same matrix."""
+    def structures(self, data: Any) -> Sequence[Structure]:
+        """Return its parts at unit strength, given the ``FitData``. They read no sampled number."""
 
     @abstractmethod
-    def spectral(self, h: Floats) -> Floats:
-        """Return M, over ν₀ followed by the channels."""
+    def strengths(self, x: Floats) -> Sequence[float | Floats]:
+        """Return each part's amplitude, or for one per pool its M, at x = ν/ν₀."""
 
-    def covariances(self, h: Floats) -> list[Covariance]:
-        """Return what the solver takes. A term may split itself into several."""
-        return [Covariance(self.kernel(h), self.spectral(h)[1:, 1:])]
+    def pattern(self, field: Any) -> float:
+        return 1.0

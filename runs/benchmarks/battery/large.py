@@ -1,5 +1,6 @@
 """A linear model in the form that whole arrays take, with its answer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,7 @@ from scipy.stats import norm
 
 from battery.problems import Truth, integrate
 from bayescal_ns.arrays import Floats
-from bayescal_ns.inference.large.problem import Averaged, LargeProblem
+from bayescal_ns.inference.large.problem import LargeProblem
 
 BLOCKS, SIZE = 30, 4
 
@@ -73,6 +74,7 @@ class At:
     problem: Linear
     residual: Floats
     noise: float
+    probed: float = 0.0  # the mean square of what the frozen steps add to the data
 
     @property
     def value(self) -> float:
@@ -86,13 +88,17 @@ class At:
         design = self.problem.design
         return self.problem.stiffening * design.T @ design / self.noise**2
 
-    def averaged(self, steps: Floats) -> Averaged:
-        spread = ((steps @ self.problem.design.T) ** 2).sum() / max(len(steps), 1)
-        squares, rows = self.residual @ self.residual + spread, len(self.residual)
+    @property
+    def spread(self) -> float:
+        return -0.5 * self.probed / self.noise**2
 
-        def of(h: Floats) -> tuple[float, Floats]:
-            log_noise = np.log(self.problem.sizes(h)[1])
-            value = -rows * log_noise - 0.5 * squares * np.exp(-2 * log_noise)
-            return value, np.array([np.sqrt(2 * rows) * log_noise])
+    def hyper_gradient(self, with_spread: bool = False) -> Floats:
+        squares = self.residual @ self.residual + with_spread * self.probed
+        return np.array([squares / self.noise**2 - len(self.residual)])[: self.problem.n_hyper // 2]
 
-        return of
+    def curvature_bound(self) -> Floats:
+        return self.curvature(exact=False)
+
+    def frozen(self, steps: Floats) -> Callable[[Floats], "At"]:
+        probed = ((steps @ self.problem.design.T) ** 2).sum() / max(len(steps), 1)
+        return lambda h: At(self.problem, self.residual, self.problem.sizes(h)[1], probed)

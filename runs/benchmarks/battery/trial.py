@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     misplaced: float  # the Kolmogorov distance from the true posterior of one variable
     draws: float  # effective
     seconds: float
-    doubts: list[str]
+    warnings: list[str]
 
     @property
     def evidence_is_right(self) -> bool:
@@ -51,5 +51,5 @@ def run(problem: Known | Linear, seed: int, engine: str = "dynesty") -> Outcome:
         misplaced=np.abs(below - np.interp(variable[order], truth.grid, truth.below)).max(),
         draws=found.sampling.check.ess,
         seconds=time.process_time() - start,
-        doubts=found.doubts,
+        warnings=found.warnings,
     )

@@ -20,7 +20,7 @@ _TABLE = np.linspace(-8, 8, 801)
 
 
 @dataclass(frozen=True)
-class Baseline:
+class SlicedGaussian:
     """The peak's quadratic in the tight axes, plus the exact slice along each loose one.
 
     A size that the data may not need has a plateau and a cliff, which no quadratic follows. A call
@@ -33,7 +33,8 @@ class Baseline:
     slices: Floats  # (loose axis, offset in _TABLE)
 
     @classmethod
-    def fit(cls, log_likelihood: Callable[[Floats], float], peak: Peak) -> "Baseline":
+    def fit(cls, log_likelihood: Callable[[Floats], float], peak: Peak) -> "SlicedGaussian":
+        """Follow each loose axis out from the peak, and interpolate along it."""
         level, slices, is_loose = log_likelihood(peak.h), [], []
         for axis in np.eye(len(peak.h)):
             found = {0.0: 0.0} | {x: log_likelihood(peak.h + x * axis) - level for x in (-1.0, 1.0)}

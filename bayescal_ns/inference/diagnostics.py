@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.chains import ChainSummary
 from bayescal_ns.inference.importance import MOST_STARVED, Importance
-from bayescal_ns.inference.large.anchor import Anchor
+from bayescal_ns.inference.large.peak import JointPeak
 from bayescal_ns.inference.mixture import normalised
 from bayescal_ns.inference.pilot import Pilot
 from bayescal_ns.inference.targets import Repartition
@@ -35,26 +35,26 @@ def _pulls(pilot: Pilot) -> Floats:
 
     Against a uniform prior's edge, that is how far beyond it the likelihood peaks.
     """
-    prior, x = pilot.problem.prior(pilot.h), pilot.anchor.mode
-    precision = ((pilot.anchor.quadratic.curvature @ prior.basis) * prior.basis).sum(axis=0)
+    prior, x = pilot.problem.prior(pilot.h), pilot.best_fit.mode
+    precision = ((pilot.best_fit.quadratic.curvature @ prior.basis) * prior.basis).sum(axis=0)
     beyond = x / np.sqrt(np.maximum(precision, 1) * np.maximum(prior.slope(x), 1e-100) ** 2)
     return np.where(prior.uniform, beyond, x)
 
 
 def about_pilot(pilot: Pilot) -> Iterator[str]:
-    if not pilot.anchor.converged:
+    if not pilot.best_fit.converged:
         yield _NOT_CONVERGED
     yield from _about_pulls(_pulls(pilot))
 
 
 def about_peaks(pilot: Pilot, tried: Repartition, log_z: float) -> Iterator[str]:
     """Hold q and the target against every peak that a climb reached. ``log_z`` is the target's."""
-    for top in pilot.tops:
-        weight = top.laplace - tried.proposal.log_over_prior(top.h[None])[0] - log_z
-        is_missed = max(weight, top.laplace - tried.target(top.h)) > _UNCOVERED_NATS
-        if is_missed and top.log_mass > log_z - _SLIGHT_NATS:
+    for maximum in pilot.maxima:
+        weight = maximum.laplace - tried.proposal.log_over_prior(maximum.h[None])[0] - log_z
+        is_missed = max(weight, maximum.laplace - tried.target(maximum.h)) > _UNCOVERED_NATS
+        if is_missed and maximum.log_mass > log_z - _SLIGHT_NATS:
             yield (
-                f"the sampler does not reach a peak at {pilot.problem.show(top.h)}; "
+                f"the sampler does not reach a peak at {pilot.problem.show(maximum.h)}; "
                 "split the priors into two models, or set sampler.surrogate = false"
             )
             return
@@ -68,15 +68,15 @@ def about_modes(pilot: Pilot) -> Iterator[str]:
         )
 
 
-def about_anchor(anchor: Anchor) -> Iterator[str]:
-    if not anchor.converged:
+def about_joint_peak(peak: JointPeak) -> Iterator[str]:
+    if not peak.posterior.converged:
         yield _NOT_CONVERGED
-    yield from _about_pulls(anchor.posterior.mode)
+    yield from _about_pulls(peak.posterior.mode)
 
 
 def _about_pulls(pulls: Floats) -> Iterator[str]:
     furthest, total = np.max(pulls**2, initial=0), pulls @ pulls
-    if min(len(pulls) * chi2.sf(furthest, 1), chi2.sf(total, len(pulls))) < _FALSE_ALARMS:
+    if min(len(pulls) * chdtrc(1, furthest), chdtrc(len(pulls), total)) < _FALSE_ALARMS:
         yield (
             f"the data pull the gains {np.sqrt(furthest):.1f}σ from their prior; "
             "the gain prior is too narrow, or the sky model too poor for it"
@@ -86,11 +86,11 @@ def _about_pulls(pulls: Floats) -> Iterator[str]:
 def about_check(check: Importance) -> Iterator[str]:
     if not is_reliable(check):
         yield (
-            f"the importance weights are uneven (ESS {check.ess:.0f} of {len(check.visits)}, "
+            f"the importance weights are uneven (ESS {check.ess:.0f} of {len(check.evaluations)}, "
             f"Pareto k {check.pareto_k:.2f}); narrow the priors, or with the dense covariance set "
             "sampler.surrogate = false"
         )
-    stuck = normalised(check.log_weights) @ [not visit.converged for visit in check.visits]
+    stuck = normalised(check.log_weights) @ [not each.converged for each in check.evaluations]
     if stuck > 0.05:
         yield f"the gain fit did not converge over {stuck:.0%} of the posterior; narrow the priors"
 

@@ -1,14 +1,15 @@
 """Exact evaluations: draws of θ whose mean weight is an unbiased estimate of ln Z at one h."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.axes import Axes
-from bayescal_ns.inference.laplace import Gaussian, Quadratic, condition
+from bayescal_ns.inference.laplace import Quadratic, condition
 from bayescal_ns.inference.marginal import Conditional, Counted, Marginal
 from bayescal_ns.inference.resources import Resources
 
@@ -20,9 +21,11 @@ _FAINT, _ROUNDING = 0.005, 1e-9
 """A combination of features that varies less than this, against the strongest, is left out."""
 _RIDGE = 0.05
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
-class Visit:
+class Evaluation:
     h: Floats
     thetas: Floats
     log_likelihoods: Floats
@@ -30,13 +33,14 @@ class Visit:
     calls: int
     laplace: float | None = None  # known only after a climb to the mode
     converged: bool = True
+    mean: Floats | None = None  # of θ at this h, where its Gaussian can be trusted to give that
 
     @cached_property
     def value(self) -> float:
         return float(np.logaddexp.reduce(self.log_weights) - np.log(len(self.log_weights)))
 
 
-Visitor = Callable[[tuple[Floats, int]], Visit]
+Evaluator = Callable[[tuple[Floats, int]], Evaluation]
 """Evaluates a point of the sampler's space exactly, given a seed for the draws of θ."""
 Draw = tuple[Floats, float]
 """A whitened point, and a log factor on its weight."""
@@ -55,13 +59,13 @@ def bent(draw: Draw, axes: Axes) -> Draw:
     return whitened, draw[1] + factor
 
 
-def weigh(h: Floats, at: Conditional, draws: list[Draw]) -> Visit:
+def weigh(h: Floats, at: Conditional, draws: list[Draw]) -> Evaluation:
     likelihood, prior, gaussian = at
     latent = [gaussian.at(whitened) for whitened, _ in draws]
     thetas = np.array([prior(x) for x in latent])
     values = np.array([likelihood(theta) for theta in thetas])
     ratios = [gaussian.log_prior_ratio(x, w) + f for x, (w, f) in zip(latent, draws, strict=True)]
-    return Visit(h, thetas, values, values + ratios, likelihood.calls)
+    return Evaluation(h, thetas, values, values + ratios, likelihood.calls)
 
 
 def fit_axes(at: Conditional, log_likelihood: Callable[[Floats], float]) -> Axes:
@@ -79,7 +83,7 @@ class Climbing:
     marginal: Marginal
     axes: Axes | None = None
 
-    def __call__(self, point: tuple[Floats, int]) -> Visit:
+    def __call__(self, point: tuple[Floats, int]) -> Evaluation:
         h, rng = point[0], np.random.default_rng(point[1])
         at = self.marginal.climb(h)
         # The mirror cancels the cubic term, which is the largest that Laplace leaves out.
@@ -95,50 +99,87 @@ class Climbing:
 
 
 @dataclass(frozen=True)
-class Predicting:
-    """Regresses the gradient and curvature of ln L on a few combinations of the features of h.
+class Regression:
+    """The gradient and curvature of ln L, regressed on a few combinations of the features of h."""
 
-    A draw then costs one call. A poor prediction makes the weights uneven, but does not bias them.
+    features: Callable[[Floats], Floats]
+    middle: Floats  # of the features
+    loadings: Floats  # (feature, combination)
+    about: Quadratic  # which gives the centre
+    gradients: Floats  # (term, θ), at the centre: for one, each combination, and the squares
+    curvatures: Floats | None  # (term, θ × θ): the same without the squares, if they vary
+
+    @classmethod
+    def fit(
+        cls,
+        features: Callable[[Floats], Floats],
+        points: Floats,
+        quadratics: Iterable[Quadratic],
+        about: Quadratic,
+    ) -> "Regression":
+        """``quadratics`` are those at the points, with an empty curvature if it is fixed."""
+        found = np.array([features(h) for h in points])
+        middle, centre = found.mean(axis=0), about.centre
+        _, sizes, right = np.linalg.svd(found - middle, full_matrices=False)
+        kept = np.flatnonzero(sizes > _FAINT * sizes.max() + _ROUNDING)[:_MOST_COMBINATIONS]
+        loadings = right[kept].T / sizes[kept] * np.sqrt(len(points))
+        design = np.array([_terms(each) for each in (found - middle) @ loadings])
+        of_gradient, of_curvature = _shares(design), _shares(design[:, : 1 + len(kept)])
+        gradients, curvatures = np.zeros((len(of_gradient), len(centre))), None
+        for index, form in enumerate(quadratics):
+            at_centre = form.gradient
+            if form.curvature.size:
+                at_centre = form.gradient_at(centre)
+                if curvatures is None:
+                    curvatures = np.zeros((len(of_curvature), len(centre) ** 2))
+                for row, share in zip(curvatures, of_curvature[:, index], strict=True):
+                    row += share * form.curvature.ravel()
+            gradients += np.outer(of_gradient[:, index], at_centre)
+        return cls(features, middle, loadings, about, gradients, curvatures)
+
+    def __call__(self, h: Floats) -> Quadratic:
+        terms, curvature = (
+            _terms((self.features(h) - self.middle) @ self.loadings),
+            self.about.curvature,
+        )
+        if self.curvatures is not None:
+            curvature = (terms[: len(self.curvatures)] @ self.curvatures).reshape(curvature.shape)
+        return Quadratic(self.about.centre, 0.0, terms @ self.gradients, curvature)
+
+
+@dataclass(frozen=True)
+class Predicting:
+    """Draws θ from a regressed quadratic, so that a draw costs one call.
+
+    A poor prediction makes the weights uneven, but does not bias them.
     """
 
     marginal: Marginal
-    middle: Floats  # of the features
-    loadings: Floats  # (feature, combination)
-    gradients: Floats  # (term, θ), at the anchor: for one, each combination, and the squares
-    curvatures: Floats  # (term, θ × θ): the same, without the squares
+    regression: Regression
 
     @classmethod
     def fit(
         cls, marginal: Marginal, points: Floats, using: Resources
     ) -> tuple["Predicting", Floats]:
         """Regress on climbs at some draws of h. Return also the Laplace evidence of each."""
-        features = np.array([marginal.problem.features(h) for h in points])
-        middle, centre = features.mean(axis=0), marginal.anchor.theta
-        _, sizes, right = np.linalg.svd(features - middle, full_matrices=False)
-        kept = np.flatnonzero(sizes > _FAINT * sizes.max() + _ROUNDING)[:_MOST_COMBINATIONS]
-        loadings = right[kept].T / sizes[kept] * np.sqrt(len(points))
-        design = np.array([_terms(each) for each in (features - middle) @ loadings])
-        of_gradient, of_curvature = _shares(design), _shares(design[:, : 1 + len(kept)])
-        gradients = np.zeros((len(of_gradient), len(centre)))
-        curvatures, values = np.zeros((len(of_curvature), len(centre) ** 2)), []
-        for index, gaussian in enumerate(_climbs(marginal, points, using)):
-            form = gaussian.quadratic
-            at_centre = form.gradient + form.curvature @ (form.centre - centre)
-            gradients += np.outer(of_gradient[:, index], at_centre)
-            for row, share in zip(curvatures, of_curvature[:, index], strict=True):
-                row += share * form.curvature.ravel()
-            values.append(gaussian.log_evidence)
-        return cls(marginal, middle, loadings, gradients, curvatures), np.array(values)
+        values = []
 
-    def __call__(self, point: tuple[Floats, int]) -> Visit:
+        def quadratics() -> Iterator[Quadratic]:
+            for gaussian in few_at_a_time(marginal.gaussian, points, using):
+                values.append(gaussian.log_evidence)
+                yield gaussian.quadratic
+
+        about = replace(marginal.best_fit.quadratic, centre=marginal.best_fit.theta)
+        regression = Regression.fit(marginal.problem.features, points, quadratics(), about)
+        return cls(marginal, regression), np.array(values)
+
+    def __call__(self, point: tuple[Floats, int]) -> Evaluation:
         h, rng = point[0], np.random.default_rng(point[1])
-        problem, anchor = self.marginal.problem, self.marginal.anchor
-        terms, prior = _terms((problem.features(h) - self.middle) @ self.loadings), problem.prior(h)
-        curvature = (terms[: len(self.curvatures)] @ self.curvatures).reshape(len(anchor.theta), -1)
-        form = Quadratic(anchor.theta, 0.0, terms @ self.gradients, curvature)
+        problem, best_fit = self.marginal.problem, self.marginal.best_fit
+        form, prior = self.regression(h), problem.prior(h)
         try:
             likelihood = Counted(problem.likelihood(h, self.marginal.slack))
-            at = Conditional(likelihood, prior, condition(form, prior, anchor.guess_under(prior)))
+            at = Conditional(likelihood, prior, condition(form, prior, best_fit.guess_under(prior)))
         except np.linalg.LinAlgError:
             # Far out, a straight line takes the curvature below zero.
             at = self.marginal.climb(h)
@@ -155,7 +196,7 @@ def _shares(design: Floats) -> Floats:
     return np.linalg.solve(design.T @ design + ridge, design.T)
 
 
-def _climbs(marginal: Marginal, points: Floats, using: Resources) -> Iterator[Gaussian]:
-    """Climb at a few points at a time, since each curvature may be large."""
+def few_at_a_time(function: Callable[[Floats], T], points: Floats, using: Resources) -> Iterator[T]:
+    """Share the points among the team in rounds, since each result may hold a large curvature."""
     for start in range(0, len(points), using.team.size):
-        yield from using.team.map(marginal.gaussian, list(points[start : start + using.team.size]))
+        yield from using.team.map(function, list(points[start : start + using.team.size]))

@@ -26,7 +26,7 @@ _APART, _VALLEY_NATS = 5.0, 3.0
 
 
 @dataclass(frozen=True)
-class Top:
+class LocalMaximum:
     """Where a climb ended."""
 
     h: Floats
@@ -40,7 +40,7 @@ class Top:
         return self.laplace - 0.5 * float(self.h @ self.h) + float(np.log(self.widths).sum())
 
 
-def climb(marginal: Marginal, start: Floats, free: Bools) -> Top:
+def climb(marginal: Marginal, start: Floats, free: Bools) -> LocalMaximum:
     """Move the ``free`` hyperparameters uphill.
 
     At the mode of θ, the slope of ln L at fixed θ is that of the evidence, but for the slope of a
@@ -59,7 +59,7 @@ def climb(marginal: Marginal, start: Floats, free: Bools) -> Top:
 
         def slope() -> tuple[Floats, Solve]:
             nonlocal marginal, calls
-            marginal, calls = replace(marginal, anchor=gaussian), calls + 2 * len(x) + 1
+            marginal, calls = replace(marginal, best_fit=gaussian), calls + 2 * len(x) + 1
             gradient, curvature = _differences(marginal, whole(x), free)
             widths[free] = (1 + np.abs(curvature)) ** -0.5
             gradient = np.where((np.abs(x) >= REACH) & (gradient * x > 0), 0, gradient) - x
@@ -70,7 +70,9 @@ def climb(marginal: Marginal, start: Floats, free: Bools) -> Top:
         return gaussian.log_evidence - 0.5 * float(x @ x), slope
 
     end = ascend(function, start[free], _SETTLED_NATS, _MOST_STEPS, _LONGEST_STEP, _REMEMBERED_NATS)
-    return Top(whole(end.x), replace(marginal, slack=slack)(whole(end.x)), widths, calls + 1)
+    return LocalMaximum(
+        whole(end.x), replace(marginal, slack=slack)(whole(end.x)), widths, calls + 1
+    )
 
 
 def _differences(marginal: Marginal, h: Floats, free: Bools) -> tuple[Floats, Floats]:
@@ -78,7 +80,7 @@ def _differences(marginal: Marginal, h: Floats, free: Bools) -> tuple[Floats, Fl
     problem = marginal.problem
 
     def by_likelihood(at: Floats) -> float:
-        return problem.likelihood(at, _ROUGH)(marginal.anchor.theta)
+        return problem.likelihood(at, _ROUGH)(marginal.best_fit.theta)
 
     above, below = np.zeros((2, len(h)))
     for own, part in (
@@ -92,19 +94,19 @@ def _differences(marginal: Marginal, h: Floats, free: Bools) -> tuple[Floats, Fl
     return (above - below)[free] / (2 * _NUDGE), (above + below)[free] / _NUDGE**2
 
 
-def count_peaks(marginal: Marginal, tops: list[Top]) -> int:
-    """Count the tops that a valley parts from each other, and that are not the same model."""
+def count_peaks(marginal: Marginal, maxima: list[LocalMaximum]) -> int:
+    """Count the maxima that a valley parts from each other, and that are not the same model."""
     features = marginal.problem.features
-    peaks: list[tuple[Top, Floats, Floats]] = []
-    for top in sorted(tops, key=lambda top: -top.laplace):
-        own = features(top.h)
+    peaks: list[tuple[LocalMaximum, Floats, Floats]] = []
+    for maximum in sorted(maxima, key=lambda maximum: -maximum.laplace):
+        own = features(maximum.h)
         spread = np.linalg.norm(
-            [features(top.h + step) - own for step in np.diag(top.widths)], axis=0
+            [features(maximum.h + step) - own for step in np.diag(maximum.widths)], axis=0
         )
         for other, theirs, their_spread in peaks:
             is_alike = np.all(np.abs(own - theirs) <= _APART * np.maximum(spread, their_spread))
-            if is_alike or marginal((top.h + other.h) / 2) > top.laplace - _VALLEY_NATS:
+            if is_alike or marginal((maximum.h + other.h) / 2) > maximum.laplace - _VALLEY_NATS:
                 break
         else:
-            peaks.append((top, own, spread))
+            peaks.append((maximum, own, spread))
     return len(peaks)

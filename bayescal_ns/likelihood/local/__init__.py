@@ -1,0 +1,1 @@
+"""The likelihood of a whole array, whose missing sky is local in the uv plane."""

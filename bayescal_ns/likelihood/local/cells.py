@@ -1,0 +1,175 @@
+"""The two passes over every cell, compiled: into the reduced basis, and back from it.
+
+Each takes one batch. Its modes are F, each term's times that term's rms, and then U. The columns
+are phased to the boresight, and their real parts come before their imaginary ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
+from bayescal_ns.compiled import compiled
+
+
+class Columns(NamedTuple):
+    """In Jy and in this order, each as (column, row, cell)."""
+
+    templates: Complexes
+    residual: Complexes
+    probes: Complexes  # in single precision
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self))
+
+
+@compiled
+def _phased(values: Complexes, phasor: Complexes, real: Floats, imaginary: Floats) -> None:
+    for cell in range(len(phasor)):
+        value = values[cell] * phasor[cell]
+        real[cell], imaginary[cell] = value.real, value.imag
+
+
+@compiled
+def _gather(columns: Columns, row: int, phasor: Complexes, parts: Floats) -> None:
+    """Fill ``parts`` with as many of the row's columns as it holds."""
+    count, first = len(parts) // 2, len(columns.templates)
+    for at in range(count):
+        if at < first:
+            _phased(columns.templates[at, row], phasor, parts[at], parts[count + at])
+        elif at == first:
+            _phased(columns.residual[0, row], phasor, parts[at], parts[count + at])
+        else:
+            _phased(columns.probes[at - first - 1, row], phasor, parts[at], parts[count + at])
+
+
+@compiled
+def _transpose(modes: Floats, into: Floats) -> None:
+    for mode in range(len(into)):
+        for cell in range(len(modes)):
+            into[mode, cell] = modes[cell, mode]
+
+
+@compiled
+def _scale(rows: Floats, factors: Floats, into: Floats) -> None:
+    for index in range(len(into)):
+        for cell in range(len(factors)):
+            into[index, cell] = rows[index, cell] * factors[cell]
+
+
+@compiled
+def _row_modes(errors: Floats, rms: Floats, row: int, into: Floats) -> None:
+    for term in range(len(rms)):
+        _scale(errors, rms[term, row], into[term * len(errors) : (term + 1) * len(errors)])
+
+
+@compiled
+def project(
+    rows: Ints,
+    is_row: Bools,
+    phasor: Complexes,
+    sky: Floats,
+    baseline: Floats,
+    weight: Floats,
+    rms: Floats,
+    columns: Columns,
+    of_rows: Floats,
+    of_pools: Floats,
+    gram: Floats,
+) -> None:
+    """Fill ``of_rows`` with FᵀW [F U x] and ``of_pools`` with UᵀW [U x].
+
+    Re xᴴ W x′ is added to the lower triangle of ``gram``.
+    """
+    n_cells, n_sky, n_own, count = sky.shape[1], sky.shape[2], of_rows.shape[2], len(gram)
+    errors, right = np.empty((baseline.shape[2], n_cells)), np.empty((of_rows.shape[3], n_cells))
+    left, weighted = np.empty((n_own, n_cells)), np.empty((2 * count, n_cells))
+    shared, parts = right[n_own : n_own + n_sky], right[n_own + n_sky :]
+    for pool in range(len(rows)):
+        _transpose(baseline[pool], errors)
+        _transpose(sky[pool], shared)
+        total, summed = np.zeros(n_cells), np.zeros((n_sky + 2 * count, n_cells))
+        for place in range(rows.shape[1]):
+            if not is_row[pool, place]:
+                continue
+            row = rows[pool, place]
+            _gather(columns, row, phasor[pool, place], parts)
+            _scale(parts, weight[row], weighted)
+            for cell in range(n_cells):
+                total[cell] += weight[row, cell]
+            for first in range(count):
+                for cell in range(n_cells):
+                    summed[n_sky + first, cell] += weighted[first, cell]
+                for cell in range(n_cells):
+                    summed[n_sky + count + first, cell] += weighted[count + first, cell]
+                for second in range(first + 1):
+                    product = 0.0
+                    for cell in range(n_cells):
+                        product += weighted[first, cell] * parts[second, cell]
+                        product += weighted[count + first, cell] * parts[count + second, cell]
+                    gram[first, second] += product
+            if n_own:
+                _row_modes(errors, rms, row, right)
+                _scale(right, weight[row], left)
+                np.dot(left, right.T, of_rows[pool, place])
+        if n_sky:
+            _scale(shared, total, summed[:n_sky])
+            np.dot(shared, summed.T, of_pools[pool])
+
+
+@compiled
+def subtract_fit(
+    rows: Ints,
+    is_row: Bools,
+    phasor: Complexes,
+    sky: Floats,
+    baseline: Floats,
+    rms: Floats,
+    columns: Columns,
+    mixing: Floats,
+    moments: Floats,
+    sky_variance: Floats,
+    residuals: Complexes,
+    squares: Floats,
+) -> None:
+    """Give the last mixed columns less their fit, and Σ |x − fit|² plus the fit's variance.
+
+    Each row's ``moments`` have a column for each mode. Their rows are the posterior means for each
+    part of each mixed column, and then those of [V, 2 Cov(e, s)] for the row's own errors e.
+    ``sky_variance`` is that of U s, as (pool, cell).
+    """
+    n_cells, (before, after) = sky.shape[1], mixing.shape
+    n_own, first_kept = len(rms) * baseline.shape[2], after - len(residuals)
+    errors, modes = np.empty((baseline.shape[2], n_cells)), np.empty((moments.shape[3], n_cells))
+    parts, fit = np.empty((2 * before, n_cells)), np.empty((moments.shape[2], n_cells))
+    for pool in range(len(rows)):
+        _transpose(baseline[pool], errors)
+        _transpose(sky[pool], modes[n_own:])
+        for place in range(rows.shape[1]):
+            if not is_row[pool, place]:
+                continue
+            row, fringe = rows[pool, place], phasor[pool, place]
+            _gather(columns, row, fringe, parts)
+            _row_modes(errors, rms, row, modes)
+            np.dot(moments[pool, place], modes, fit)
+            total = squares[row]
+            for cell in range(n_cells):
+                total[cell] = 2 * sky_variance[pool, cell]
+            for mode in range(n_own):
+                for cell in range(n_cells):
+                    total[cell] += 2 * fit[2 * after + mode, cell] * modes[mode, cell]
+            for part in range(2):
+                for mixed in range(after):
+                    excess = fit[part * after + mixed]
+                    for source in range(before):
+                        share, values = mixing[source, mixed], parts[part * before + source]
+                        for cell in range(n_cells if share else 0):
+                            excess[cell] -= share * values[cell]
+                    for cell in range(n_cells):
+                        total[cell] += excess[cell] * excess[cell]
+            for mixed in range(first_kept, after):
+                residual = residuals[mixed - first_kept, row]
+                for cell in range(n_cells):
+                    value = complex(-fit[mixed, cell], -fit[after + mixed, cell])
+                    residual[cell] = value * fringe[cell].conjugate()
