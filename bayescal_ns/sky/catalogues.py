@@ -11,6 +11,7 @@ import numpy as np
 from bayescal_ns.config.sections import KnownSky
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.sky import hyperdrive_tables, source_lists, tables
+from bayescal_ns.sky.component_lists import from_component_list, is_casa_table
 from bayescal_ns.sky.components import Components, complete_power_law, usable_stokes
 from bayescal_ns.sky.geometry import jansky_per_kelvin, pixel_directions
 from bayescal_ns.sky.hyperdrive import from_hyperdrive_text
@@ -33,6 +34,8 @@ def read_components(entry: KnownSky, key: str, notes: list[str]) -> Components:
             raise BayesCalError(f"{key}: {type(entry.path).__name__} is no sky; give a SkyModel")
         return from_sky_model(key, entry.path, entry, notes)
     path = Path(entry.path)
+    if is_casa_table(path):
+        return from_component_list(path, entry, notes)
     start = first_bytes(path)
     if start.startswith(b"SIMPLE  =") or (start.startswith(b"\x1f\x8b") and ".fit" in path.name):
         if tables.is_healpix(path):
