@@ -54,16 +54,31 @@ class Sidelobes(ErrorTerm):
     """What V_sim holds of the sky outside the main lobe is wrong by a fraction, ``size``.
 
     That part is faint, but so is the missing sky there, so it would otherwise set the flux scale.
-    This needs no known sky.
+    This needs no known sky. With ``simulated_only`` it is left out if V_sim was measured, and so
+    has the true sidelobes.
     """
 
     size: NonNegative = sampled(LogUniform(1e-5, 1.0))
+    simulated_only: bool = False
 
     def pattern(self, field: Any) -> NDArray:
+        if self.simulated_only and field.model_is_noisy:
+            return np.zeros((0, *field.model.shape))
         return field.sidelobe_parts
 
     def amplitude(self) -> float:
         return self.size
+
+
+class NoisyModel(ErrorTerm):
+    """V_sim was measured, and its noise is taken out. For a simulated one this adds nothing.
+
+    The templates are its faintest coefficients over frequency and time. Left in, those would lower
+    the gains, since the data do not hold them.
+    """
+
+    def pattern(self, field: Any) -> NDArray:
+        return field.model_noise_parts
 
 
 class OutsideSources(ErrorTerm):

@@ -13,6 +13,7 @@ from bayescal_ns.config.patterns import matching
 from bayescal_ns.config.priors import LogUniform
 from bayescal_ns.config.registry import make_plugin
 from bayescal_ns.errors import BayesCalError, suggest
+from bayescal_ns.plugins import Plugin
 from bayescal_ns.textfiles import read_toml
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -54,10 +55,12 @@ class Config:
     competitors: dict[str, Competitor]
     has_sky: bool  # in any table of [models], whether or not it is run
     error_kinds: frozenset[str]  # likewise
+    terms: tuple[Plugin, ...]  # likewise
 
     @property
     def needs_local(self) -> bool:
-        return self.calibration.join or bool(self.error_kinds - {"shared"})
+        has_local_sky = any(getattr(each, "needs_local", False) for each in self.terms)
+        return self.calibration.join or bool(self.error_kinds - {"shared"}) or has_local_sky
 
     def narrowed(self, models: Sequence[str], quick: bool) -> "Config":
         """Return it with only these competitors, if any are named, and if ``quick`` no sampling."""
@@ -127,6 +130,9 @@ def _parse(source: Mapping[str, Any], folder: Path) -> Config:
         competitors=parsed,
         has_sky=any(each.sky_priors for each in parsed.values()),
         error_kinds=frozenset(e.kind for each in parsed.values() for e in each.errors or ()),
+        terms=tuple(
+            e for each in parsed.values() for e in (*each.sky_priors, *(each.errors or ()))
+        ),
     )
     _check_across_sections(config)
     return config
@@ -171,8 +177,8 @@ def _parse_competitor(given: Any, level: dict[str, Any], key: str, folder: Path)
 def _check_across_sections(config: Config) -> None:
     if config.needs_local and config.sky.covariance == "dense":
         raise BayesCalError(
-            "sky.covariance: joining, non-redundancy and noise in the model need the local form; "
-            "remove it"
+            "sky.covariance: joining, wide_field, and errors of each baseline or sample need the "
+            "local form; remove it"
         )
     if config.calibration.mode == "redundant" and config.error_kinds >= {"baseline", "sample"}:
         raise BayesCalError(

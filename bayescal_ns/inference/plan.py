@@ -95,8 +95,9 @@ def _make_large_plan(problem: LargeProblem, settings: SamplerSettings, using: Re
     goal = Goal(
         0.7 * settings.target_error, draws, _FEWEST_EVALUATIONS, 3 * max(draws, _FEWEST_EVALUATIONS)
     )
+    ways = large_attempts(peak, using, is_direct=settings.surrogate is False)
     with using.team.sharing(peak):
-        chosen, check, spent = _first_good(large_attempts(peak, using), goal, using)
+        chosen, check, spent = _first_good(ways, goal, using)
     best = peak.h, problem.theta(peak.posterior.theta)
     calls = peak.calls + spent
     about_fit, about_proposal = diagnostics.about_joint_peak(peak), diagnostics.about_check(check)

@@ -41,20 +41,25 @@ class PerSample:
 class PerBaseline:
     """Each row's own error, whose rms is amplitude × pattern (frequency, row).
 
-    Over the row's cells it has the correlation F Fᵀ of a white sky seen through ∂B/∂ln(width).
+    Over the row's cells, phased to the boresight, it has the correlation F Fᵀ.
     """
 
     pattern: Floats
+    modes: Sequence[Floats]  # for each pool, (cell, mode): F
     amplitude: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class PerPool:
-    """A sky, which redundant baselines share: C(1, 2) = D(1) K(1, 2) D(2) M(ν₁, ν₂)."""
+    """A sky, which redundant baselines share: C(1, 2) = D(1) K(1, 2) D(2) M(ν₁, ν₂).
+
+    If it has an ``amplitude``, C is multiplied by the square of that, and D and M are fixed.
+    """
 
     kernel: SkyCovariance
     spectral: Floats  # (frequency, frequency): M
     angular: Floats | None = None  # (frequency, pool): D
+    amplitude: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

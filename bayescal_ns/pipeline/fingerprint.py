@@ -163,13 +163,13 @@ def of_outputs(problem: CalibrationProblem) -> dict[str, Any]:
     for offset in (0.0, 1.1, -0.9):
         h = offset * np.cos(np.arange(problem.n_hyper))
         errors = [each for error in problem.errors for each in error.covariances(h)]
-        amplitudes = [each.amplitude for each in errors if not isinstance(each, PerPool)]
+        amplitudes = [each.amplitude for each in errors if each.amplitude is not None]
         parts["errors"] += [np.log([each + 1e-300]) for each in amplitudes]
         spectra = [sky.spectral(h) for sky in problem.sky]
         if not problem.whole_array:
             size = len(problem.data.known) + 1
             spectra += [np.full((size, size), each**2) for each in amplitudes]
-        spectra += [each.spectral for each in having(PerPool, errors)]
+        spectra += [each.spectral for each in having(PerPool, errors) if each.amplitude is None]
         parts["spectrum"] += [each / (np.abs(each).max() or 1) for each in spectra]
         parts["sky prior"] += [np.log(each.max() + 1e-300) for each in spectra]
         for _, pattern in (sky.pattern(h) for sky in problem.sky):

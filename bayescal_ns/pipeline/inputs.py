@@ -22,6 +22,7 @@ from bayescal_ns.pipeline.size import FitSize
 from bayescal_ns.pipeline.summarise import fit_record
 from bayescal_ns.problem.data import FitData, make_fit_data, make_local_fit_data
 from bayescal_ns.problem.problem import CalibrationProblem
+from bayescal_ns.problem.wide_power import asks_for_wide_bands, wide_bands
 from bayescal_ns.progress import showing_progress
 from bayescal_ns.results.records import FitRecord
 from bayescal_ns.sky.known import KnownSkyModel
@@ -106,8 +107,11 @@ class Inputs:
         fitted = np.unique(observation.group[usable(observation).any(axis=(0, 1))])
         size = FitSize.of(config, array, span, observation.group, observation.vectors, fitted)
         size = self.settle_form(size)
-        make = make_fit_data if size.pools is None else make_local_fit_data
-        return make(observation, calibration, config, self.known), size
+        inputs = observation, calibration, config, self.known
+        if size.pools is None:
+            return make_fit_data(*inputs), size
+        bands = wide_bands(*inputs) if asks_for_wide_bands(config) else None
+        return make_local_fit_data(*inputs, bands), size
 
     def settle_form(self, size: FitSize) -> FitSize:
         """Take the exact dense form where it is asked for, or else where it is small enough.
@@ -120,10 +124,10 @@ class Inputs:
             if config.sky.covariance == "dense" or memory.job_bytes(size) <= allowed:
                 limits.require(memory.job_bytes, size, f"{key} with the dense covariance")
                 return size
-        if not config.sampler.repartition or config.sampler.surrogate is False:
+        if not config.sampler.repartition:
             raise BayesCalError(
-                "sampler.repartition = false and sampler.surrogate = false do not scale to the "
-                "local covariance; remove them, or fit fewer baselines with the dense one"
+                "sampler.repartition = false does not scale to the local covariance; remove it, "
+                "or fit fewer baselines with the dense one"
             )
         size = size.as_local()
         limits.require(memory.job_bytes, size, f"fitting {key}")

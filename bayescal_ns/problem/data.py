@@ -53,6 +53,7 @@ class FitData:
     needed_nside: int  # the coarsest grid that gives the covariance
     h_used_more: bool  # H was solved from baselines outside the fit as well
     pools: Pools | None = None  # with the local covariance
+    wide_bands: frozenset[str] | None = None  # those that `wide_power.py` finds; None for all
 
     @property
     def neighbourhood(self) -> Neighbourhood | None:
@@ -129,7 +130,11 @@ def make_fit_data(
 
 
 def make_local_fit_data(
-    observation: Observation, calibration: Calibration, config: Config, known: KnownSkyModel
+    observation: Observation,
+    calibration: Calibration,
+    config: Config,
+    known: KnownSkyModel,
+    wide_bands: frozenset[str] | None = None,
 ) -> FitData:
     """The same for the local form: with the groups in pools, and the pools' neighbours."""
     absorbed = absorbed_freedom(observation, calibration) if calibration.solved else None
@@ -146,7 +151,9 @@ def make_local_fit_data(
     )
 
     count, needed = config.sky.neighbours, data.needed_nside
-    neighbourhood = neighbourhood_of(pooling.vectors, observation.span, aperture_m, count, needed)
+    neighbourhood = neighbourhood_of(
+        pooling.vectors, observation.span, aperture_m, count, needed, is_wide=bool(wide_bands)
+    )
     if not neighbourhood.is_complete:
         array, span = observation.array, observation.span
         needed = local_nside(pooling.vectors, array, span, aperture_m, neighbourhood)
@@ -160,7 +167,7 @@ def make_local_fit_data(
         nside=config.sky.nside or needed,
     )
     pools = Pools(pooling.edges, neighbourhood, boresight_fringe(field), pooling.offset_fringe)
-    return replace(data, field=field, needed_nside=needed, pools=pools)
+    return replace(data, field=field, needed_nside=needed, pools=pools, wide_bands=wide_bands)
 
 
 def _apart(observation: Observation, absorbed: Floats | None) -> tuple[Observation, Floats | None]:

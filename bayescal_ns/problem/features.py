@@ -57,7 +57,7 @@ class SurrogateFeatures:
             found.append(np.log1p(weaker / len(matrix)))
         for error, levels in self._errors:
             for each, loudness in zip(error.covariances(h), levels, strict=True):
-                power = each.spectral.max() if isinstance(each, PerPool) else each.amplitude**2
+                power = each.spectral.max() if each.amplitude is None else each.amplitude**2
                 found.append(np.log1p([loudness * power]))
         return np.concatenate(found)
 
@@ -65,7 +65,10 @@ class SurrogateFeatures:
 def _loudness(structure: Structure, weight: Floats) -> float:
     """Return about the signal-to-noise power of its strongest mode, at unit strength."""
     if isinstance(structure, PerPool):
-        return structure.kernel.strongest
+        if structure.amplitude is None or structure.angular is None:
+            return structure.kernel.strongest
+        level = np.diagonal(structure.spectral) @ structure.angular**2 / len(structure.spectral)
+        return structure.kernel.strongest * float(level.mean())
     if isinstance(structure, LowRank):
         return max(float(np.vdot(each, weight * each).real) for each in structure.pattern)
     if isinstance(structure, PerBaseline):

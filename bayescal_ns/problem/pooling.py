@@ -78,15 +78,24 @@ def local_nside(
 
 
 def neighbourhood_of(
-    vectors: Floats, span: Span, aperture_m: float, count: int | None, dense_nside: int
+    vectors: Floats,
+    span: Span,
+    aperture_m: float,
+    count: int | None,
+    dense_nside: int,
+    is_wide: bool = False,
 ) -> Neighbourhood:
-    """``count`` is ``sky.neighbours``. The default depends on the data alone."""
+    """``count`` is ``sky.neighbours``. The default depends on the data alone.
+
+    Where power ``is_wide`` of the beam, each pool has about three times the modes.
+    """
     n_pools = len(vectors)
     responses = n_pools * len(span.freqs_hz) * len(span.lsts) * 12 * dense_nside**2
     if count is None and n_pools < _FEWEST_APPROXIMATED and responses < _MOST_EXACT_RESPONSES:
         count = n_pools
     if count is None:
-        count = min(next((m for most, m in _NEIGHBOURS if n_pools <= most), 0), max(n_pools - 2, 0))
+        count = next((m for most, m in _NEIGHBOURS if n_pools <= most), 0) // (3 if is_wide else 1)
+        count = min(count, max(n_pools - 2, 0))
     if not _is_zenith(span):
         towards = span.boresight[len(span.lsts) // 2]
         vectors = vectors - np.outer(vectors @ towards, towards)

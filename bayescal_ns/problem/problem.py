@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.config.competitor import ERRORS, Competitor
+from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.inference.problem import LatentPrior
 from bayescal_ns.likelihood.marginal import MarginalLikelihood
 from bayescal_ns.likelihood.noise import NoiseLaw
@@ -39,7 +39,7 @@ class CalibrationProblem:
     data
         The samples, with the noise and the solver that all competitors share.
     terms
-        What is integrated out of L: the ``sky``, and the instrument's ``errors``.
+        What is integrated out of L: the ``sky``, and the ``errors``, which have a fixed shape.
     whole_array
         With the local covariance, the same parts in the form that inference then takes.
     """
@@ -54,12 +54,9 @@ class CalibrationProblem:
         self.gain_prior = CurvePrior(GainFrame.of(data, hypers), hypers)
         self.gains = self.gain_prior.gain_map()
         sky_parts = [part for part in self.competitor.parts if part.startswith("sky")]
-        self.sky = [MissingSky(data, hypers, part) for part in sky_parts]
-        error_parts = [part for part in self.competitor.parts if part.startswith(ERRORS)]
-        self.errors = [
-            Error(data, hypers, *each) for each in zip(error_parts, structures, strict=True)
-        ]
-        self.error_hypers = hypers.of_parts(*error_parts)
+        self.sky = [MissingSky(data, hypers, part) for part in sky_parts if part not in structures]
+        self.errors = [Error(data, hypers, *each) for each in structures.items()]
+        self.error_hypers = hypers.of_parts(*structures)
         self.terms: list[Term] = [*self.sky, *self.errors]
         self._dense_form = DenseForm(data)
         self.prior_hypers = hypers.of_parts("gain", "time")

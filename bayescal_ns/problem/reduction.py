@@ -34,12 +34,15 @@ def reduced_basis(data: FitData, draw: Callable[[], Sequence[Structure]]) -> Red
     """
     assert data.pools is not None
     reducer, first = _Reducer(data), draw()
-    kernels = tuple(dict.fromkeys(term.kernel.local for term in having(PerPool, first)))
+    scaled = [term for term in having(PerPool, first) if term.amplitude is not None]
+    kernels = tuple(dict.fromkeys(term.kernel.local for term in _reshaped(first)))
     if kernels not in data.common_modes:
         data.common_modes[kernels] = [reducer.modes(kernels, g) for g in range(len(reducer.weight))]
     modes, count = data.common_modes[kernels], _FIRST_PROBES
+    if scaled:
+        modes = [reducer.with_fixed_shapes(each, scaled, g) for g, each in enumerate(modes)]
     while kernels:
-        skies, before = [term for _ in range(count) for term in having(PerPool, draw())], modes
+        skies, before = [term for _ in range(count) for term in _reshaped(draw())], modes
         for kernel in kernels:
             spectra = _Spectra([term for term in skies if term.kernel.local is kernel])
             modes = [reducer.widened(each, kernel, g, spectra(g)) for g, each in enumerate(modes)]
@@ -48,9 +51,12 @@ def reduced_basis(data: FitData, draw: Callable[[], Sequence[Structure]]) -> Red
         count = _FURTHER_PROBES
     root = np.sqrt(np.where(reducer.weight > 0, reducer.weight, np.inf))
     sky = [each / own[:, None] for each, own in zip(modes, root, strict=True)]
-    none = [np.zeros((root.shape[1], 0))] * len(sky)
-    errors = data.kernels.departures if having(PerBaseline, first) else none
+    errors = [term.modes for term in having(PerBaseline, first)]
     return ReducedBasis(data.pools, reducer.weight, sky, errors)
+
+
+def _reshaped(terms: Sequence[Structure]) -> list[PerPool]:
+    return [term for term in having(PerPool, terms) if term.amplitude is None]
 
 
 class _Reducer:
@@ -59,6 +65,7 @@ class _Reducer:
         self._data, weight = data, data.pools.total(2 * data.reference_weight)
         self.weight = np.ascontiguousarray(weight.reshape(-1, weight.shape[-1]).T)
         self._floors = np.maximum(data.pools.neighbourhood.weakest / data.loudness, _ROUNDING)
+        self._shapes = cache(lambda term: spectral_modes(term.spectral))
 
     def _covariance(self, kernel: LocalKernel, pool: int, spectral: Floats) -> Floats:
         """K ∘ M, weighted, with a trace of one."""
@@ -77,7 +84,22 @@ class _Reducer:
         return leading_modes(np.asarray(total), self._floors[pool])[1]
 
     def widened(self, modes: Floats, kernel: LocalKernel, pool: int, spectral: Floats) -> Floats:
-        covariance, floor = self._covariance(kernel, pool, spectral), _LEAKAGE * self._floors[pool]
+        return self._widened(modes, self._covariance(kernel, pool, spectral), pool)
+
+    def with_fixed_shapes(self, modes: Floats, terms: Sequence[PerPool], pool: int) -> Floats:
+        """Each is taken at an amplitude of one, or at the pool's loudness if that is less."""
+        columns, loudness = [], self._data.loudness[pool]
+        for term in terms:
+            own = np.sqrt(self.weight[pool, :, None]) * term.kernel.local.modes[pool]
+            angular = 1.0 if term.angular is None else term.angular[:, pool, None]
+            shapes = (angular * self._shapes(term)).repeat(len(own) // len(term.spectral), axis=0)
+            own = (own[:, :, None] * shapes[:, None]).reshape(len(own), -1)
+            columns.append(own / np.sqrt(max(np.vdot(own, own), loudness)))
+        factor = np.hstack(columns)
+        return self._widened(modes, factor @ factor.T, pool)
+
+    def _widened(self, modes: Floats, covariance: Floats, pool: int) -> Floats:
+        floor = _LEAKAGE * self._floors[pool]
         inside = covariance @ modes
         if np.trace(covariance) - np.vdot(modes, inside) < floor:
             return modes

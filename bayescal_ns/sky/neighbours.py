@@ -28,7 +28,7 @@ def choose_neighbours(
         return Neighbourhood(earlier, [np.zeros_like(each) for each in earlier], count)
     both, stretch = np.concatenate([vectors, -vectors]), freqs_hz[-1] / freqs_hz[0]
     nearest = KDTree(both).query(vectors, min(_CANDIDATES * (count + 1), len(both)))[1]
-    earlier, senses = [], []
+    earlier, senses, is_near = [], [], []
     for group, found in enumerate(nearest):
         found = found[found % n_groups < group]
         own, others = vectors[group], both[found]
@@ -39,10 +39,12 @@ def choose_neighbours(
         ranked = found[rank][gap[rank] < _OVERLAP * aperture_m]
         nearer_images = np.sort(np.unique(ranked % n_groups, return_index=True)[1])
         chosen = ranked[nearer_images[:count]]
-        chosen = chosen[np.argsort(chosen % n_groups)]
+        order = np.argsort(chosen % n_groups)
+        chosen = chosen[order]
+        is_near.append(order < count // 2)
         earlier.append(chosen % n_groups)
         senses.append(np.where(chosen < n_groups, 1, -1))
-    return Neighbourhood(earlier, senses, count)
+    return Neighbourhood(earlier, senses, count, is_near)
 
 
 def widest_separation(

@@ -25,8 +25,10 @@ class EveryStructure(CovarianceTerm):
         ones = np.ones((shape[0], shape[0]))
         return [
             PerSample(rng.uniform(0, 1, shape)),
-            PerBaseline(rng.uniform(0, 1, shape[::2])),
-            PerBaseline(np.ones(shape[::2]), 0.3),
+            PerBaseline(rng.uniform(0, 1, shape[::2]), data.kernels.departures),
+            PerBaseline(
+                np.ones(shape[::2]), [each[:, :1] for each in data.kernels.departures], 0.3
+            ),
             PerPool(data.kernels.of(PixelErrors()), ones),
             LowRank(rng.normal(size=(2, *shape, 2)) @ [1, 1j]),
         ]

@@ -19,7 +19,8 @@ from bayescal_ns.inference.peak import Peak, fit_peak
 from bayescal_ns.inference.resources import Resources
 from bayescal_ns.inference.targets import OfHypers, Repartition
 
-_STAND_IN = "a surrogate for ln Z about the peak of the gains"
+_ABOUT_PEAK = "ln Z about the peak of the gains"
+_STAND_IN = f"a surrogate for {_ABOUT_PEAK}"
 _CHEAP_EFFORT = 4
 """The prior's half costs little, and gets this many times the points, to learn its plateaus."""
 _FOLDED_EFFORT = 2
@@ -55,8 +56,19 @@ def halves(peak: JointPeak) -> list[tuple[Bools, Callable[[Floats], float], Peak
     return found
 
 
-def large_attempts(peak: JointPeak, using: Resources) -> Attempts:
-    """If the first fails its check, the surrogates learn from that, and nothing is regressed."""
+def _sum_of_halves(peak: JointPeak, h: Floats) -> float:
+    own = peak.problem.prior_hypers
+    by_prior = peak.by_prior(h[own]) if own.any() else 0.0
+    return (
+        peak.posterior.log_evidence + by_prior + (0 if own.all() else peak.by_likelihood(h[~own]))
+    )
+
+
+def large_attempts(peak: JointPeak, using: Resources, is_direct: bool = False) -> Attempts:
+    """If the first fails its check, the surrogates learn from that, and nothing is regressed.
+
+    If ``is_direct``, the surrogates only shape q, and every call evaluates the two halves.
+    """
     level, problem = peak.posterior.log_evidence, peak.problem
     steady = partial(_constant, peak.posterior.quadratic)
     if not problem.n_hyper:
@@ -66,6 +78,11 @@ def large_attempts(peak: JointPeak, using: Resources) -> Attempts:
         return
     parts = _parts(peak)
     chosen, is_steady = emulate(parts, level, _STAND_IN, using), problem.prior_hypers.all()
+    if is_direct:
+        target = OfHypers(partial(_sum_of_halves, peak), problem.n_hyper, _ABOUT_PEAK)
+        evaluator = Drawing(peak, steady if is_steady else peak.quadratic_at)
+        yield Attempt(Repartition(target, chosen.proposal, chosen.calls), evaluator, None)
+        return
     regressed = steady if is_steady else regress(peak, warm_draws(chosen, using.rng), using)
     check = yield Attempt(chosen, Drawing(peak, regressed).mirrored_if_needed(using), USABLE)
     missed = np.array([evaluation.value for evaluation in check.evaluations]) - check.guesses

@@ -1,10 +1,12 @@
 """Find the joint peak of u and h with few curvatures, each of which serves many steps."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.ascent import Ascent
 from bayescal_ns.inference.laplace import Quadratic
 from bayescal_ns.inference.large import tuning
@@ -39,7 +41,7 @@ class Accuracy(NamedTuple):
 FOR_SAMPLING, FOR_LAPLACE = Accuracy(0.0, 0.05, 0.05, 4), Accuracy(125.0, 0.5, 0.5, 2)
 
 
-def _approach(search: Search, using: Resources) -> Ascent:
+def _approach(search: Search, report: Callable[[float], None]) -> Ascent:
     """Climb u and tune h in turn, under a cheap bound on the curvature for as long as that serves.
 
     The likelihood's h wait for u, and are at first tuned only roughly, or they would be tuned to
@@ -50,7 +52,7 @@ def _approach(search: Search, using: Resources) -> Ascent:
         if turn:
             search.rebuild(["fisher", "bound"])
         ascent = search.climb(size / 2)
-        using.progress(Stage.PILOT, f"ln posterior {ascent.value:.1f}", 0.2)
+        report(ascent.value)
         if ascent.converged or (turn and ascent.rise < _APPROACH_NATS * size):
             break
     if not search.free.any():
@@ -64,11 +66,20 @@ def _approach(search: Search, using: Resources) -> Ascent:
     return search.climb(_APPROACH_NATS * size, precision)
 
 
+def rough_peak(problem: LargeProblem) -> tuple[Floats, Floats]:
+    """Return u and h within a small share of a nat, for each entry of u, of their peak."""
+    search = Search(problem)
+    _approach(search, lambda _: None)
+    return search.u, search.h
+
+
 def find_peak(problem: LargeProblem, using: Resources, accuracy: Accuracy) -> JointPeak:
     """Maximise ln L + ln prior − ½ ln det H over u and h, where H is the precision of u."""
     search = Search(problem)
     size, normal = len(search.u), using.rng.normal(size=(_PROBES, len(search.u)))
-    ascent = _approach(search, using)
+    ascent = _approach(
+        search, lambda at: using.progress(Stage.PILOT, f"ln posterior {at:.1f}", 0.2)
+    )
     heights = []
     for turn in range(_MOST_ROUNDS):
         status = f"round {turn + 1}, ln posterior {ascent.value:.1f}"

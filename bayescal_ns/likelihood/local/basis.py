@@ -1,6 +1,7 @@
 """The few real modes of each pool in which all the work is done, laid out in batches."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from bayescal_ns.likelihood.local.kernel import (
     stack_conditionals,
 )
 from bayescal_ns.likelihood.local.layout import RowCopies
+from bayescal_ns.likelihood.structures import PerPool
 
 _BATCH_CELLS = 60_000
 """Of all the rows in a batch. Its work arrays are tens of times larger, and should stay cached."""
@@ -50,16 +52,17 @@ class Batch:
     is_row: Bools  # (pool, row): false for padding
     phasor: Complexes  # (pool, row, cell): phases a visibility to the boresight
     sky: Floats  # (pool, cell, mode): U
-    baseline: Floats  # (pool, cell, mode): F
+    baseline: Floats  # (pool, cell, mode): F, for one term after another
+    terms: Ints  # (mode,): the term of each of those
 
     def take(self, values: Floats) -> Floats:
         """Turn (frequency, time, row) into (pool, row, cell)."""
         return values.reshape(-1, values.shape[-1]).T[self.rows]
 
     @property
-    def layout(self) -> tuple[Ints, Bools, Complexes, Floats, Floats]:
+    def layout(self) -> tuple[Ints, Bools, Complexes, Floats, Floats, Ints]:
         """What the compiled passes over its cells take first."""
-        return self.rows, self.is_row, self.phasor, self.sky, self.baseline
+        return self.rows, self.is_row, self.phasor, self.sky, self.baseline, self.terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +76,7 @@ class ReducedBasis:
     pools: Pools
     weight: Floats  # (pool, cell): one over the variance of a real part, at the reference gains
     sky: list[Floats]  # for each pool, (cell, mode)
-    baseline: list[Floats]  # likewise
+    baseline: Sequence[Sequence[Floats]]  # likewise, for each term per baseline
 
     @cached_property
     def ranks(self) -> Ints:
@@ -81,14 +84,17 @@ class ReducedBasis:
 
     @cached_property
     def conditionals(self) -> list[Conditionals]:
-        return stack_conditionals(self.pools.neighbourhood, self.ranks)
+        return stack_conditionals(
+            self.pools.neighbourhood, self.ranks, self.pools.neighbourhood.pairs
+        )
 
     @cached_property
     def batches(self) -> list[Batch]:
         """Pools are grouped by their number of rows, and then by rank."""
         edges, alike = self.pools.edges, defaultdict(list)
         sizes = np.diff(edges)
-        for pool in np.argsort(self.ranks + [each.shape[1] for each in self.baseline]).tolist():
+        ranks = self.ranks + sum(np.array([e.shape[1] for e in term]) for term in self.baseline)
+        for pool in np.argsort(ranks).tolist():
             alike[int(np.log(sizes[pool]) / np.log(_SIZE_RATIO))].append(pool)
         batches = []
         for members in alike.values():
@@ -96,11 +102,18 @@ class ReducedBasis:
             for pools in np.array_split(members, min(count, len(members))):
                 places = np.arange(sizes[pools].max())
                 is_row = places < sizes[pools, None]
-                sky, baseline = (_padded(each, pools) for each in (self.sky, self.baseline))
+                sky, errors = _padded(self.sky, pools), [_padded(e, pools) for e in self.baseline]
+                baseline = np.concatenate([sky[..., :0], *errors], axis=-1)
+                terms = np.repeat(np.arange(len(errors)), [each.shape[2] for each in errors])
                 rows = edges[pools, None] + places * is_row
                 phasor = self.pools.row_fringe(pools, rows).conj()
-                batches.append(Batch(pools, rows, is_row, phasor, sky, baseline))
+                batches.append(Batch(pools, rows, is_row, phasor, sky, baseline, terms))
         return batches
+
+    @cached_property
+    def unit_blocks(self) -> list[tuple[PerPool, Floats]]:
+        """Where `SkyBlocks` keeps those of the terms that change only in amplitude."""
+        return []
 
     @cached_property
     def _weighted(self) -> dict[LocalKernel, list[Floats]]:
@@ -116,7 +129,7 @@ class ReducedBasis:
         return self._weighted[kernel]
 
 
-def _padded(modes: list[Floats], pools: Ints) -> Floats:
+def _padded(modes: Sequence[Floats], pools: Ints) -> Floats:
     chosen = [modes[pool] for pool in pools]
     stack = np.zeros((len(chosen), len(chosen[0]), max(each.shape[1] for each in chosen)))
     for place, each in zip(stack, chosen, strict=True):

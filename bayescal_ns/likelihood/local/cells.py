@@ -59,9 +59,11 @@ def _scale(rows: Floats, factors: Floats, into: Floats) -> None:
 
 
 @compiled
-def _row_modes(errors: Floats, rms: Floats, row: int, into: Floats) -> None:
-    for term in range(len(rms)):
-        _scale(errors, rms[term, row], into[term * len(errors) : (term + 1) * len(errors)])
+def _row_modes(errors: Floats, terms: Ints, rms: Floats, row: int, into: Floats) -> None:
+    for mode in range(len(errors)):
+        factors = rms[terms[mode], row]
+        for cell in range(len(factors)):
+            into[mode, cell] = errors[mode, cell] * factors[cell]
 
 
 @compiled
@@ -71,6 +73,7 @@ def project(
     phasor: Complexes,
     sky: Floats,
     baseline: Floats,
+    terms: Ints,
     weight: Floats,
     rms: Floats,
     columns: Columns,
@@ -110,7 +113,7 @@ def project(
                         product += weighted[count + first, cell] * parts[count + second, cell]
                     gram[first, second] += product
             if n_own:
-                _row_modes(errors, rms, row, right)
+                _row_modes(errors, terms, rms, row, right)
                 _scale(right, weight[row], left)
                 np.dot(left, right.T, of_rows[pool, place])
         if n_sky:
@@ -125,6 +128,7 @@ def subtract_fit(
     phasor: Complexes,
     sky: Floats,
     baseline: Floats,
+    terms: Ints,
     rms: Floats,
     columns: Columns,
     mixing: Floats,
@@ -140,7 +144,7 @@ def subtract_fit(
     ``sky_variance`` is that of U s, as (pool, cell).
     """
     n_cells, (before, after) = sky.shape[1], mixing.shape
-    n_own, first_kept = len(rms) * baseline.shape[2], after - len(residuals)
+    n_own, first_kept = len(terms), after - len(residuals)
     errors, modes = np.empty((baseline.shape[2], n_cells)), np.empty((moments.shape[3], n_cells))
     parts, fit = np.empty((2 * before, n_cells)), np.empty((moments.shape[2], n_cells))
     for pool in range(len(rows)):
@@ -151,7 +155,7 @@ def subtract_fit(
                 continue
             row, fringe = rows[pool, place], phasor[pool, place]
             _gather(columns, row, fringe, parts)
-            _row_modes(errors, rms, row, modes)
+            _row_modes(errors, terms, rms, row, modes)
             np.dot(moments[pool, place], modes, fit)
             total = squares[row]
             for cell in range(n_cells):

@@ -34,7 +34,7 @@ class Compressed:
         self.batches, count = [], columns.size
         gram = np.zeros((count, count))
         for batch in basis.batches:
-            n_own, n_sky = len(rms) * batch.baseline.shape[2], batch.sky.shape[2]
+            n_own, n_sky = len(batch.terms), batch.sky.shape[2]
             of_rows = np.zeros((*batch.rows.shape, n_own, n_own + n_sky + 2 * count))
             of_pools = np.empty((len(batch.rows), n_sky, n_sky + 2 * count))
             own = np.zeros(gram.shape)

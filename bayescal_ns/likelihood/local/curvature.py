@@ -62,7 +62,8 @@ def _compressed(
     for slope, columns in zip(slopes, touching.kinds, strict=True):
         weighted = batch.take(slope) * batch.phasor * weight
         parts = [
-            _by_channel(weighted * rms[batch.rows], time, batch.baseline) for rms in compressed.rms
+            _by_channel(weighted * rms[batch.rows], time, batch.baseline[..., batch.terms == term])
+            for term, rms in enumerate(compressed.rms)
         ]
         by_channel = np.concatenate([*parts, _by_channel(weighted, time, batch.sky)], axis=-1)
         shapes = modes.shapes.T[touching.modes[batch.rows][..., columns]]

@@ -17,6 +17,7 @@ import numpy as np
 from bayescal_ns.arrays import Floats
 from bayescal_ns.likelihood.local.basis import Batch
 from bayescal_ns.likelihood.local.compression import BatchProducts, Compressed
+from bayescal_ns.likelihood.local.kernel import Conditionals
 from bayescal_ns.likelihood.local.sky_blocks import SkyBlocks
 from bayescal_ns.likelihood.local.triangular import diagonals, whiten
 from bayescal_ns.likelihood.local.vecchia import Vecchia
@@ -41,6 +42,8 @@ class BatchFactor:
 class LocalFactor:
     """C = scale² / W + the terms per baseline at their ``amplitudes`` + the ``sky``.
 
+    ``stacks`` replace the basis's own conditionals.
+
     Attributes
     ----------
     log_det
@@ -57,6 +60,7 @@ class LocalFactor:
         scale: float,
         amplitudes: Sequence[float],
         sky: SkyBlocks | None,
+        stacks: list[Conditionals] | None = None,
     ) -> None:
         self.compressed, self.basis, self.scale, self.sky = compressed, compressed.basis, scale, sky
         self._amplitudes, ranks = np.array(amplitudes) / scale, self.basis.ranks
@@ -64,7 +68,8 @@ class LocalFactor:
         self.noise = np.tile(np.eye(ranks.max()), (len(ranks), 1, 1))
         self.measured = np.zeros((len(ranks), ranks.max(), 2, len(self.gram)))
         self.batches = [self._eliminate(each) for each in compressed.batches]
-        self.vecchia = Vecchia(sky, self.noise, self.measured) if sky else None
+        stacks = stacks or (self.basis.conditionals if sky else [])
+        self.vecchia = Vecchia(sky, self.noise, self.measured, stacks) if sky else None
         if self.vecchia:
             self.log_det += self.vecchia.log_det
             self.gram += self.vecchia.gram
@@ -72,7 +77,7 @@ class LocalFactor:
     def _eliminate(self, products: BatchProducts) -> BatchFactor:
         """Take a batch's baselines and then its pools out of ``log_det`` and ``gram``."""
         batch, count = products.batch, len(self.gram)
-        amplitudes, rank = self._amplitudes.repeat(batch.baseline.shape[2]), batch.sky.shape[2]
+        amplitudes, rank = self._amplitudes[batch.terms], batch.sky.shape[2]
         n_own, rest = len(amplitudes), np.full(rank + 2 * count, 1 / self.scale)
         rows = products.of_rows * np.outer(amplitudes, np.concatenate([amplitudes, rest]))
         diagonals(rows)[:] += 1

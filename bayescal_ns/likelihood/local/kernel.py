@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.arrays import Bools, Floats, Ints
 from bayescal_ns.likelihood.local.scatter import Scatter
 
 Pair = tuple[int, int, int]
@@ -29,6 +29,7 @@ class Neighbourhood:
     earlier: list[Ints]
     senses: list[Ints]  # of each of those: 1, or −1 for its mirror image; 0 for both
     count: int  # the most that any may have
+    is_near: list[Bools] | None = None  # of each of those: whether it is in the nearer half
 
     @property
     def is_complete(self) -> bool:
@@ -48,6 +49,15 @@ class Neighbourhood:
         """Return its neighbours and then the pool itself, each with its sense."""
         found = zip(self.earlier[pool].tolist(), self.senses[pool].tolist(), strict=True)
         return [*found, (pool, 0 if self.is_complete else 1)]
+
+    def halved(self) -> "Neighbourhood":
+        """Return that of the nearer half alone, whose pairs are among these."""
+        assert self.is_near is not None
+        earlier, senses = (
+            [each[near] for each, near in zip(lists, self.is_near, strict=True)]
+            for lists in (self.earlier, self.senses)
+        )
+        return Neighbourhood(earlier, senses, self.count // 2)
 
     @cached_property
     def pairs(self) -> list[Pair]:
@@ -91,9 +101,11 @@ class Conditionals:
         return Scatter(self.members.ravel())
 
 
-def stack_conditionals(neighbourhood: Neighbourhood, ranks: Ints) -> list[Conditionals]:
+def stack_conditionals(
+    neighbourhood: Neighbourhood, ranks: Ints, stored: list[Pair]
+) -> list[Conditionals]:
     """Where every pool is a neighbour, the last conditional's factor holds all the others."""
-    place = {pair: index for index, pair in enumerate(neighbourhood.pairs)}
+    place = {pair: index for index, pair in enumerate(stored)}
     n_own, alike = len(ranks) if neighbourhood.is_complete else 1, defaultdict(list)
     for pool in range(n_own - 1, len(ranks)):
         members = neighbourhood.members(pool)

@@ -17,6 +17,7 @@ from bayescal_ns.likelihood.gain_modes import GainModes, by_cell
 from bayescal_ns.likelihood.local.curvature import subtract_explained
 from bayescal_ns.likelihood.local.factor import LocalFactor
 from bayescal_ns.likelihood.local.frozen import FrozenGains, LocalModel
+from bayescal_ns.likelihood.local.kernel import Conditionals, stack_conditionals
 from bayescal_ns.likelihood.local.layout import by_row, on_grid, times
 from bayescal_ns.likelihood.local.sky_blocks import SkyBlocks
 from bayescal_ns.likelihood.local.solution import Solution, TermPosterior
@@ -64,10 +65,19 @@ class LocalLikelihood(LocalModel):
         return sum((term.amplitude / self.noise.scale * term.pattern) ** 2 / 2 for term in terms)
 
 
+def _reshaped(terms: Sequence[Structure]) -> list[PerPool]:
+    return [term for term in having(PerPool, terms) if term.amplitude is None]
+
+
 class LocalState:
     """ln L at one θ and h. Complex arrays are (frequency, time, row), in units of the noise."""
 
-    def __init__(self, likelihood: LocalLikelihood, frozen: FrozenGains) -> None:
+    def __init__(
+        self,
+        likelihood: LocalLikelihood,
+        frozen: FrozenGains,
+        stacks: list[Conditionals] | None = None,
+    ) -> None:
         self.likelihood, self.frozen = likelihood, frozen
         self._scale, terms, white = (
             likelihood.noise.scale,
@@ -75,7 +85,8 @@ class LocalState:
             likelihood.white_variance,
         )
         amplitudes = [term.amplitude for term in having(PerBaseline, terms)]
-        factor = LocalFactor(frozen.compressed(white), self._scale, amplitudes, likelihood.sky)
+        compressed = frozen.compressed(white)
+        factor = LocalFactor(compressed, self._scale, amplitudes, likelihood.sky, stacks)
         of_templates = [term.amplitude for term in having(LowRank, terms) for _ in term.pattern]
         self.solution = Solution(factor, np.array(of_templates))
         self._noise_share = 1 / (1 + frozen.weight * white) if np.ndim(white) else 1.0
@@ -91,6 +102,17 @@ class LocalState:
         freedom = self.likelihood.samples.total_freedom
         log_norm = self.frozen.log_norm - 2 * freedom * float(np.log(self._scale))
         return log_norm - 0.5 * (self.chi2 + self.log_det)
+
+    def gain_from_neighbours(self) -> float | None:
+        """Return ln L less that with half the neighbours, or None if a sky has none to halve."""
+        basis = self.likelihood.basis
+        whole = basis.pools.neighbourhood
+        if not self.likelihood.sky or whole.is_complete:
+            return 0.0
+        if whole.is_near is None:
+            return None
+        stacks = stack_conditionals(whole.halved(), basis.ranks, whole.pairs)
+        return self.log_likelihood - LocalState(self.likelihood, self.frozen, stacks).log_likelihood
 
     @cached_property
     def cells(self) -> Cells:
@@ -180,21 +202,24 @@ class LocalState:
             by_white = self._by_weights(posterior.on_cells(0)[1]) - 2
             by_white *= self.root_weight**2 / 2
             by_amplitude += [(by_white * (t.amplitude * t.pattern) ** 2).sum() for t in white]
+        by_amplitude += sky.by_amplitudes(posterior.by_sky_blocks) if sky else []
         by_sky = sky.backward(posterior.by_sky_blocks) if sky else []
-        skies = zip(having(PerPool, terms), by_sky, strict=True)
+        skies = zip(_reshaped(terms), by_sky, strict=True)
         by_noise = self.chi2 + probed * self.chi2_of_probes - sum(by_amplitude)
         by_noise -= 2 * sum(np.vdot(term.spectral, by) for term, (by, _) in skies)
         by_noise -= 2 * self.likelihood.samples.total_freedom
 
         def tangent(scale: float, terms: Sequence[Structure]) -> float:
-            scaled: list[PerBaseline | LowRank | PerSample] = [
+            scaled: list[Structure] = [
                 *having(PerBaseline, terms),
                 *having(LowRank, terms),
                 *having(PerSample, terms),
+                *having(PerPool, terms),
             ]
-            sizes = np.maximum([scale, *(term.amplitude for term in scaled)], np.finfo(float).tiny)
+            amplitudes = (term.amplitude for term in scaled if term.amplitude is not None)
+            sizes = np.maximum([scale, *amplitudes], np.finfo(float).tiny)
             total = np.log(sizes) @ [by_noise, *by_amplitude]
-            for term, (by_spectral, by_angular) in zip(having(PerPool, terms), by_sky, strict=True):
+            for term, (by_spectral, by_angular) in zip(_reshaped(terms), by_sky, strict=True):
                 total += np.vdot(term.spectral, by_spectral)
                 total += 0 if term.angular is None else np.vdot(term.angular, by_angular)
             return float(total)

@@ -1,9 +1,10 @@
 """The missing sky's covariance within the reduced basis, between each pool and its neighbours."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import blas
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.likelihood.local.basis import ReducedBasis
@@ -44,14 +45,16 @@ class SkyBlocks:
     """S_gh = Σ Λ_g ⟨a_g a_hᵀ⟩ Λ_hᵀ, summed over independent skies, whose loadings are Λ.
 
     ``blocks`` has one for each of ``Neighbourhood.pairs``. With two ``parts`` it alternates real
-    and imaginary ones, and with one it serves both.
+    and imaginary ones, and with one it serves both. The blocks of a term that has an amplitude are
+    found once, and scaled.
     """
 
-    def __init__(self, basis: ReducedBasis, terms: Sequence[PerPool]) -> None:
-        self.basis, self._terms = basis, terms
-        self.parts = 1 if all(term.kernel.local.is_even for term in terms) else 2
+    def __init__(self, basis: ReducedBasis, terms: Sequence[PerPool], parts: int = 1) -> None:
+        self.basis, self._terms = basis, [term for term in terms if term.amplitude is None]
+        self._scaled = [term for term in terms if term.amplitude is not None]
+        self.parts = parts if all(term.kernel.local.is_even for term in terms) else 2
         self._first, self._second, self._sense = basis.pools.neighbourhood.pair_table
-        self._spectra = [spectral_modes(term.spectral) for term in terms]
+        self._spectra = [spectral_modes(term.spectral) for term in self._terms]
         self._components = [
             self._component(index, shape)
             for index, spectra in enumerate(self._spectra)
@@ -60,9 +63,32 @@ class SkyBlocks:
         size = self.parts * basis.ranks.max()
         self.blocks = np.zeros((len(self._first), size, size))
         for component in self._components:
+            if component.kernel.links is None:
+                own = basis.pools.neighbourhood.own_pairs
+                self.blocks[own] += component.loadings @ component.loadings.mT
+                continue
             for pairs, left, link, right in self._chunks(component):
-                linked = left if link is None else left @ link
-                self.blocks[pairs, : left.shape[1], : right.shape[1]] += linked @ right.mT
+                self.blocks[pairs, : left.shape[1], : right.shape[1]] += left @ link @ right.mT
+        for term in self._scaled:
+            blas.daxpy(self._unit(term).ravel(), self.blocks.ravel(), a=(term.amplitude or 0) ** 2)
+
+    def _unit(self, term: PerPool) -> Floats:
+        """Return its blocks at an amplitude of one."""
+        for known, blocks in self.basis.unit_blocks:
+            if all(
+                getattr(known, n) is getattr(term, n) for n in ("kernel", "spectral", "angular")
+            ):
+                return blocks
+        blocks = SkyBlocks(self.basis, [replace(term, amplitude=None)], self.parts).blocks
+        self.basis.unit_blocks.append((term, blocks))
+        return blocks
+
+    def by_amplitudes(self, by_blocks: Floats) -> list[float]:
+        """Carry a gradient by ``blocks`` to the ln amplitude of each term that has one."""
+        return [
+            2 * (term.amplitude or 0) ** 2 * float(np.vdot(self._unit(term), by_blocks))
+            for term in self._scaled
+        ]
 
     def _angular(self, term: int) -> Floats:
         """D, as (pool, frequency)."""
@@ -78,18 +104,14 @@ class SkyBlocks:
             loadings[batch.pools, : found.shape[1], : found.shape[2]] = found
         return _Component(term, kernel, loadings if self.parts == 1 else for_both_parts(loadings))
 
-    def _chunks(
-        self, component: _Component
-    ) -> Iterator[tuple[slice, Floats, Floats | None, Floats]]:
+    def _chunks(self, component: _Component) -> Iterator[tuple[slice, Floats, Floats, Floats]]:
         """Yield runs of pairs, with their Λ_g, links and Λ_h cut down to the ranks that occur."""
         kernel, loadings = component.kernel, component.loadings
+        assert kernel.links is not None
         for pairs, _, _ in self.basis.pools.neighbourhood.chunks:
             both = np.r_[self._first[pairs], self._second[pairs]]
             rows, rank = (self.parts * each.ranks[both].max() for each in (self.basis, kernel))
             left = loadings[self._first[pairs], :rows, :rank]
-            if kernel.links is None:
-                yield pairs, left, None, left
-                continue
             if self.parts == 2 and kernel.is_even:
                 link = for_both_parts(kernel.links[pairs, : rank // 2, : rank // 2])
                 link[:, 1::2] *= self._sense[pairs, None, None]
@@ -98,7 +120,7 @@ class SkyBlocks:
             yield pairs, left, link, loadings[self._second[pairs], :rows, :rank]
 
     def backward(self, by_blocks: Floats) -> list[tuple[Floats, Floats]]:
-        """Carry a gradient by ``blocks`` to each term's M, and to its D as (frequency, pool).
+        """Carry it to every other term's M, and to its D as (frequency, pool).
 
         That by M holds for any change that keeps its rank: with M = m mᵀ and m⁺ m = I, such a
         change is dm = (I − ½ m m⁺) dM m⁺ᵀ.
@@ -115,16 +137,21 @@ class SkyBlocks:
             found.append((by_spectral, np.einsum("kgf,fk->fg", by_scale, spectra)))
         return found
 
-    def _by_scale(self, component: _Component, by_blocks: Floats, out: Floats) -> None:
+    def _by_loadings(self, component: _Component, by_blocks: Floats) -> Floats:
+        neighbourhood = self.basis.pools.neighbourhood
+        if component.kernel.links is None:
+            own = by_blocks[neighbourhood.own_pairs]
+            return (own + own.mT) @ component.loadings
         by_loadings = np.zeros(component.loadings.shape)
-        chunks = zip(self._chunks(component), self.basis.pools.neighbourhood.chunks, strict=True)
+        chunks = zip(self._chunks(component), neighbourhood.chunks, strict=True)
         for (pairs, left, link, right), (_, to_first, to_second) in chunks:
             by_block = by_blocks[pairs, : left.shape[1], : right.shape[1]]
-            if link is None:
-                by_loadings[pairs, : left.shape[1], : left.shape[2]] = 2 * by_block @ left
-            else:
-                to_first.add(by_block @ (right @ link.mT), by_loadings)
-                to_second.add(by_block.mT @ (left @ link), by_loadings)
+            to_first.add(by_block @ (right @ link.mT), by_loadings)
+            to_second.add(by_block.mT @ (left @ link), by_loadings)
+        return by_loadings
+
+    def _by_scale(self, component: _Component, by_blocks: Floats, out: Floats) -> None:
+        by_loadings = self._by_loadings(component, by_blocks)
         if self.parts == 2:
             by_loadings = over_both_parts(by_loadings)
         basis = self.basis

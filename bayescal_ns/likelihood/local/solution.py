@@ -107,8 +107,7 @@ class TermPosterior:
         by_mode = ((each.mean**2).sum(axis=-1) + 2 * (diagonals(each.variance) - 1)).sum(
             axis=(0, 1)
         )
-        n_terms, rank = len(self._factor.compressed.rms), each.factor.batch.baseline.shape[2]
-        return by_mode.reshape(n_terms, rank).sum(axis=1)
+        return np.bincount(each.factor.batch.terms, by_mode, len(self._factor.compressed.rms))
 
     @cached_property
     def by_baseline_terms(self) -> Floats:

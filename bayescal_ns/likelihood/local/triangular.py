@@ -28,9 +28,21 @@ def whiten(systems: Floats, culprit: str) -> float:
     """
     if not systems.size:
         return 0.0
-    log_det = _whiten(systems.reshape(-1, *systems.shape[-2:]))
+    flat = systems.reshape(-1, *systems.shape[-2:])
+    log_det = _whiten(flat) if flat.shape[1] <= _LARGEST_LOOPED else _whiten_large(flat, culprit)
     if not math.isfinite(log_det):
         raise _too_loud(culprit)
+    return log_det
+
+
+def _whiten_large(systems: Floats, culprit: str) -> float:
+    size = systems.shape[1]
+    lower = cholesky(systems[..., :size].copy(), culprit)
+    log_det = 2 * float(np.log(diagonals(lower)).sum())
+    for each in lower:
+        lapack.dtrtri(each.T, overwrite_c=True)
+    lower *= np.tri(size)
+    systems[..., :size], systems[..., size:] = lower, lower @ systems[..., size:]
     return log_det
 
 

@@ -29,8 +29,10 @@ class Vecchia:
         ln det Σ over both parts, and yᵀ Σ⁻¹ y as (column, column).
     """
 
-    def __init__(self, sky: SkyBlocks, noise: Floats, y: Floats) -> None:
-        self.stacks, self._sky, self._parts = sky.basis.conditionals, sky, sky.parts
+    def __init__(
+        self, sky: SkyBlocks, noise: Floats, y: Floats, stacks: list[Conditionals]
+    ) -> None:
+        self.stacks, self._sky, self._parts = stacks, sky, sky.parts
         noise = noise if sky.parts == 1 else for_both_parts(noise)
         self._lowers, self._whitened, self._shape = [], [], y.shape
         self.log_det, self.gram = 0.0, np.zeros((y.shape[-1],) * 2)

@@ -41,14 +41,26 @@ class DenseForm:
     def __init__(self, data: FitData) -> None:
         self._data = data
         self._kernels: list[tuple[Floats, type, ColumnKernel]] = []
+        self._fixed: list[RescaledKernel] = []
 
     def __call__(self, term: Structure) -> Covariance:
         if isinstance(term, PerPool):
-            is_plain = term.angular is None
-            kernel = term.kernel if is_plain else RescaledKernel(term.kernel, term.angular)  # type: ignore[arg-type]
-            return Covariance(kernel, term.spectral)
+            kernel = self._rescaled(term)
+            power = 1.0 if term.amplitude is None else term.amplitude**2
+            return Covariance(kernel, power * term.spectral)
         n_freq = len(self._data.known)
         return Covariance(self._kernel(term), np.full((n_freq, n_freq), term.amplitude**2))
+
+    def _rescaled(self, term: PerPool) -> Kernel:
+        if term.angular is None:
+            return term.kernel
+        for kernel in self._fixed:
+            if kernel.kernel is term.kernel and kernel.scale is term.angular:
+                return kernel
+        kernel = RescaledKernel(term.kernel, term.angular)
+        if term.amplitude is not None:
+            self._fixed.append(kernel)
+        return kernel
 
     def _kernel(self, term: PerSample | PerBaseline | LowRank) -> ColumnKernel:
         for pattern, structure, kernel in self._kernels:
@@ -67,7 +79,7 @@ class DenseForm:
         if isinstance(term, PerSample):
             found = np.diag(term.pattern.ravel()).reshape(-1, *shape)
         else:
-            by_row = zip(self._data.kernels.departures, np.eye(shape[2]), strict=True)
+            by_row = zip(term.modes, np.eye(shape[2]), strict=True)
             modes = np.concatenate([each.T[..., None] * row for each, row in by_row])
             rms = term.pattern[:, None] * boresight_fringe(self._data.field)
             found = modes.reshape(-1, *shape) * rms

@@ -8,12 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
+from bayescal_ns.calibration.network import divide
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.likelihood.gain_modes import by_cell
 from bayescal_ns.observation.fringe import path_fringe
 from bayescal_ns.sky.beam_slopes import beam_slopes
 from bayescal_ns.sky.field import SkyField
 from bayescal_ns.sky.local_kernel import boresight_track, even_modes, white_modes
+from bayescal_ns.sky.model_noise import NoiseInModel
 from bayescal_ns.sky.outside import OutsideSources, find_outside_sources
 
 _SIMILAR_LENGTH = 0.2
@@ -107,6 +109,26 @@ class ErrorField:
                 values = model[:, rows]
                 parts[..., rows] = values - seen @ np.linalg.solve(ridge, seen.conj().T @ values)
         return parts.reshape(-1, *self.model.shape)
+
+    @cached_property
+    def model_is_noisy(self) -> bool:
+        """Whether V_sim holds noise that matters, and so was measured rather than simulated."""
+        weight = self._data()[1]
+        variance = divide(
+            np.count_nonzero(weight, axis=(0, 1)).astype(float), weight.sum(axis=(0, 1))
+        )
+        return self._noise_in_model.is_present(variance)
+
+    @property
+    def model_noise_parts(self) -> Complexes:
+        """(3, frequency, time, row): the parts of a noisy V_sim that are most likely noise."""
+        if not self.model_is_noisy:
+            return np.zeros((0, *self.model.shape), complex)
+        return self._noise_in_model.templates
+
+    @cached_property
+    def _noise_in_model(self) -> NoiseInModel:
+        return NoiseInModel(self._field)
 
     @cached_property
     def outside_sources(self) -> OutsideSources:

@@ -1,6 +1,8 @@
-"""The instrument's own errors: what a competitor's error plug-ins add to the covariance."""
+"""Terms of a fixed shape: a competitor's errors, and the sky priors that have no spectrum."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,15 +11,15 @@ from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.registry import default_plugin
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.likelihood.local.layout import by_row, on_grid
-from bayescal_ns.likelihood.structures import LowRank, PerBaseline, PerPool, PerSample, Structure
-from bayescal_ns.plugins import ErrorTerm
+from bayescal_ns.likelihood.structures import LowRank, PerBaseline, PerSample, Structure
+from bayescal_ns.plugins import ErrorTerm, Plugin
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.hypers import Hypers, checked
-from bayescal_ns.problem.terms.term import CovarianceTerm
+from bayescal_ns.problem.terms.term import SkyTerm, Structured
 
 
-def with_errors(hypers: Hypers, data: FitData) -> tuple[Competitor, list[list[Structure]]]:
-    """Return the competitor with the errors that this fit has any use for, and their structures.
+def with_errors(hypers: Hypers, data: FitData) -> tuple[Competitor, dict[str, list[Structure]]]:
+    """Return the competitor with the terms that this fit has any use for, and those by their part.
 
     A missing sky includes the sources outside the beam, unless ``errors`` says otherwise.
     """
@@ -25,16 +27,28 @@ def with_errors(hypers: Hypers, data: FitData) -> tuple[Competitor, list[list[St
     if listed is None:
         listed = (default_plugin("errors", "outside_sources"),) * bool(hypers.competitor.sky_priors)
     with hypers.at(hypers.centre):
-        kept = {each: found for each in listed if (found := _structures(each, data))}
-    unsaid = hypers.competitor.errors is None and not kept
-    return replace(hypers.competitor, errors=None if unsaid else tuple(kept)), list(kept.values())
+        skies, listed = _for_fit(hypers.competitor.sky_priors, data), _for_fit(listed, data)
+        fixed: list[Any] = [*(each for each in skies if isinstance(each, SkyTerm)), *listed]
+        found: dict[Plugin, list[Structure]] = {each: _structures(each, data) for each in fixed}
+    errors = tuple(each for each in listed if found[each])
+    competitor = replace(
+        hypers.competitor,
+        sky_priors=tuple(each for each in skies if each not in found or found[each]),
+        errors=None if hypers.competitor.errors is None and not errors else errors,
+    )
+    parts = ((part, each) for part, each in competitor.parts.items() if isinstance(each, Plugin))
+    return competitor, {part: found[each] for part, each in parts if each in found}
 
 
-def _structures(plugin: ErrorTerm, data: FitData) -> list[Structure]:
+def _for_fit(plugins: Sequence[Any], data: FitData) -> tuple[Any, ...]:
+    return tuple(each.for_fit(data) if isinstance(each, Structured) else each for each in plugins)
+
+
+def _structures(plugin: ErrorTerm | SkyTerm, data: FitData) -> list[Structure]:
     """The plug-in still holds its priors, so a pattern that reads a sampled number fails."""
     source, shape = f"the pattern of {type(plugin).__name__}", data.known.shape
     try:
-        if isinstance(plugin, CovarianceTerm):
+        if isinstance(plugin, Structured):
             return list(plugin.structures(data))
         pattern = np.asarray(plugin.pattern(data.error_field))
     except TypeError as error:
@@ -52,7 +66,11 @@ def _structures(plugin: ErrorTerm, data: FitData) -> list[Structure]:
         return [LowRank(templates)] if pattern.any() else []
     wanted = shape if plugin.kind == "sample" else shape[::2]
     rms = checked(np.broadcast_to(pattern, wanted) if not pattern.ndim else pattern, wanted, source)
-    return [PerSample(rms) if plugin.kind == "sample" else PerBaseline(rms)] if rms.any() else []
+    if not rms.any():
+        return []
+    return [
+        PerSample(rms) if plugin.kind == "sample" else PerBaseline(rms, data.kernels.departures)
+    ]
 
 
 class Error:
@@ -64,20 +82,22 @@ class Error:
         self._hypers, self._part, self.structures = hypers, part, structures
         self._x = data.field.freqs_hz / data.field.reference_hz
         self.kernel_hypers = np.zeros(len(hypers.centre), bool)
+        self.is_sky, self.log_prior, self.notes = part.startswith("sky"), 0.0, []
         with hypers.at(hypers.centre) as competitor:
-            field, resolved = data.error_field, competitor.parts[part]
-            self.log_prior = float(resolved.log_prior(field))
-            self.notes = [str(note) for note in resolved.notes(field)]
+            if not self.is_sky:
+                field, resolved = data.error_field, competitor.parts[part]
+                self.log_prior = float(resolved.log_prior(field))
+                self.notes = [str(note) for note in resolved.notes(field)]
 
     def covariances(self, h: Floats) -> list[Structure]:
         with self._hypers.at(h) as competitor:
             plugin = competitor.parts[self._part]
-            is_general = isinstance(plugin, CovarianceTerm)
+            is_general = isinstance(plugin, Structured)
             strengths = plugin.strengths(self._x) if is_general else [plugin.amplitude()]
             source = f"the amplitude of {type(plugin).__name__}"
             return [
                 replace(each, spectral=each.spectral * checked(value, each.spectral.shape, source))
-                if isinstance(each, PerPool)
+                if each.amplitude is None
                 else replace(
                     each, amplitude=each.amplitude * abs(float(checked(value, (), source)))
                 )
@@ -85,6 +105,8 @@ class Error:
             ]
 
     def gain_error(self, h: Floats) -> float:
+        if self.is_sky:
+            return 0.0
         with self._hypers.at(h) as competitor:
             plugin = competitor.parts[self._part]
             source = f"the gain_error of {type(plugin).__name__}"

@@ -2,11 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol, Self
 
 from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.likelihood.structures import Structure
-from bayescal_ns.plugins import ErrorTerm
+from bayescal_ns.plugins import ErrorTerm, PixelErrors, Plugin, SkyPrior
 
 
 class Term(Protocol):
@@ -19,12 +19,12 @@ class Term(Protocol):
         """Return what it adds to C. At every h they have the same structures, in one order."""
 
 
-class CovarianceTerm(ErrorTerm):
-    """A term of any structure, for both covariances. docs/architecture.md has the recipe.
+class Structured(Plugin):
+    """A plug-in that gives its own structures. Any of its options may be sampled."""
 
-    Like any plug-in it is listed among a model's ``errors``, and any of its options may be sampled.
-    Set ``kind = "baseline"`` if redundant mode must keep each baseline in a row of its own.
-    """
+    def for_fit(self, data: Any) -> Self:
+        """Return it with any option fixed that this ``FitData`` has no use for."""
+        return self
 
     @abstractmethod
     def structures(self, data: Any) -> Sequence[Structure]:
@@ -32,7 +32,24 @@ class CovarianceTerm(ErrorTerm):
 
     @abstractmethod
     def strengths(self, x: Floats) -> Sequence[float | Floats]:
-        """Return each part's amplitude, or for one per pool its M, at x = ν/ν₀."""
+        """Return each part's amplitude at x = ν/ν₀, or its M if it is per pool and has none."""
+
+
+class CovarianceTerm(Structured, ErrorTerm):
+    """One that is listed among a model's ``errors``. docs/architecture.md has the recipe.
+
+    Set ``kind = "baseline"`` if redundant mode must keep each baseline in a row of its own.
+    """
 
     def pattern(self, field: Any) -> float:
         return 1.0
+
+
+class SkyTerm(Structured, SkyPrior):
+    """One that is listed in a model's ``sky_prior``. It has its own spectrum."""
+
+    follows_spectrum = False
+    needs_local: ClassVar[bool] = False
+
+    def pattern(self, field: Any) -> PixelErrors:
+        return PixelErrors()
