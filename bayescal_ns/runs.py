@@ -15,10 +15,11 @@ from bayescal_ns.results.comparison import Verdict
 from bayescal_ns.results.finished import Finished, Ledger
 from bayescal_ns.results.join import join
 from bayescal_ns.results.records import hyper_label, parameter_labels
+from bayescal_ns.results.statistics import statistics
 
 if TYPE_CHECKING:
     from anesthetic import NestedSamples, Samples
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
     from pyuvdata import UVCal, UVData
 
 _Path = str | os.PathLike[str]
@@ -128,6 +129,25 @@ class Run(Evidences):
             logL=result.log_likelihood,
             label=result.row["model"],
         )
+
+    def stats(
+        self, model: str | None = None, fit: str | None = None, nsamples: int | None = None
+    ) -> "Samples | Series":
+        """Return ``logZ``, ``D_KL``, ``logL_P`` and ``d_G``, as anesthetic's ``stats`` does.
+
+        They come from the exact draws, so D_KL and d_G are against the model's own prior. Those of
+        `samples` are against the density that was sampled in its place.
+
+        Parameters
+        ----------
+        model
+            A name from ``models``; by default the fit's best.
+        fit
+            A key from ``fits``, or a start of one; not needed if there is one fit.
+        nsamples
+            Return a table of so many draws of their errors, in place of one value of each.
+        """
+        return statistics(self._finished.records(model, fit)[1], nsamples)
 
     def gains(self, model: str | None = None, *, average: bool = False) -> "UVCal":
         """Return the full antenna gains of all fits, with their fractional errors as qualities.

@@ -13,6 +13,7 @@ def arguments(add: AddArgument) -> None:
     add("--output", type=Path, default=Path("run.toml"), metavar="FILE", help="default: run.toml")
     add("--overwrite", action="store_true", help="replace that file if it exists")
     add("--diameter-m", type=float, metavar="METRES", help="use an Airy beam of this dish")
+    add("--beam", type=Path, metavar="FILE", help="use the primary beam in this file")
 
 
 def action(**options: Any) -> None:

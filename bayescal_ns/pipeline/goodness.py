@@ -7,15 +7,22 @@ only lowers it, so the tests look for an excess alone.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincc
 
-from bayescal_ns.arrays import Complexes, Floats, Ints
+from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.calibration.delays import Band
 from bayescal_ns.calibration.network import chunks, divide
 from bayescal_ns.likelihood.local.likelihood import LocalState
 from bayescal_ns.likelihood.marginal import State
+from bayescal_ns.pipeline.gain_effects import (
+    GainDraws,
+    antenna_errors,
+    scale_in_residual,
+    shift_without,
+)
 from bayescal_ns.problem.data import FitData
 
 CHANCE = 1e-3
@@ -28,8 +35,18 @@ _FAR_FROM_ONE = 1.3
 """A factor on the noise's rms."""
 
 _FEWEST_DELAY_CHANNELS = 4
+_FEW_BASELINES = 0.02
+"""Of them all. Leaving out more would change the gains' covariance too."""
 _NAMED = 3
 """The worst bins of each kind that are named."""
+
+
+class Level(NamedTuple):
+    """The noise's scale, which may be sampled, and the reduced χ² at that scale."""
+
+    scale: float
+    is_sampled: bool
+    chi2: float
 
 
 @dataclass(frozen=True)
@@ -58,12 +75,18 @@ class Profile:
 class Goodness:
     profiles: dict[str, Profile]
     misfits: list[str]
+    harmless: list[str]  # excesses that move no gain by as much as its stated error
+    gain_error: float  # the rms fraction by which the misfits may move the worst antenna's gain
 
 
 def goodness(
-    fit: FitData, state: State | LocalState, scale: float, is_sampled: bool, chi2: float
+    fit: FitData,
+    state: State | LocalState,
+    draws: GainDraws,
+    level: Level,
+    hidden: float,
 ) -> Goodness:
-    """``chi2`` is the reduced one, at the noise's ``scale``, which may be sampled."""
+    """``hidden`` is the part of the gains' errors that the draws do not hold."""
     residual, expected = _of_samples(fit, state)
     power, array, span = np.abs(residual) ** 2, fit.field.array, fit.field.span
     channel, time, _ = np.unravel_index(fit.samples.cell, fit.samples.shape)
@@ -95,24 +118,57 @@ def goodness(
         "integration": str,
         "delay": lambda i: f"{profiles['delay'].places[i]:.0f} ns",
     }
-    misfits = list(_of_level(scale, is_sampled, chi2, fit.samples.total_freedom))
+    variances = draws.weights @ antenna_errors(fit, draws, draws.scatter()) ** 2
+    stated = float(np.sqrt(np.median(variances) + hidden**2))
+    misfits = {text: stated * share for text, share in _of_level(level, fit.samples.total_freedom)}
+    harmless = []
     for kind, each in profiles.items():
         if len(failed := each.failed()):
             named = ", ".join(map(labels[kind], failed[:_NAMED]))
             more = f" and {len(failed) - _NAMED} more" if len(failed) > _NAMED else ""
             ratio = each.ratio[failed[0]]
-            misfits.append(f"χ² is up to {ratio:.1f} times the predicted at {kind} {named}{more}")
-    return Goodness(profiles, misfits)
+            text = f"χ² is up to {ratio:.1f} times the predicted at {kind} {named}{more}"
+            effect = stated * np.sqrt(ratio - 1)
+            # Each of the other kinds may be what is left of a fault that the gains took up.
+            if kind == "baseline" and fit.calibration.basis.amplitude.shape[1] > 1:
+                effect = shift_without(fit, state, draws, _rows_of(fit, failed))
+                if effect < stated and len(failed) <= _FEW_BASELINES * len(fit.vectors):
+                    harmless.append(f"{text}, but that moves no gain by over {_percent(effect)}")
+                    continue
+            misfits[text] = effect
+    if (slope := scale_in_residual(fit, state)) != 1:
+        text = (
+            f"what it fits as missing is {slope - 1:+.0%} of the known sky, which is an error in "
+            "the flux scale"
+        )
+        misfits[text] = abs(np.sqrt(max(slope, 0)) - 1)
+    worst = float(max(misfits.values(), default=0))
+    grade = f"the gains may be wrong by {_percent(worst)} from this, and state {_percent(stated)}"
+    return Goodness(profiles, [*misfits, grade] if misfits else [], harmless, worst)
 
 
-def _of_level(scale: float, is_sampled: bool, chi2: float, freedom: float) -> Iterator[str]:
+def _percent(fraction: float) -> str:
+    return f"{float(f'{100 * fraction:.2g}'):g}%"
+
+
+def _rows_of(fit: FitData, baselines: Ints) -> Bools:
+    cells = fit.samples.cell[np.isin(fit.baselines, baselines)]
+    return np.bincount(cells % len(fit.vectors), minlength=len(fit.vectors)) > 0
+
+
+def _of_level(level: Level, freedom: float) -> Iterator[tuple[str, float]]:
+    """Yield each with the error that the excess gives the gains, over their stated one."""
+    scale, is_sampled, chi2 = level
+
     def is_far(factor: float) -> bool:
         return bool(abs(np.log(factor)) > max(np.log(_FAR_FROM_ONE), 2 / np.sqrt(freedom)))
 
     if is_sampled and is_far(scale):
-        yield f"it takes the noise to be {scale:.3g} times the stated level"
+        text = f"it takes the noise to be {scale:.3g} times the stated level"
+        yield text, np.sqrt(max(1 - scale**-2, 0))
     if is_far(np.sqrt(chi2)):
-        yield f"χ²/dof is {chi2:.2f}, so the model or the noise level is wrong"
+        text = f"χ²/dof is {chi2:.2f}, so the model or the noise level is wrong"
+        yield text, np.sqrt(max(chi2 - 1, 0))
 
 
 def _of_samples(fit: FitData, state: State | LocalState) -> tuple[Complexes, Floats]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from bayescal_ns.observation.groups import redundant_groups
 from bayescal_ns.observation.stretches import list_times, runs_of_files
 from bayescal_ns.observation.types import Array
 from bayescal_ns.parallel.team import Team
-from bayescal_ns.pipeline.init_beam import choose_beam
+from bayescal_ns.pipeline.init_beam import beam_from_file, choose_beam
 from bayescal_ns.pipeline.init_noise import choose_noise
 from bayescal_ns.pipeline.init_spans import choose_drift, choose_spans, has_several_pieces
 from bayescal_ns.pipeline.init_text import Choice, as_toml, spell_paths
@@ -31,6 +32,7 @@ from bayescal_ns.pipeline.inputs import Inputs, working
 from bayescal_ns.pipeline.night.pieces import PieceInputs
 from bayescal_ns.pipeline.night.plan import plan_night
 from bayescal_ns.results.text import printable
+from bayescal_ns.sky.beam_choice import make_beam
 from bayescal_ns.sky.catalogues import read_components
 
 _KEY = "[data] visibilities"
@@ -43,15 +45,24 @@ _SCALE = Choice(
 _COVARIANCE = Choice(
     {"covariance": "local"}, "The missing sky's cost then grows only as the number of groups."
 )
-_ERRORS = [{"type": "sidelobes", "size": 0.3}, "outside_sources"]
+_ERRORS = [
+    "baseline_errors",
+    {"type": "sidelobes", "size": 0.3, "simulated_only": True},
+    "noisy_model",
+    "outside_sources",
+]
+_SKY = ["red", "index_errors", "wide_field"]
 _REDUNDANT_M, _REDUNDANT_SHARE = 0.3, 0.25
 """An array is redundant if this share of its baselines has a twin so near; some do by chance."""
 
 _MODELS = {
     "standard": Choice({"gain_prior": "antenna"}, "Takes the sky model to be complete."),
+    "no_missing_sky": Choice(
+        {"gain_prior": "antenna"}, "The same with the instrument's errors, as all below have."
+    ),
     **{
         name: Choice(
-            {"spectrum": name, "sky_prior": "red", "gain_prior": "antenna"},
+            {"spectrum": name, "sky_prior": _SKY, "gain_prior": "antenna"},
             f"Fits the missing sky, with {spectrum}.",
         )
         for name, spectrum in {
@@ -60,6 +71,14 @@ _MODELS = {
             "double_power_law": "two power laws",
         }.items()
     },
+    "rough_gains": Choice(
+        {
+            "spectrum": "fixed_beta",
+            "sky_prior": _SKY,
+            "gain_prior": {"type": "antenna", "smooth_ns": 200.0},
+        },
+        "As fixed_beta, but the antennas' bandpasses may differ out to 200 ns, and not 100.",
+    ),
 }
 
 
@@ -70,6 +89,7 @@ def init(
     output: Path = Path("run.toml"),
     overwrite: bool = False,
     diameter_m: float | None = None,
+    beam: Path | None = None,
 ) -> str:
     """Write a configuration for these files, and return what was chosen and what to do next."""
     if not (model or known):
@@ -79,22 +99,24 @@ def init(
         )
     if diameter_m is not None and not 0 < diameter_m < inf:
         raise BayesCalError(f"--diameter-m {diameter_m:g} is no size; give a positive number")
+    if beam and diameter_m is not None:
+        raise BayesCalError("--beam and --diameter-m each choose the beam; give only one")
     data_files, model_files = _expanded(data, "DATA"), _expanded(model, "--model")
-    _check_paths([*data_files, *model_files, *known], output, overwrite)
+    _check_paths([*data_files, *model_files, *known, *filter(None, [beam])], output, overwrite)
 
     def files(key: str, paths: Sequence[Path]) -> list[Choice]:
         return [Choice({key: spell_paths(paths, output.parent)})] if paths else []
 
     named = [*files("visibilities", data), *files("model", model)]
     with working(progress=False):
-        chosen = _choose(data_files, diameter_m)
+        chosen = _choose(data_files, diameter_m, beam and spell_paths([beam], output.parent))
         tables = {
             "data": [*named, *chosen.cuts],
             "calibration": [_MODE, *chosen.join],
             "noise": [chosen.noise, _SCALE],
             "beam": [chosen.beam],
             "sky": [*files("known", known), _COVARIANCE],
-            **{f"models.{name}": chosen.for_model(each) for name, each in _MODELS.items()},
+            **{f"models.{name}": chosen.for_model(name) for name in _MODELS},
         }
         # The file takes its name only once it loads, and its model is seen to suit its data.
         with replacing(output) as scratch:
@@ -103,6 +125,8 @@ def init(
             plan = plan_night(config, Team()) if chosen.join else None
             inputs = PieceInputs(config, cuts=plan.cuts) if plan else Inputs(config)
             freqs_hz = inputs.dataset_of(inputs.spans[0]).metadata.freq_array
+            if beam:
+                _check_beam(inputs)
             faults = list(_faults_of_known(known, freqs_hz))
         skipped = list(plan.skipped.values()) if plan else []
         return _summary(output, inputs, chosen.listed, skipped, faults)
@@ -121,12 +145,15 @@ class _Chosen:
     def listed(self) -> list[Choice]:
         return [_MODE, *self.cuts, *self.join, *self.drift, self.noise, self.beam, self.errors]
 
-    def for_model(self, model: Choice) -> list[Choice]:
-        errors = [self.errors] if "spectrum" in model.values else []
+    def for_model(self, name: str) -> list[Choice]:
+        model, errors = _MODELS[name], [] if name == "standard" else [self.errors]
         if not self.drift:
             return [model, *errors]
         rest = {key: value for key, value in model.values.items() if key != "gain_prior"}
-        return [Choice(rest, model.reason), *self.drift, *errors]
+        (drift,), prior = self.drift, model.values["gain_prior"]
+        prior = drift.values["gain_prior"] | (prior if isinstance(prior, dict) else {})
+        drift = Choice({**drift.values, "gain_prior": prior}, drift.reason)
+        return [Choice(rest, model.reason), drift, *errors]
 
 
 def _expanded(paths: Sequence[Path], key: str) -> list[Path]:
@@ -147,7 +174,7 @@ def _check_paths(inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
         raise BayesCalError(f"{output} exists; choose another --output, or add --overwrite")
 
 
-def _choose(data: Sequence[Path], diameter_m: float | None) -> _Chosen:
+def _choose(data: Sequence[Path], diameter_m: float | None, beam_path: Any) -> _Chosen:
     """Of a night that is joined, only the middle files are opened beyond their times."""
     listings = [list_times(path, _KEY, None) for path in data]
     if not (runs := runs_of_files(listings)):
@@ -171,17 +198,26 @@ def _choose(data: Sequence[Path], diameter_m: float | None) -> _Chosen:
         join=[_JOIN] if is_joined else [],
         drift=choose_drift(stretches) if is_joined else [],
         noise=choose_noise(sources, array, pairs, spans, polarizations),
-        beam=choose_beam(array, diameter_m),
+        beam=beam_from_file(array, beam_path) if beam_path else choose_beam(array, diameter_m),
         errors=_choose_errors(array, pairs),
     )
 
 
 def _choose_errors(array: Array, pairs: Ints) -> Choice:
     group = redundant_groups(array.positions, pairs, _REDUNDANT_M)[2]
-    reason = "The sky model may be wrong in the sidelobes, and lack bright sources there"
+    reason = (
+        "The sky model may be noisy, or wrong in the sidelobes, and baselines may have errors out "
+        "to the horizon and beyond"
+    )
     if np.mean(np.bincount(group)[group] > 1) < _REDUNDANT_SHARE:
         return Choice({"errors": _ERRORS}, f"{reason}.")
     return Choice({"errors": ["non_redundancy", *_ERRORS]}, f"{reason}; twins may differ.")
+
+
+def _check_beam(inputs: Inputs) -> None:
+    """Read the file for each window and feed, so that one which lacks any is refused now."""
+    for span in {(each.polarization, each.window): each for each in inputs.spans}.values():
+        make_beam(inputs.config.beam, inputs.dataset_of(span).array, span).overlap_m(span.freqs_hz)
 
 
 def _faults_of_known(known: Sequence[Path], freqs_hz: Floats) -> Iterator[str]:

@@ -61,3 +61,11 @@ def choose_beam(array: Array, diameter_m: float | None) -> Choice:
             "is neither HERA nor the MWA; give one with --diameter-m"
         )
     return Choice({"type": "airy", "diameter_m": diameter_m}, reason)
+
+
+def beam_from_file(array: Array, path: str) -> Choice:
+    """An MWA tile's file holds its elements, which the observation's delays then steer."""
+    if recognise(array) is MWA and path.lower().endswith(".h5"):
+        reason = "MWA, by name or site: the tile in the file given, steered by the data's delays."
+        return Choice({"type": "mwa", "path": path}, reason)
+    return Choice({"type": "file", "path": path}, "The beam is that of the file given.")

@@ -38,7 +38,7 @@ def as_toml(tables: Mapping[str, Sequence[Choice]]) -> str:
 
 def _assignment(key: str, value: Any) -> str:
     """tomli_w would give a prior a table of its own, which would swallow the keys after it."""
-    if isinstance(value, Mapping) or key == "errors":
+    if isinstance(value, Mapping) or key in ("errors", "sky_prior"):
         return f"{key} = {inline_toml(value)}"
     return tomli_w.dumps({key: value}).rstrip("\n")
 

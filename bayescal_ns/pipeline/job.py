@@ -18,6 +18,7 @@ from bayescal_ns.pipeline.summarise import noting_noise_of_h, result_record
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.problem.relabel import physical_values
 from bayescal_ns.progress import Progress, log, metering
+from bayescal_ns.results.questions import Design
 from bayescal_ns.results.records import FitRecord, ResultRecord
 from bayescal_ns.results.store import Store
 from bayescal_ns.results.text import printable
@@ -86,7 +87,8 @@ class Job:
     def _fit(self, fit: FitRecord, problem: CalibrationProblem, team: Team) -> None:
         evidence, run = self.fitter.evidence(problem.posed, fit.key, problem.name, team)
         evidence = evidence.with_log_prior(problem.log_prior())
-        record = result_record(problem, evidence, run)
+        design = Design.of(self.inputs.config.competitors[problem.name].as_table())
+        record = result_record(problem, evidence, run | {"design": str(design)})
         self.save(fit, problem, evidence, record)
         announce(record.row, evidence.warnings)
 

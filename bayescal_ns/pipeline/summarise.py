@@ -11,8 +11,11 @@ from bayescal_ns.calibration.relative.uncertainty import relative_variance
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.priors import Prior
 from bayescal_ns.inference.evidence import Evidence
+from bayescal_ns.likelihood.local.likelihood import LocalState
 from bayescal_ns.observation.types import Observation, Span
-from bayescal_ns.pipeline.goodness import goodness
+from bayescal_ns.pipeline.gain_effects import gain_draws
+from bayescal_ns.pipeline.goodness import Level, goodness
+from bayescal_ns.pipeline.missing_power import missing_power
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.hypers import Hypers
 from bayescal_ns.problem.problem import CalibrationProblem
@@ -90,8 +93,14 @@ def result_record(
     reduced_chi2 = float(state.chi2 / max(freedom, 1))
     notes, scale = list(_remarks(problem, evidence)), float(likelihood.noise.scale)
     is_sampled = isinstance(problem.competitor.noise.scale, Prior)
-    tested = goodness(fit, state, scale, is_sampled, reduced_chi2)
     hidden = np.sqrt(weights @ [sum(e.gain_error(h) ** 2 for e in problem.errors) for h in draws.h])
+    kept = weighty(weights)
+    of_gains = gain_draws(
+        fit, problem.gains, draws.theta[kept], weights[kept] / weights[kept].sum()
+    )
+    tested = goodness(fit, state, of_gains, Level(scale, is_sampled, reduced_chi2), float(hidden))
+    notes += tested.harmless
+    local = state if isinstance(state, LocalState) else None
     if hidden > _LARGE_HIDDEN:
         notes.append(
             f"its error terms make each gain uncertain by {hidden:.0%}, which is more than dishes "
@@ -109,9 +118,11 @@ def result_record(
         "misfit": "; ".join(tested.misfits),
         "notes": ". ".join(notes),
         "n_calls": evidence.calls,
+        "flux_scale_error": of_gains.flux_scale_error(),
+        "misfit_gain_error": tested.gain_error,
+        "local_shift": local.gain_from_neighbours() if local else 0.0,
         **run,
     }
-    kept = weighty(weights)
     return ResultRecord(
         row=row,
         settings=problem.competitor.as_table(),
@@ -119,17 +130,18 @@ def result_record(
         notes=notes,
         hyper_names=[hyper.name for hyper in problem.competitor.hyperparameters],
         linear=bool(problem.gains.linear),
-        weights=weights[kept] / weights[kept].sum(),
+        weights=of_gains.weights,
         log_likelihood=draws.log_likelihood[kept],
         hypers=physical_values(problem, draws.h[kept]),
         best_hypers=evidence.best_h,
-        theta=draws.theta[kept].reshape(-1, *problem.gains.shape),
+        theta=of_gains.theta,
         time_basis=problem.gains.time,
         mismatch=state.residual * to_jansky,
         residual=state.unexplained * to_jansky,
         chi2=np.abs(state.unexplained) ** 2 + 2 * state.cells.scatter,
         profiles={kind: each.as_table() for kind, each in tested.profiles.items()},
         prior_quantiles=prior_quantiles(problem.hypers),
+        missing=missing_power(problem, evidence, local) if local else {},
     )
 
 

@@ -14,6 +14,7 @@ from bayescal_ns.report import (
     plot_fit,
     plot_gains,
     plot_layout,
+    plot_missing,
     plot_night,
     plot_overlay,
 )
@@ -82,6 +83,8 @@ def of_fit(view: FitView, overlay: Overlay | None) -> Iterator[Callable[[], Plat
         yield partial(_residuals, view)
         if view.records[0].profiles:
             yield partial(_goodness, view)
+    for record in [each for each in view.records if each.missing][:1]:
+        yield partial(_missing, view, record)
     for record in [each for each in view.records if each.hyper_names][:_CORNERS]:
         yield partial(_corner, view, record)
     if sky.has(view.run.store, view.key, MISSING_SKY):
@@ -89,13 +92,15 @@ def of_fit(view: FitView, overlay: Overlay | None) -> Iterator[Callable[[], Plat
 
 
 def _corner(view: FitView, record: ResultRecord) -> Plate:
-    side = max(2.2, min(1.05 * len(record.hyper_names), 8.5))
+    side = max(2.2, 1.05 * min(len(record.hyper_names), plot_corner.MOST_SHOWN))
     figure = Figure((side + 1.3, side + 1.4))
     box = np.array([1.15, 1.05, side, side]) / np.tile(figure.get_size_inches(), 2)
-    plot_corner.corner(figure.add_axes(tuple(box)), view, record)
+    plot_corner.corner(figure.add_axes(tuple(box)), view, record, plot_corner.MOST_SHOWN)
     caption = "68% and 95% credible regions, with the gains and the sky integrated out."
     if record.prior_quantiles is not None:
         caption += " Dashed: the prior, scaled to fill the panel."
+    if len(record.hyper_names) > plot_corner.MOST_SHOWN:
+        caption += " The sky's come first; the table below has the rest."
     name = record.row["model"]
     return Plate(f"corner_{slug(name)}", f"Hyperparameters of {name}", caption, figure)
 
@@ -226,6 +231,21 @@ def _goodness(view: FitView) -> Plate:
         "not explain is a misfit."
     )
     return Plate("goodness", "Does the best model fit?", caption, figure)
+
+
+def _missing(view: FitView, record: ResultRecord) -> Plate:
+    figure, axes = _grid(1, 2, 3.9)
+    plot_missing.wedge(axes[0, 0], record)
+    plot_missing.spectrum(axes[0, 1], view, record)
+    caption = (
+        f"From {printable(record.row['model'])}, the best model that has a missing sky"
+        f"{', on its largest piece' if view.fit.pieces else ''}. Left: what it adds to the known "
+        "sky, averaged over redundant baselines, in delay from the boresight under a "
+        "Blackman–Harris taper. The band's resolution spreads any power past the horizon by about "
+        "2/bandwidth; more than that is the instrument's. Grey has no baselines. Right: the rms "
+        "that its sky gives a visibility, over all groups, with 68% and 95% credible intervals."
+    )
+    return Plate("missing", "What is missing from the sky model", caption, figure)
 
 
 def _sky(view: FitView) -> Plate:

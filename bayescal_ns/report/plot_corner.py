@@ -14,6 +14,8 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.report.drawing import VERBATIM, FitView, label, quantiles, say, short
 from bayescal_ns.results.records import PRIOR_SCORES, ResultRecord, hyper_label
 
+MOST_SHOWN = 8
+"""In the report, where more would be too small to read."""
 _ALIKE = 1e-6
 """Draws within this share of their size are one value, which has no density."""
 _FEWEST_DRAWS = 5
@@ -56,12 +58,12 @@ class _Variable:
         return np.r_[edges[0], (edges[1:-2] + edges[2:-1]) / 2, edges[-1]]
 
 
-def corner(ax: Axes, view: FitView, record: ResultRecord) -> None:
+def corner(ax: Axes, view: FitView, record: ResultRecord, most: int | None = None) -> None:
     """Fill the place of ``ax`` with the 68% and 95% contours, and each variable's prior."""
     if not record.hyper_names:
         say(ax, f"{short(record.row['model'])} has no hyperparameters.")
         return
-    size, colour = len(record.hyper_names), view.style(record)["color"]
+    size, colour = len(record.hyper_names[:most]), view.style(record)["color"]
     variables = [_Variable.of(record, index) for index in range(size)]
     ax.set_axis_off()
     ax.set_title(label(record.row), fontsize="medium", **VERBATIM)

@@ -3,22 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from bayescal_ns.errors import BayesCalError, suggest
-
-Row = dict[str, Any]
+from bayescal_ns.results.odds import Row as Row
+from bayescal_ns.results.odds import is_clear, lead_error, local_error, sampler_error
+from bayescal_ns.results.questions import Answer, answers
 
 _STRENGTHS = ((5.0, "strong"), (2.5, "moderate"), (0.0, "weak"))
 """Jeffreys's scale, as Trotta (2008) gives it: the least ln odds for each word."""
-_UNDECIDED_NATS = 1.0
-"""Odds below e to 1 are inconclusive on that scale."""
-_UNDECIDED_SIGMAS = 2.0
-"""A smaller lead, in errors of the two evidences, may be the sampler's noise."""
-
-
-def _is_clear(margin: float, error: float) -> bool:
-    return margin > max(_UNDECIDED_NATS, _UNDECIDED_SIGMAS * error)
+_UNKNOWN_LOCAL_NATS = 5.0
+"""Stands for the error of a Bayes factor where groups have no neighbours, and so no estimate."""
 
 
 @dataclass(frozen=True)
@@ -33,10 +27,12 @@ class Verdict:
     simplest: str  # of the models that the best does not clearly beat
     misfit: str = ""  # where the best disagrees with the data
     prior_margin: float = 0.0  # the part of the margin that is from the prior odds
+    answers: tuple[Answer, ...] = ()  # to each question that these models can settle by itself
+    needs_neighbours: bool = False  # the local covariance's error leaves one of those undecided
 
     @property
     def decided(self) -> bool:
-        return self.runner_up is not None and _is_clear(self.margin, self.margin_err)
+        return self.runner_up is not None and is_clear(self.margin, self.margin_err)
 
     def __str__(self) -> str:
         lead = f"{self.margin:.2f} ± {self.margin_err:.2f} nats"
@@ -57,6 +53,8 @@ class Verdict:
                 f"The best model, {self.best}, does not fit the data: {self.misfit}. Its gains, "
                 f"their errors and these odds may all be wrong. {text}"
             )
+        if self.needs_neighbours:
+            text += " The local covariance's error may decide this; raise sky.neighbours."
         if self.doubted:
             return f"{text} Read the warnings before you trust it: {', '.join(self.doubted)}."
         return text if self.misfit else f"{text} Every evidence passed its checks."
@@ -77,15 +75,31 @@ def rank(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) -> 
     """Return the rows, most probable first, with their Bayes factors and probabilities.
 
     ln B_i = ln Z_i − ln Z_best, and by Bayes's theorem P_i = π_i Z_i / Σ_j π_j Z_j for odds π.
+    The error of each ln Z gains that of the local covariance, against the best model.
     """
     scores = _log_odds(rows, prior_odds)
     odds = [math.exp(score - max(scores)) for score in scores]
     order = sorted(range(len(rows)), key=lambda i: -scores[i])
-    best = rows[order[0]]["log_z"]
-    return [
-        rows[i] | {"log_bayes_factor": rows[i]["log_z"] - best, "probability": odds[i] / sum(odds)}
-        for i in order
-    ]
+    return [_against(rows[order[0]], rows[i], odds[i] / sum(odds)) for i in order]
+
+
+def _against(best: Row, row: Row, probability: float) -> Row:
+    return row | {
+        "log_bayes_factor": row["log_z"] - best["log_z"],
+        "probability": probability,
+        "log_z_err": math.hypot(sampler_error(row), local_error(row, best)),
+        "sampler_log_z_err": sampler_error(row),
+        "status": standing(row),
+    }
+
+
+def _needs_neighbours(first: Row, second: Row) -> bool:
+    """Whether a lead is clear but for the local covariance, or small where that has no error."""
+    lead = abs(first["log_z"] - second["log_z"])
+    if not is_clear(lead, math.hypot(sampler_error(first), sampler_error(second))):
+        return False
+    is_unknown = any(row.get("local_shift", 0.0) is None for row in (first, second))
+    return not is_clear(lead, _UNKNOWN_LOCAL_NATS if is_unknown else lead_error(first, second))
 
 
 def verdict(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) -> Verdict:
@@ -93,12 +107,15 @@ def verdict(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) 
     best, *rivals = ranked
     scores = _log_odds(ranked, prior_odds)
     leads = [
-        (scores[0] - score, math.hypot(best["log_z_err"], row["log_z_err"]))
+        (scores[0] - score, lead_error(best, row))
         for score, row in zip(scores, ranked, strict=True)
     ]
-    tied = [row for row, lead in zip(ranked, leads, strict=True) if not _is_clear(*lead)]
+    tied = [row for row, lead in zip(ranked, leads, strict=True) if not is_clear(*lead)]
     margin, margin_err = leads[1] if rivals else (0.0, 0.0)
     odds = [(prior_odds or {}).get(row["model"], 1.0) for row in ranked[:2]]
+    found, by_name = tuple(answers(ranked)), {row["model"]: row for row in ranked}
+    contests = [(by_name[each.best], by_name[each.runner_up]) for each in found]
+    contests += [(best, rival) for rival in rivals[:1]]
     return Verdict(
         best=best["model"],
         runner_up=rivals[0]["model"] if rivals else None,
@@ -108,6 +125,8 @@ def verdict(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) 
         simplest=min(tied, key=lambda row: row["n_hyperparameters"])["model"],
         misfit=best.get("misfit", ""),
         prior_margin=math.log(odds[0] / odds[-1]),
+        answers=found,
+        needs_neighbours=any(_needs_neighbours(*each) for each in contests),
     )
 
 
@@ -143,8 +162,11 @@ def totals(rows: Sequence[Row]) -> list[Row]:
         added = ("log_z", "d_kl", "log_l_mean", "dimensionality", "n_calls", "seconds", "n_samples")
         total = {key: sum(row[key] for row in own) for key in added}
         chi2 = sum(row["reduced_chi2"] * row["n_samples"] for row in own) / total["n_samples"]
+        shifts = [row.get("local_shift", 0.0) for row in own]
         total |= {
-            "log_z_err": math.hypot(*(row["log_z_err"] for row in own)),
+            "log_z_err": math.hypot(*map(sampler_error, own)),
+            "local_shift": None if None in shifts else sum(shifts),
+            "design": own[0].get("design", ""),
             "n_hyperparameters": max(row["n_hyperparameters"] for row in own),
             "reduced_chi2": chi2,
             "noise_scale": sum(row["noise_scale"] for row in own) / len(own),

@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -63,6 +63,9 @@ class Ledger:
         content = {
             "format_version": files.FORMAT_VERSION,
             "verdict": str(self.verdict()),
+            "answers": [
+                asdict(each) | {"decided": each.decided} for each in self.verdict().answers
+            ],
             "results": self.ranked,
             "totals": self.totals,
             "skipped": self.skipped,

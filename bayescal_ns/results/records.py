@@ -91,6 +91,7 @@ class ResultRecord:
     # kept none.
     profiles: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     prior_quantiles: Floats | None = None  # (PRIOR_SCORES, hyperparameter); nor these
+    missing: dict[str, Any] = field(default_factory=dict)  # a local sky's delays and spectrum
 
     @property
     def hidden_variance(self) -> float:

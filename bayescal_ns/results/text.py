@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from bayescal_ns.results.comparison import Row, by_fit, rank, standing, totals, verdict
+from bayescal_ns.results.questions import answers
 
 _TABLES_SHOWN = 4
 """More fits than this would fill the terminal, and are shown as one line each."""
@@ -48,6 +49,10 @@ def _remarks(rows: Sequence[Row], kind: str) -> list[str]:
     ]
 
 
+def _answers(rows: Sequence[Row]) -> list[str]:
+    return [printable(f"  {each}") for each in answers(rows)]
+
+
 def fit_title(row: Row) -> str:
     band = "–".join(dict.fromkeys(f"{row[end]:.2f}" for end in ("low_mhz", "high_mhz")))
     return f"{row['fit']}, {band} MHz"
@@ -64,11 +69,13 @@ def summary(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) 
             lines.append(f"{fit_title(own[0])}: {decision}")
         else:
             lines += ["", fit_title(own[0]), *_table(own, prior_odds), decision]
+            lines += _answers(own) if len(fits) == 1 else []
         lines += [line for kind in kinds for line in _remarks(own, kind)]
     if len(fits) > 1:
         summed = totals(rows)
         lines += ["", f"Sum of {len(fits)} fits", *_table(summed, prior_odds)]
         lines.append(printable(str(verdict(summed, prior_odds))))
+        lines += _answers(summed)
     return "\n".join(lines).strip("\n")
 
 

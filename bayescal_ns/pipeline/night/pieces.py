@@ -187,6 +187,7 @@ class PieceJob(Job):
         unpaid = evidence.with_log_prior(-problem.gain_prior.log_prior())
         row = record.row | {"chain": None, "doubts": record.warnings, "remarks": record.notes}
         row["by_antenna"] = record.profiles["antenna"]
+        row["missing"] = record.missing
         self.store.save_piece(fit.key, measure(problem, unpaid, row, record.chi2))
 
     def conclude(self, key: str, problems: list[CalibrationProblem]) -> None:

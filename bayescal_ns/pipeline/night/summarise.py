@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincc
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.joining.model import JoinedModel
 from bayescal_ns.observation.axes import locate
+from bayescal_ns.pipeline.gain_effects import GainDraws
 from bayescal_ns.pipeline.goodness import CHANCE, EXCESS, Profile
 from bayescal_ns.pipeline.summarise import at_edges, evidence_columns, prior_quantiles, weighty
+from bayescal_ns.results.questions import Design
 from bayescal_ns.results.records import ResultRecord
 
 _Rows = dict[str, dict[str, Any]]
@@ -58,6 +60,9 @@ def joined_record(
     def mean(column: str) -> float:
         return float(np.average([row[column] for row in counted], weights=shares))
 
+    theta = draws.theta.reshape(-1, *model.gains.shape)
+    of_gains = GainDraws(model.gains, theta, weights, _measured(model))
+    shifts: list[Any] = [rows[key].get("local_shift") for key in model.weights]
     row = {
         **evidence_columns(model.hypers.name, fit.span, evidence, warnings),
         **{column: mean(column) for column in ("reduced_chi2", "noise_scale", "hidden_gain_error")},
@@ -66,6 +71,10 @@ def joined_record(
         "misfit": "; ".join([*disagreements, *_gathered(rows, "misfit")]),
         "notes": ". ".join(notes),
         "n_calls": evidence.calls + sum(each["n_calls"] for each in rows.values()),
+        "flux_scale_error": of_gains.flux_scale_error(),
+        "misfit_gain_error": max(each.get("misfit_gain_error", 0.0) for each in counted),
+        "local_shift": None if None in shifts else float(np.dot(shifts, [*model.weights.values()])),
+        "design": str(Design.of(settings)),
         **run,
         "seconds": run["seconds"] + sum(each["seconds"] for each in rows.values()),
     }
@@ -81,14 +90,23 @@ def joined_record(
         log_likelihood=draws.log_likelihood,
         hypers=model.hypers.table(draws.h),
         best_hypers=evidence.best_h,
-        theta=draws.theta.reshape(-1, *model.gains.shape),
+        theta=theta,
         time_basis=model.gains.time,
         mismatch=unknown,
         residual=unknown,
         chi2=chi2,
         profiles={"antenna": _by_antenna(model).as_table()},
         prior_quantiles=prior_quantiles(model.hypers),
+        missing=counted[int(shares.argmax())].get("missing", {}),
     )
+
+
+def _measured(model: JoinedModel) -> Bools:
+    """Return where data measure each curve, as (curve, frequency)."""
+    fit = model.fit
+    assert fit.measured is not None
+    bases = np.hstack([fit.amplitude_basis, model.gains.phase])
+    return (fit.measured.any(axis=0) @ (bases != 0)).T
 
 
 def _by_antenna(model: JoinedModel) -> Profile:

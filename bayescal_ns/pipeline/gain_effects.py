@@ -1,0 +1,108 @@
+"""What a fit's draws and residuals say of its gains: the flux scale, and the harm of a misfit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescal_ns.arrays import Bools, Floats
+from bayescal_ns.calibration.network import divide
+from bayescal_ns.likelihood.gains import GainMap
+from bayescal_ns.likelihood.local.likelihood import LocalState
+from bayescal_ns.likelihood.marginal import State
+from bayescal_ns.problem.data import FitData
+
+_LARGE_SCALE, _SCALE_SIGMAS = 0.2, 4.0
+"""Errors of 30% in the known sky are themselves correlated with it, but by only 0.08."""
+_FEWEST_GROUPS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class GainDraws:
+    """Weighted draws of θ, as (draw, curve, time term, frequency), with the amplitudes first."""
+
+    gains: GainMap
+    theta: Floats
+    weights: Floats
+    used: Bools  # (curve, frequency): where data measure it
+
+    @property
+    def _is_amplitude(self) -> Bools:
+        return np.arange(len(self.used)) < self.gains.amplitude.shape[1]
+
+    def flux_scale_error(self) -> float:
+        """Return the posterior's rms of ln |g_p g_q|, averaged over the array and the band.
+
+        That takes V_sim's own scale as exact.
+        """
+        curves, used = self.theta[:, self._is_amplitude, 0], self.used[self._is_amplitude]
+        logs = np.log(np.abs(curves[:, used])) if self.gains.linear else curves[:, used]
+        scales = logs.mean(axis=1, dtype=float) * self.gains.amplitude.sum(axis=1).mean()
+        return float(np.sqrt(self.weights @ (scales - self.weights @ scales) ** 2))
+
+    def scatter(self) -> Floats:
+        return self.theta - np.tensordot(self.weights, self.theta, axes=1)
+
+
+def gain_draws(fit: FitData, gains: GainMap, theta: Floats, weights: Floats) -> GainDraws:
+    designs = np.hstack([gains.amplitude, gains.phase]) != 0
+    used = (fit.samples.count.sum(axis=1) @ designs).T > 0
+    return GainDraws(gains, theta.reshape(-1, *gains.shape), weights, used)
+
+
+def antenna_errors(fit: FitData, draws: GainDraws, changes: Floats) -> Floats:
+    """Return each antenna's rms change of ln g, for each of some changes of θ."""
+    basis, count = fit.calibration.basis, draws.gains.amplitude.shape[1]
+    live, channels = fit.calibration.relative_good.any(axis=(0, 1)), draws.used.any(axis=0)
+    steady = changes[:, :, 0][..., channels]
+    phase = basis.phase[:, : steady.shape[1] - count]
+    amplitudes = steady[:, :count]
+    if draws.gains.linear:
+        amplitudes = amplitudes / draws.theta[0, :count, 0][..., channels]
+    power = (basis.amplitude[live] @ amplitudes) ** 2
+    power += ((phase[live] - phase[live].mean(axis=0)) @ steady[:, count:]) ** 2
+    return np.sqrt(power.mean(axis=-1))
+
+
+def shift_without(fit: FitData, state: State | LocalState, draws: GainDraws, rows: Bools) -> float:
+    """Return how far the worst antenna's ln g would move if these rows were left out.
+
+    To first order it is Σ g, for the posterior covariance Σ of the gains and the gradient g of
+    those rows' ln L. The draws stand in for Σ, and their noise only makes the shift larger.
+    """
+    gains = draws.gains
+    overlap = (state.unexplained.conj() * state.calibrated)[..., rows]
+    by_curve = np.concatenate(
+        [overlap.real @ gains.amplitude[rows], -overlap.imag @ gains.phase[rows]], axis=-1
+    )
+    gradient = np.einsum(
+        "ftc,tk->ckf", by_curve, np.broadcast_to(gains.time, (overlap.shape[1], gains.shape[1]))
+    )
+    if gains.linear:
+        gradient[: gains.amplitude.shape[1]] /= draws.theta[0, : gains.amplitude.shape[1], :1]
+    scatter = draws.scatter()
+    shift = np.tensordot(draws.weights * np.tensordot(scatter, gradient, axes=3), scatter, axes=1)
+    return float(antenna_errors(fit, draws, shift[None]).max())
+
+
+def scale_in_residual(fit: FitData, state: State | LocalState) -> float:
+    """Return k if the calibrated data are clearly k times V_sim, and otherwise one.
+
+    Missing sky is independent of the known sky, so a fitted one that follows it is an error in
+    the flux scale. k is a least-squares slope in which each group counts by its ratio of the known
+    sky to the whole, and its error is from the scatter between groups.
+    """
+    used = state.root_weight > 0
+    calibrated = divide(state.calibrated, state.root_weight)
+    sums = [
+        (used * each).sum(axis=(0, 1)) / fit.error_field.sky_rms.mean(axis=0) ** 2
+        for each in ((calibrated * fit.known.conj()).real, np.abs(fit.known) ** 2)
+    ]
+    if fit.pools:
+        sums = [fit.pools.total(each) / np.diff(fit.pools.edges) for each in sums]
+    cross, power = sums
+    if np.count_nonzero(power) < _FEWEST_GROUPS:
+        return 1.0
+    slope = cross.sum() / power.sum()
+    error = np.linalg.norm((cross - slope * power) / (power.sum() - power))
+    is_far = not 1 / (1 + _LARGE_SCALE) < slope < 1 + _LARGE_SCALE
+    return float(slope) if is_far and abs(slope - 1) > _SCALE_SIGMAS * error else 1.0
