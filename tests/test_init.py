@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import small
+from pyuvdata import AiryBeam
 
 from bayescal_ns.cli import demo, main
 from bayescal_ns.config.load import load_config
@@ -42,7 +43,42 @@ def test_odd_names_and_another_folder(data, capsys):
     assert '"../../model.uvh5"' in Path(output).read_text()
     assert (config.calibration.mode, config.sky.covariance) == ("sky", "local")
     assert (config.noise.type, config.data.window_channels) == ("autos", None)
-    assert list(config.competitors) == ["standard", "fixed_beta", "free_beta", "double_power_law"]
+    spectra = ["fixed_beta", "free_beta", "double_power_law"]
+    assert list(config.competitors) == ["standard", "no_missing_sky", *spectra, "rough_gains"]
+
+
+def test_the_models_can_answer_each_question_by_itself(data):
+    data.write_uvh5("obs.uvh5")
+    assert main(USUAL) == 0
+    tables = {name: each.as_table() for name, each in load_config("run.toml").competitors.items()}
+
+    def differences(name):
+        return {key for key, value in tables["fixed_beta"].items() if tables[name].get(key) != value}
+
+    assert differences("no_missing_sky") == {"spectrum", "sky_prior"}
+    assert differences("free_beta") == differences("double_power_law") == {"spectrum"}
+    assert differences("rough_gains") == {"gain_prior"}
+
+
+def test_a_beam_file_is_written_and_read_at_once(data, capsys):
+    data.write_uvh5("obs.uvh5")
+    grid = {
+        "axis1_array": np.radians(np.arange(0, 360, 30)),
+        "axis2_array": np.radians(np.arange(0, 91, 2)),
+    }
+    for name, mhz in {"whole.beamfits": [130, 150, 170], "low.beamfits": [50, 60, 70]}.items():
+        beam = AiryBeam(diameter=14).to_uvbeam(1e6 * np.array(mhz), beam_type="power", **grid)
+        beam.write_beamfits(name)
+    for options, words in (
+        (["low.beamfits"], "low.beamfits"),
+        (["absent.beamfits"], "absent.beamfits"),
+        (["whole.beamfits", "--diameter-m", "14"], "give only one"),
+    ):
+        assert main([*USUAL, "--beam", *options]) == 1
+        assert words in capsys.readouterr().err and not Path("run.toml").exists()
+    assert main([*USUAL, "--beam", "whole.beamfits", "--output", "deep/run.toml"]) == 0
+    beam = load_config("deep/run.toml").beam
+    assert (beam.type, beam.path) == ("file", Path("whole.beamfits").resolve())
 
 
 def test_no_text_leaves_a_comment():

@@ -45,6 +45,8 @@ def configured(kind, name, files, **options):
     model = {"spectrum": "fixed_beta", kind: table}
     if not getattr(cls, "follows_spectrum", True):
         del model["spectrum"]
+    if "always" in option_types(cls):
+        table["always"] = True
     config = small.configure(small.simulation(), {"m": model}, sky={"known": files["known"]})
     if name == "antenna":
         table |= {"reflections": files[name], "smooth_ns": options.get("smooth_ns", 23.0)}
@@ -82,7 +84,10 @@ def test_contract(kind, name, files):
     assert load_config({**config, "models": {"m": stored}}).competitors["m"].as_table() == stored
 
     if kind == "errors":
-        assert problem.n_hyper == len(problem.errors) + 3 and (problem.errors or "outside" in name)
+        assert bool(problem.errors) == (name not in ("outside_sources", "noisy_model"))
+        sizes = np.eye(problem.n_hyper)[problem.error_hypers]
+        assert len(sizes) == problem.n_hyper - 3 >= len(problem.errors)
+        assert all(value_at(problem, h) != value_at(problem, problem.centre) for h in sizes)
         return
 
     # Any real number may be a prior, and then does what the number at its median does.
@@ -90,6 +95,10 @@ def test_contract(kind, name, files):
     for option, number in registry.options_of(plugin).items():
         if isinstance(number, float) and number:
             spread = {option: {"uniform": [0.8 * number, 1.2 * number]}}
+            if option == "beyond_ns":
+                with pytest.raises(BayesCalError, match="beyond_ns .* give a number"):
+                    small.stages(configured(kind, name, files, **spread))
+                continue
             sampled = small.stages(configured(kind, name, files, **spread))[1]
             assert sampled.n_hyper == problem.n_hyper + 1
             middle = value_at(sampled, sampled.centre)

@@ -285,7 +285,7 @@ def test_heights_within_a_pool_are_a_known_phase():
             {"noise": {"scales_with_gain": True, "receiver_sigma": 1.0}},
             "receiver_sigma does not",
         ),
-        ({}, {"sampler": {"surrogate": False}}, "surrogate = false do not scale"),
+        ({}, {"sampler": {"repartition": False}}, "repartition = false does not scale"),
     ],
 )
 def test_what_cannot_scale_says_so_before_anything_is_built(model, sections, message):

@@ -12,7 +12,7 @@ from support_0_1_0 import assert_holds
 from support_0_2_0 import STORED, observation, status
 
 INIT = ("init", "obs.uvh5", "--model", "model.uvh5")
-ERRORS = ["non_redundancy", {"type": "sidelobes", "size": 0.3}, "outside_sources"]
+SPECTRA = "fixed_beta", "free_beta", "double_power_law"
 CHOSEN = {
     "data": {"visibilities": "obs.uvh5", "model": "model.uvh5"},
     "calibration": {"mode": "sky"},
@@ -21,10 +21,7 @@ CHOSEN = {
     "sky": {"covariance": "local"},
     "models": {
         "standard": {"gain_prior": "antenna"},
-        **{
-            name: {"spectrum": name, "sky_prior": "red", "gain_prior": "antenna", "errors": ERRORS}
-            for name in ("fixed_beta", "free_beta", "double_power_law")
-        },
+        **{name: {"spectrum": name, "gain_prior": "antenna"} for name in SPECTRA},
     },
 }
 
@@ -52,6 +49,12 @@ def written(name="run.toml"):
     return tomllib.loads(Path(name).read_text(encoding="utf-8"))
 
 
+def by_type(plugins):
+    listed = plugins if isinstance(plugins, list) else [plugins]
+    tables = [each if isinstance(each, dict) else {"type": each} for each in listed]
+    return {each["type"]: each for each in tables}
+
+
 def test_the_help_lists_the_commands(capsys):
     with pytest.raises(SystemExit):
         status("--help")
@@ -62,6 +65,11 @@ def test_what_init_chooses(project):
     assert status(*INIT) == 0
     assert_holds(written(), CHOSEN)
     assert not written()["calibration"].get("join")
+    # Better terms reach users through init, so a model may have more of them.
+    for model in map(written()["models"].get, SPECTRA):
+        assert "red" in by_type(model["sky_prior"])
+        errors = {"non_redundancy": {}, "sidelobes": {"size": 0.3}, "outside_sources": {}}
+        assert_holds(by_type(model["errors"]), errors)
 
 
 def test_the_options_of_init(project):

@@ -22,6 +22,12 @@ BANDS = "horizon", "near", "far", "jitter"
 _ANY_FRACTION = sampled(LogUniform(1e-4, 3.0))
 
 
+def _require_numbers(**edges_ns: float) -> None:
+    for name, edge in edges_ns.items():
+        if isinstance(edge, Prior):
+            raise BayesCalError(f"{name} sets a band's modes, so cannot be sampled; give a number")
+
+
 class _BandKernel:
     """A sky that is independent from pool to pool, with a variance of about one."""
 
@@ -47,6 +53,9 @@ class WideField(SkyTerm):
     beyond_ns: Positive = 150.0
     always: bool = False
     needs_local = True
+
+    def __post_init__(self) -> None:
+        _require_numbers(beyond_ns=self.beyond_ns)
 
     def structures(self, data: Any) -> list[PerPool]:
         if not self.always and data.wide_bands == frozenset():
@@ -79,8 +88,8 @@ class BaselineErrors(CovarianceTerm):
     kind = "baseline"
 
     def __post_init__(self) -> None:
-        is_fixed = not any(isinstance(each, Prior) for each in (self.near_ns, self.far_ns))
-        if is_fixed and self.far_ns <= self.near_ns:
+        _require_numbers(near_ns=self.near_ns, far_ns=self.far_ns)
+        if self.far_ns <= self.near_ns:
             raise BayesCalError("far_ns must exceed near_ns, where that band starts; raise it")
 
     def for_fit(self, data: Any) -> Self:
