@@ -53,7 +53,9 @@ def test_the_models_can_answer_each_question_by_itself(data):
     tables = {name: each.as_table() for name, each in load_config("run.toml").competitors.items()}
 
     def differences(name):
-        return {key for key, value in tables["fixed_beta"].items() if tables[name].get(key) != value}
+        return {
+            key for key, value in tables["fixed_beta"].items() if tables[name].get(key) != value
+        }
 
     assert differences("no_missing_sky") == {"spectrum", "sky_prior"}
     assert differences("free_beta") == differences("double_power_law") == {"spectrum"}

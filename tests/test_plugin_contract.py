@@ -96,7 +96,7 @@ def test_contract(kind, name, files):
         if isinstance(number, float) and number:
             spread = {option: {"uniform": [0.8 * number, 1.2 * number]}}
             if option == "beyond_ns":
-                with pytest.raises(BayesCalError, match="beyond_ns .* give a number"):
+                with pytest.raises(BayesCalError, match=r"beyond_ns .* give a number"):
                     small.stages(configured(kind, name, files, **spread))
                 continue
             sampled = small.stages(configured(kind, name, files, **spread))[1]

@@ -172,6 +172,14 @@ def twin_case(tmp_path, wrong):
     return with_extra(observed(), departures(observed(), 0.03 * wrong)), {}
 
 
+def coupled(simulated, fraction):
+    """Each baseline holds that fraction of the sky again, at 350 ns and with its own phase."""
+    instrument, rng = simulated.instrument, np.random.default_rng(5)
+    phases = np.exp(2j * np.pi * rng.random(len(instrument.baselines.pairs)))
+    ripple = np.exp(2j * np.pi * 350e-9 * instrument.freqs_hz)[:, None]
+    return fraction * instrument.baselines.expand(simulated.sky.known) * ripple * phases
+
+
 def noise_case(tmp_path, wrong):
     model = observed().model.copy()
     noise = np.random.default_rng(2).normal(size=(*model.data_array.shape, 2)) @ [1, 1j]
@@ -202,6 +210,57 @@ def test_each_term_wins_when_it_is_true_and_costs_little_when_not(term, wrong, t
     rows = small.rows(run.folder)
     lead = rows["with"]["log_z"] - rows["without"]["log_z"]
     assert lead > 10 if wrong else -3 < lead < 1
+
+
+FINE = replace(BAND, channel_mhz=0.8, channels=24)
+WIDE = {**SMOOTH, "errors": ["baseline_errors"]}
+
+
+@pytest.mark.parametrize("fraction", [0.0, 0.05])
+def test_bands_outside_the_beam_are_fitted_only_where_the_data_hold_them(fraction, tmp_path):
+    plain = small.simulation(
+        array=Layout(rings=2), observing=FINE, gains=STEADY, sky=COMPLETE, noise=Noise(sigma=0.3)
+    )
+    simulated = with_extra(plain, coupled(plain, fraction))
+    run = fit(simulated, {"with": WIDE, "without": SMOOTH}, tmp_path, "sky", noise=ANY_SCALE)
+    rows, fitted = small.rows(tmp_path), run.posterior("with").drop_labels()
+    lead = rows["with"]["log_z"] - rows["without"]["log_z"]
+    if not fraction:
+        assert abs(lead) < 1
+        assert rows["with"]["n_hyperparameters"] == rows["without"]["n_hyperparameters"]
+        return
+    assert lead > 1000 and rows["with"]["noise_scale"] == pytest.approx(1, abs=0.1)
+    assert fitted.baseline_errors_far.median() == pytest.approx(fraction, rel=0.5)
+    assert fitted.baseline_errors_near.median() < fraction / 5
+
+
+def test_noise_in_a_measured_model_does_not_lower_the_gains(tmp_path):
+    simulated = small.simulation(
+        array=Layout(rings=2), observing=FINE, gains=STEADY, sky=COMPLETE, noise=Noise(sigma=0.3)
+    )
+    model = simulated.model.copy()
+    is_cross = (model.ant_1_array != model.ant_2_array)[:, None, None]
+    rms = 0.5 * np.sqrt(np.mean(np.abs(simulated.sky.known) ** 2) / 2)
+    noise = np.random.default_rng(2).normal(size=(*model.data_array.shape, 2)) @ [1, 1j]
+    model.data_array += rms * noise * is_cross
+    models = {"with": {**SMOOTH, "errors": ["noisy_model"]}, "without": SMOOTH}
+    run = fit(simulated, models, tmp_path, "sky", data={"model": model}, noise=ANY_SCALE)
+    true = simulated.true_gains.gain_array
+    lost = {name: -np.log(np.abs(run.gains(name).gain_array / true)).mean() for name in models}
+    assert run.verdict.best == "with" and lost["without"] > 0.01
+    assert abs(lost["with"]) < lost["without"] / 3
+
+
+def test_a_missing_sky_that_follows_the_known_one_is_an_error_in_the_flux_scale(tmp_path):
+    """The gain prior holds the amplitude at one, so the sky must take up the model's shortfall."""
+    plain = observed(sky=small.SCENARIO.sky)
+    rigid = {"type": "fourier", "amplitude_sigma": [1e-4], "phase_limit": [1e-4]}
+    models = {"m": {"spectrum": "fixed_beta", "gain_prior": rigid}}
+    for excess in (0.0, 0.6):
+        louder = with_extra(plain, excess * plain.instrument.baselines.expand(plain.sky.known))
+        run = fit(louder, models, tmp_path / str(excess), given=True, data={"model": plain.model})
+        assert ("an error in the flux scale" in run.verdict.misfit) == bool(excess)
+    assert run.table.misfit_gain_error[0] == pytest.approx(np.sqrt(1.6) - 1, abs=0.04)
 
 
 def test_non_redundancy_enters_the_gains_errors_and_draws(tmp_path):
@@ -236,6 +295,7 @@ def test_the_verdict_names_a_misfit_first(where, tmp_path):
     assert f"at {where}" in run.verdict.misfit
     assert str(run.verdict).startswith("The best model, m, does not fit the data")
     assert "does not fit the data" in run.gains().history
+    assert "the gains may be wrong by" in run.verdict.misfit and run.table.misfit_gain_error[0] > 0
 
 
 @pytest.mark.parametrize("mode", ["redundant", "sky"])

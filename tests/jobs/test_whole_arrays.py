@@ -73,6 +73,28 @@ def test_the_missing_sky_improves_the_gains_and_their_errors_cover(quick):
 
 
 @pytest.mark.slow
+def test_what_was_found_missing_is_the_simulated_sky(quick):
+    missing = quick._finished.records("red", None)[1].missing
+    true_jy = np.sqrt(np.mean(np.abs(hexagon()[0].sky.missing) ** 2))
+    low, _, median, _, high = np.mean(missing["spectrum_jy"], axis=1)
+    assert low < median < high and median == pytest.approx(true_jy, rel=0.3)
+    rms, delays = np.array(missing["rms_jy"]), np.array(missing["delays_ns"])
+    horizon_ns = missing["length_edges_m"][-1] / 0.2998
+    assert rms[delays > 2 * horizon_ns].max() < 1e-3 * rms.max()
+    assert not quick._finished.records("standard", None)[1].missing
+
+
+@pytest.mark.slow
+def test_the_flux_scale_is_within_its_stated_error(quick):
+    stated = quick.table.set_index("model").flux_scale_error["red"]
+    scales = [
+        2 * log_errors(each, hexagon()[0]).real.mean() for each in quick.gain_draws(60, "red")
+    ]
+    assert np.std(scales) == pytest.approx(stated, rel=0.35)
+    assert abs(np.mean(scales)) < 3 * stated
+
+
+@pytest.mark.slow
 def test_every_output_of_a_quick_run_says_so(quick, tmp_path):
     assert set(quick.table.engine) == {"laplace"} and set(quick.table.check) == {"warn"}
     assert set(quick.table.covariance) == {"local"} and set(quick.table.neighbours) == {2}
@@ -190,13 +212,13 @@ def test_quick_draws_of_the_gains_follow_the_hyperparameters(form, tmp_path):
     assert spearmanr(draws.amplitude_ripple, roughness).statistic > 0.5
 
 
-def evidence_by(form, folder, engine="dynesty", quick=False):
+def evidence_by(form, folder, engine="dynesty", quick=False, **sampler):
     simulated = small.simulation(gains=replace(SMOOTH, delay_scatter_ns=10.0))
     prior = {"type": "antenna", "bandpass_slope": 2.0, "scale_mhz": 20.0, "reflection_size": 0.0}
     config = {
         **configure(simulated, {"m": {"spectrum": "free_beta", "gain_prior": prior}}),
         "sky": {"covariance": form, "nside": small.NSIDE},
-        "sampler": {"engine": engine, "draws": 300},
+        "sampler": {"engine": engine, "draws": 300, **sampler},
     }
     return small.run(config, folder, quick=quick).table.iloc[0]
 
@@ -214,6 +236,14 @@ def test_both_routes_give_one_evidence(dense, engine, tmp_path):
     assert (dense.check, local.check) == ("pass", "pass")
     error = np.hypot(dense.log_z_err, local.log_z_err)
     assert local.log_z == pytest.approx(dense.log_z, abs=3.5 * error) and error < 0.2
+
+
+@pytest.mark.slow
+def test_a_whole_array_without_the_surrogate(dense, tmp_path):
+    direct = evidence_by("local", tmp_path, surrogate=False, target_error=0.3)
+    error = np.hypot(dense.log_z_err, direct.log_z_err)
+    assert not direct.surrogate and direct.check == "pass"
+    assert direct.log_z == pytest.approx(dense.log_z, abs=3.5 * error) and error < 0.4
 
 
 @pytest.mark.slow

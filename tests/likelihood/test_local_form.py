@@ -86,6 +86,19 @@ def test_the_oracle_can_tell_when_neighbours_are_left_out():
         compare(configure(DOUBLE, sky={"covariance": "local", "neighbours": 1}), two_maps)
 
 
+def test_halving_the_neighbours_is_measured_in_the_run():
+    def state(neighbours, theta=None):
+        config = configure(DOUBLE, sky={"covariance": "local", "neighbours": neighbours})
+        problem = small.stages(config)[1]
+        theta = problem.starts()[0] if theta is None else theta
+        return problem.whole_array.likelihood(problem.centre).state(theta), theta
+
+    four, theta = state(4)
+    expected = four.log_likelihood - state(2, theta)[0].log_likelihood
+    assert abs(expected) > 1 and four.gain_from_neighbours() == pytest.approx(expected, abs=0.05)
+    assert [state(each)[0].gain_from_neighbours() for each in (0, 1000)] == [None, 0]
+
+
 def test_an_array_with_no_redundancy_and_gains_that_drift():
     simulated = small.simulation(array=Layout(type="random", antennas=6, radius_m=35.0))
     config = configure({**FREE, "time_model": "polynomial"}, simulated=simulated)

@@ -20,6 +20,20 @@ def runs(tmp_path_factory):
     return shared_runs(tmp_path_factory.getbasetemp())
 
 
+def test_stats_are_those_of_the_table_with_their_errors(runs):
+    run = runs["pair"]
+    row, one, many = run.table.iloc[0], run.stats(), run.stats(nsamples=2000)
+    expected = [row.log_z, row.d_kl, row.log_l_mean, row.dimensionality]
+    assert list(one.drop_labels().index) == ["logZ", "D_KL", "logL_P", "d_G"]
+    assert one.to_numpy() == pytest.approx(expected, rel=1e-9)
+    assert many.mean().to_numpy() == pytest.approx(expected, abs=0.3)
+    assert many.logZ.std() == pytest.approx(row.log_z_err, rel=0.1)
+    assert many.logL_P.std() == pytest.approx(np.sqrt(row.dimensionality / 2 / row.ess), rel=0.4)
+    assert run.stats("standard").logZ == run.table.set_index("model").log_z["standard"]
+    with pytest.raises(BayesCalError, match="nsamples = 0"):
+        run.stats(nsamples=0)
+
+
 def modules_after(code, *arguments):
     script = f"import sys\n{code}\nprint(*sys.modules)"
     command = [sys.executable, "-c", script, *map(str, arguments)]
