@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.signal.windows import blackmanharris
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Bools, Complexes, Floats
 from bayescal_ns.calibration.delays import Band
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.inference.evidence import Evidence
@@ -38,6 +38,7 @@ def _by_delay(problem: CalibrationProblem, state: LocalState) -> dict[str, Float
     assert pools is not None
     fitted = (state.predicted - problem.data.known) * pools.offset_fringe.conj()
     shared = pools.total(fitted) / np.diff(pools.edges) * pools.fringe.conj()
+    _fill_gaps(shared, pools.total(state.root_weight) > 0, field.freqs_hz)
     band, taper = Band(field.freqs_hz), blackmanharris(len(field.freqs_hz) + 2)[1:-1]
     turns = np.linspace(0, 0.5, _MOST_DELAYS)
     waves = taper / taper.sum() * np.exp(2j * np.pi * np.outer(turns, band.steps))
@@ -49,6 +50,13 @@ def _by_delay(problem: CalibrationProblem, state: LocalState) -> dict[str, Float
         "delays_ns": 1e9 * turns / band.spacing_hz,
         "rms_jy": np.sqrt(divide(np.mean(power, axis=1) @ members, 1.0 * members.sum(axis=0))),
     }
+
+
+def _fill_gaps(values: Complexes, has_data: Bools, freqs_hz: Floats) -> None:
+    """Interpolate over flagged channels, whose zeros would spread power to every delay."""
+    for time, pool in np.argwhere(has_data.any(axis=0) & ~has_data.all(axis=0)):
+        kept = has_data[:, time, pool]
+        values[:, time, pool] = np.interp(freqs_hz, freqs_hz[kept], values[kept, time, pool])
 
 
 def _spectrum(problem: CalibrationProblem, evidence: Evidence) -> dict[str, Floats]:

@@ -85,6 +85,15 @@ def test_what_was_found_missing_is_the_simulated_sky(quick):
 
 
 @pytest.mark.slow
+def test_a_flagged_channel_puts_no_missing_power_beyond_the_horizon(tmp_path):
+    config = configure(small.simulation(observing=BAND, gains=SMOOTH), {"red": RED})
+    config["data"]["exclude_mhz"] = [[161.9, 162.1]]
+    missing = small.run(config, tmp_path, quick=True)._finished.records("red", None)[1].missing
+    rms, delays = np.array(missing["rms_jy"]), np.array(missing["delays_ns"])
+    assert rms[delays > 400].max() < 2e-3 * rms.max()
+
+
+@pytest.mark.slow
 def test_the_flux_scale_is_within_its_stated_error(quick):
     stated = quick.table.set_index("model").flux_scale_error["red"]
     scales = [

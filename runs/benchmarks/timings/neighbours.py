@@ -5,6 +5,8 @@ from typing import Any
 
 from studies.shared import fit_models
 
+from bayescal_ns.results.comparison import verdict
+from bayescal_ns.results.odds import lead_error
 from bayescal_ns.simulate import Diffuse, Layout, Noise, Observing, Scenario, Sky, simulate
 
 BAND = Observing(start_mhz=130.0, channel_mhz=7.5, channels=9, integrations=1)
@@ -30,7 +32,9 @@ def over_fixed_beta(config: dict[str, Any], covariance: str) -> dict[str, Any]:
     return {
         "neighbours": base["neighbours"],
         "warnings": sum(row["check"] != "pass" for row in (base, *rows.values())),
+        "asks_for_neighbours": verdict([base, *rows.values()]).needs_neighbours,
         **{name: row["log_z"] - base["log_z"] for name, row in rows.items()},
+        "errors": {name: lead_error(base, row) for name, row in rows.items()},
     }
 
 
