@@ -13,6 +13,8 @@ from scipy.optimize import rosen, rosen_der
 from scipy.stats import multivariate_normal, norm
 from small import evidence
 
+from bayescal_ns.errors import UnfittableError
+from bayescal_ns.inference import plan
 from bayescal_ns.inference.ascent import ascend
 from bayescal_ns.inference.laplace import Quadratic
 from bayescal_ns.inference.large import attempts
@@ -46,6 +48,30 @@ def test_the_mean_of_the_draws_has_no_sampling_noise(tmp_path):
     mean, errors = covariance @ (problem.data @ design), np.sqrt(np.diag(covariance))
     assert np.abs((found.weights @ found.draws.theta - mean) / errors).max() < 1e-6
     assert np.median(found.draws.theta.std(axis=0) / errors) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("sigmas", "warns"), [(2.6, False), pytest.param(1.0, True, marks=pytest.mark.slow)]
+)
+def test_a_draw_that_cannot_be_evaluated_has_no_weight(sigmas, warns, monkeypatch, tmp_path):
+    problem, expand, refused = Linear(0), Linear.expand, []
+    covariance = np.linalg.inv(problem.design.T @ problem.design + np.eye(BLOCKS * SIZE))
+    mean = covariance @ (problem.data @ problem.design)
+
+    def only_so_far(self, u, h):
+        if (u[0] - mean[0]) * np.sign(mean[0]) > sigmas * np.sqrt(covariance[0, 0]):
+            refused.append(u)
+            raise UnfittableError("too loud")
+        return expand(self, u, h)
+
+    def after_the_search(*arguments, **options):
+        monkeypatch.setattr(Linear, "expand", only_so_far)
+        return attempts.large_attempts(*arguments, **options)
+
+    monkeypatch.setattr(plan, "large_attempts", after_the_search)
+    found = evidence(problem, tmp_path)
+    assert refused and bool(found.warnings) == warns
+    assert warns or found.log_z == pytest.approx(problem.truth.log_z, abs=0.1)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.errors import UnfittableError
 from bayescal_ns.inference.evaluations import Evaluation, Regression, few_at_a_time
 from bayescal_ns.inference.laplace import Quadratic
 from bayescal_ns.inference.large.blocks import BlockPrior
@@ -17,6 +18,8 @@ from bayescal_ns.inference.resources import Resources
 _TRIAL_PAIRS = 6
 _LARGEST_ODD_VARIANCE = 0.4
 """Of a log weight. Beyond about ln 2, a mirror image would repay its cost in full."""
+_HOPELESS_NATS = 1e9
+"""Below the peak. It is finite, so that a weight of zero times it is zero."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Drawing:
         whitened, unmeasured = rng.normal(size=prior.size), rest(rng.normal(size=rest.size))
         latent = [posterior.at(sign * whitened) for sign in signs]
         draws = [prior(x) + sign * unmeasured for x, sign in zip(latent, signs, strict=True)]
-        values = np.array([problem.expand(u, h).value for u in draws])
+        values = self._log_likelihoods(draws, h)
         return Evaluation(
             h=h,
             calls=len(draws),
@@ -52,6 +55,16 @@ class Drawing:
             log_weights=values + [posterior.log_prior_ratio(x, whitened) for x in latent],
             mean=None if self.is_mirrored else problem.theta(prior(posterior.mode)),
         )
+
+    def _log_likelihoods(self, draws: list[Floats], h: Floats) -> Floats:
+        """If a draw lies so far out that its covariance cannot be factorised, none gets weight.
+
+        The check then counts this point as starved, and warns if such points hold much of the mass.
+        """
+        try:
+            return np.array([self.peak.problem.expand(u, h).value for u in draws])
+        except UnfittableError:
+            return np.full(len(draws), self.peak.posterior.quadratic.value - _HOPELESS_NATS)
 
     def mirrored_if_needed(self, using: Resources) -> "Drawing":
         """Try a few pairs at the peak, and go without the mirror if it cancels little."""
