@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import small
 
+import bayescal_ns
 from bayescal_ns.simulate import Gains, Layout, Noise, Observing, simulate
 from bayescal_ns.simulate.layout import antenna_positions
 from bayescal_ns.sky.geometry import rotations
@@ -225,6 +226,8 @@ def test_bands_outside_the_beam_are_fitted_only_where_the_data_hold_them(fractio
     run = fit(simulated, {"with": WIDE, "without": SMOOTH}, tmp_path, "sky", noise=ANY_SCALE)
     rows, fitted = small.rows(tmp_path), run.posterior("with").drop_labels()
     lead = rows["with"]["log_z"] - rows["without"]["log_z"]
+    config = small.configure(simulated, {"with": WIDE}, False, calibration={"mode": "sky"})
+    assert ("power outside the beam" in bayescal_ns.check(config)) == bool(fraction)
     if not fraction:
         assert abs(lead) < 1
         assert rows["with"]["n_hyperparameters"] == rows["without"]["n_hyperparameters"]

@@ -14,6 +14,7 @@ from bayescal_ns.pipeline.inputs import Inputs, describe, working
 from bayescal_ns.pipeline.night.job import NightJob
 from bayescal_ns.pipeline.size import FitSize, ModelSize
 from bayescal_ns.problem.problem import CalibrationProblem
+from bayescal_ns.problem.wide_power import asks_for_wide_bands
 from bayescal_ns.results.text import printable
 
 _TRIAL_SECONDS = 5.0
@@ -49,7 +50,7 @@ def check(config: ConfigSource, *, everything: bool = False) -> str:
 class _Preview:
     def __init__(self, inputs: Inputs, allowance: float) -> None:
         self._inputs, self._allowance, self._slowness = inputs, allowance, duration.slowness()
-        self._untried = 0
+        self._untried, self._bands = 0, set[frozenset[str] | None]()
         self._by_headers: dict[tuple[int, int], FitSize] = {}
         self.fitted, self.bytes, self.seconds = 0, 0.0, self._slowness * duration.FIXED_SECONDS
 
@@ -76,6 +77,12 @@ class _Preview:
 
     def remarks(self) -> Iterator[str]:
         yield from limits.out_of_reach(self._inputs.config.sampler)
+        if asks_for_wide_bands(self._inputs.config) and self._bands != {frozenset()}:
+            yield (
+                f"these data {'hold' if any(self._bands) else 'may hold'} power outside the beam, "
+                "whose terms the estimate leaves out. They can make a fit ten times slower; "
+                "start with --quick"
+            )
         if self._untried:
             yield (
                 f"{self._untried} fit(s) were too large to read and set up quickly; "
@@ -94,6 +101,7 @@ class _Preview:
         size = inputs.size_from_headers(span)
         if self._affords(duration.preparing_seconds(size)):
             fit, record, size = inputs.prepare(span)
+            self._bands.add(fit.wide_bands)
             yield describe(record, len(fit.vectors))
             yield from (f"  note: {note}" for note in record.notes)
             if self._affords(duration.setting_up_seconds(size)):

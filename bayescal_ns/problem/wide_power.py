@@ -49,7 +49,7 @@ def wide_bands(
     """
     if config.calibration.mode != "sky":
         return None
-    alone = replace(config, sky=replace(config.sky, neighbours=0, nside=None))
+    alone = replace(config, sky=replace(config.sky, covariance="local", neighbours=0, nside=None))
     try:
         data = make_local_fit_data(*_central(observation, calibration), alone, known)
         needed = set(_needed_bands(data))
