@@ -87,8 +87,7 @@ def about_check(check: Importance) -> Iterator[str]:
     if not is_reliable(check):
         yield (
             f"the importance weights are uneven (ESS {check.ess:.0f} of {len(check.evaluations)}, "
-            f"Pareto k {check.pareto_k:.2f}); narrow the priors, or with the dense covariance set "
-            "sampler.surrogate = false"
+            f"Pareto k {check.pareto_k:.2f}); narrow the priors, or set sampler.surrogate = false"
         )
     stuck = normalised(check.log_weights) @ [not each.converged for each in check.evaluations]
     if stuck > 0.05:

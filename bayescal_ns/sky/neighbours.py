@@ -11,6 +11,8 @@ _CANDIDATES = 8
 """Times the count wanted: half of a group's nearest come later, and the final ranking differs."""
 _OVERLAP = 2.0
 """In apertures. Two power beams share nothing on baselines that are further apart than this."""
+_REACH = 2 * _OVERLAP
+"""A group that overlaps only a neighbour still says which part of that one's sky is not shared."""
 _TIE_BREAK = 0.5
 """Tracks that cross at the band's ends share fewer channels than tracks that lie side by side."""
 
@@ -36,12 +38,12 @@ def choose_neighbours(
         ratio = np.clip(others @ own / (others**2).sum(axis=1), 1 / stretch, stretch)
         gap = np.linalg.norm(own - ratio[:, None] * others, axis=1)
         rank = np.argsort(gap + _TIE_BREAK * np.linalg.norm(own - others, axis=1), kind="stable")
-        ranked = found[rank][gap[rank] < _OVERLAP * aperture_m]
+        ranked = found[rank][gap[rank] < _REACH * aperture_m]
         nearer_images = np.sort(np.unique(ranked % n_groups, return_index=True)[1])
         chosen = ranked[nearer_images[:count]]
         order = np.argsort(chosen % n_groups)
         chosen = chosen[order]
-        is_near.append(order < count // 2)
+        is_near.append(order < len(order) // 2)
         earlier.append(chosen % n_groups)
         senses.append(np.where(chosen < n_groups, 1, -1))
     return Neighbourhood(earlier, senses, count, is_near)

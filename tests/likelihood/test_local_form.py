@@ -21,6 +21,7 @@ from bayescal_ns.likelihood.structures import PerPool
 from bayescal_ns.plugins import Spectrum, Uniform, sampled
 from bayescal_ns.simulate import Layout, Noise, Observing
 from bayescal_ns.simulate.layout import antenna_positions
+from bayescal_ns.sky.neighbours import choose_neighbours
 
 TOLERANCE = 0.01
 EVERY = {"covariance": "local", "neighbours": 1000}
@@ -87,16 +88,21 @@ def test_the_oracle_can_tell_when_neighbours_are_left_out():
 
 
 def test_halving_the_neighbours_is_measured_in_the_run():
-    def state(neighbours, theta=None):
+    def state(neighbours):
         config = configure(DOUBLE, sky={"covariance": "local", "neighbours": neighbours})
         problem = small.stages(config)[1]
-        theta = problem.starts()[0] if theta is None else theta
-        return problem.whole_array.likelihood(problem.centre).state(theta), theta
+        return problem.whole_array.likelihood(problem.centre).state(problem.starts()[0])
 
-    four, theta = state(4)
-    expected = four.log_likelihood - state(2, theta)[0].log_likelihood
-    assert abs(expected) > 1 and four.gain_from_neighbours() == pytest.approx(expected, abs=0.05)
-    assert [state(each)[0].gain_from_neighbours() for each in (0, 1000)] == [None, 0]
+    none, one = state(0), state(1)
+    expected = one.log_likelihood - none.log_likelihood
+    assert abs(expected) > 1 and one.gain_from_neighbours() == pytest.approx(expected, rel=0.02)
+    assert [none.gain_from_neighbours(), state(1000).gain_from_neighbours()] == [None, 0]
+
+
+def test_halving_leaves_out_neighbours_however_few_are_within_reach():
+    vectors = 14.6 * np.column_stack([np.arange(1, 31), np.zeros((30, 2))])
+    whole = choose_neighbours(vectors, np.array([150e6, 151e6]), 14.0, 18)
+    assert whole.earlier[20].tolist() == [17, 18, 19] and whole.halved().earlier[20] == [19]
 
 
 def test_an_array_with_no_redundancy_and_gains_that_drift():
