@@ -1,4 +1,4 @@
-"""Run `init`'s configuration, for some models and without its error terms."""
+"""Run `init`'s configuration, for some models with a red sky alone and no error terms."""
 
 import json
 import sys
@@ -24,6 +24,8 @@ def configure(files: Sequence[str], folder: Path, models: Sequence[str]) -> dict
     )
     config = read_toml(path)
     config["models"] = {name: config["models"][name] | {"errors": []} for name in models}
+    for model in config["models"].values():
+        model |= {"sky_prior": "red"} if "spectrum" in model else {}
     return config | {"sampler": {"engine": "laplace", "processes": 1}}
 
 
