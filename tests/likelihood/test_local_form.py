@@ -238,7 +238,7 @@ def test_a_coarse_grid_gives_the_correlations_of_a_fine_one_on_long_baselines():
         config = configure({**FREE, "sky_prior": RED}, simulated=simulated)
         config["sky"] = sky
         problems.append(small.stages(config)[1])
-    assert problems[0].data.field.nside <= 64
+    assert problems[0].data.field.nside == 128  # for neighbours up to four apertures away
     u = near_the_mode(problems[0].whole_array, problems[0].centre)[0]
     coarse, fine = (each.whole_array.expand(u, each.centre) for each in problems)
     assert coarse.state.log_det == pytest.approx(fine.state.log_det, abs=0.5)
