@@ -77,3 +77,8 @@ S = TypeVar("S", bound=Structure)
 def having(structure: type[S], terms: Sequence[Structure]) -> list[S]:
     """Return the terms of one structure, in their order."""
     return [term for term in terms if isinstance(term, structure)]
+
+
+def with_free_shape(terms: Sequence[Structure]) -> list[PerPool]:
+    """Return the skies whose M and angular spectrum vary, where the rest have an amplitude."""
+    return [term for term in having(PerPool, terms) if term.amplitude is None]

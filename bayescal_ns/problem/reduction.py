@@ -14,7 +14,13 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.likelihood.local.basis import ReducedBasis
 from bayescal_ns.likelihood.local.kernel import LocalKernel
 from bayescal_ns.likelihood.local.sky_blocks import spectral_modes
-from bayescal_ns.likelihood.structures import PerBaseline, PerPool, Structure, having
+from bayescal_ns.likelihood.structures import (
+    PerBaseline,
+    PerPool,
+    Structure,
+    having,
+    with_free_shape,
+)
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.sky.local_kernel import leading_modes
 
@@ -35,14 +41,14 @@ def reduced_basis(data: FitData, draw: Callable[[], Sequence[Structure]]) -> Red
     assert data.pools is not None
     reducer, first = _Reducer(data), draw()
     scaled = [term for term in having(PerPool, first) if term.amplitude is not None]
-    kernels = tuple(dict.fromkeys(term.kernel.local for term in _reshaped(first)))
+    kernels = tuple(dict.fromkeys(term.kernel.local for term in with_free_shape(first)))
     if kernels not in data.common_modes:
         data.common_modes[kernels] = [reducer.modes(kernels, g) for g in range(len(reducer.weight))]
     modes, count = data.common_modes[kernels], _FIRST_PROBES
     if scaled:
         modes = [reducer.with_fixed_shapes(each, scaled, g) for g, each in enumerate(modes)]
     while kernels:
-        skies, before = [term for _ in range(count) for term in _reshaped(draw())], modes
+        skies, before = [term for _ in range(count) for term in with_free_shape(draw())], modes
         for kernel in kernels:
             spectra = _Spectra([term for term in skies if term.kernel.local is kernel])
             modes = [reducer.widened(each, kernel, g, spectra(g)) for g, each in enumerate(modes)]
@@ -53,10 +59,6 @@ def reduced_basis(data: FitData, draw: Callable[[], Sequence[Structure]]) -> Red
     sky = [each / own[:, None] for each, own in zip(modes, root, strict=True)]
     errors = [term.modes for term in having(PerBaseline, first)]
     return ReducedBasis(data.pools, reducer.weight, sky, errors)
-
-
-def _reshaped(terms: Sequence[Structure]) -> list[PerPool]:
-    return [term for term in having(PerPool, terms) if term.amplitude is None]
 
 
 class _Reducer:

@@ -60,12 +60,11 @@ class Ledger:
 
     def save(self, store: Store, versions: Mapping[str, str]) -> None:
         """Write evidence.json, which marks the run as finished."""
+        decision = self.verdict()
         content = {
             "format_version": files.FORMAT_VERSION,
-            "verdict": str(self.verdict()),
-            "answers": [
-                asdict(each) | {"decided": each.decided} for each in self.verdict().answers
-            ],
+            "verdict": str(decision),
+            "answers": [asdict(each) | {"decided": each.decided} for each in decision.answers],
             "results": self.ranked,
             "totals": self.totals,
             "skipped": self.skipped,

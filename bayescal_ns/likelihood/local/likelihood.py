@@ -29,6 +29,7 @@ from bayescal_ns.likelihood.structures import (
     PerSample,
     Structure,
     having,
+    with_free_shape,
 )
 
 _RESIDUAL, _NO_COLUMNS = slice(1), slice(0)
@@ -63,10 +64,6 @@ class LocalLikelihood(LocalModel):
         """That which the terms per sample add to a real part, over the noise scale squared."""
         terms = having(PerSample, self.terms)
         return sum((term.amplitude / self.noise.scale * term.pattern) ** 2 / 2 for term in terms)
-
-
-def _reshaped(terms: Sequence[Structure]) -> list[PerPool]:
-    return [term for term in having(PerPool, terms) if term.amplitude is None]
 
 
 class LocalState:
@@ -204,7 +201,7 @@ class LocalState:
             by_amplitude += [(by_white * (t.amplitude * t.pattern) ** 2).sum() for t in white]
         by_amplitude += sky.by_amplitudes(posterior.by_sky_blocks) if sky else []
         by_sky = sky.backward(posterior.by_sky_blocks) if sky else []
-        skies = zip(_reshaped(terms), by_sky, strict=True)
+        skies = zip(with_free_shape(terms), by_sky, strict=True)
         by_noise = self.chi2 + probed * self.chi2_of_probes - sum(by_amplitude)
         by_noise -= 2 * sum(np.vdot(term.spectral, by) for term, (by, _) in skies)
         by_noise -= 2 * self.likelihood.samples.total_freedom
@@ -219,7 +216,7 @@ class LocalState:
             amplitudes = (term.amplitude for term in scaled if term.amplitude is not None)
             sizes = np.maximum([scale, *amplitudes], np.finfo(float).tiny)
             total = np.log(sizes) @ [by_noise, *by_amplitude]
-            for term, (by_spectral, by_angular) in zip(_reshaped(terms), by_sky, strict=True):
+            for term, (by_spectral, by_angular) in zip(with_free_shape(terms), by_sky, strict=True):
                 total += np.vdot(term.spectral, by_spectral)
                 total += 0 if term.angular is None else np.vdot(term.angular, by_angular)
             return float(total)

@@ -9,7 +9,7 @@ from scipy.linalg import blas
 from bayescal_ns.arrays import Floats
 from bayescal_ns.likelihood.local.basis import ReducedBasis
 from bayescal_ns.likelihood.local.kernel import LocalKernel
-from bayescal_ns.likelihood.structures import PerPool
+from bayescal_ns.likelihood.structures import PerPool, with_free_shape
 
 
 def spectral_modes(spectral: Floats) -> Floats:
@@ -50,7 +50,7 @@ class SkyBlocks:
     """
 
     def __init__(self, basis: ReducedBasis, terms: Sequence[PerPool], parts: int = 1) -> None:
-        self.basis, self._terms = basis, [term for term in terms if term.amplitude is None]
+        self.basis, self._terms = basis, with_free_shape(terms)
         self._scaled = [term for term in terms if term.amplitude is not None]
         self.parts = parts if all(term.kernel.local.is_even for term in terms) else 2
         self._first, self._second, self._sense = basis.pools.neighbourhood.pair_table
