@@ -11,6 +11,14 @@ from typing import Any
 from bayescal_ns.errors import BayesCalError
 
 
+def cannot_write(path: Path, error: OSError) -> BayesCalError:
+    cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
+    return BayesCalError(
+        f"{path}: cannot write it ({cause}); make room or grant access, "
+        "and run the same command again"
+    )
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Give a scratch path to write, which then takes the place of ``path``."""
@@ -23,11 +31,7 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(written.fileno())
         scratch.replace(path)
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
-        raise BayesCalError(
-            f"{path}: cannot write it ({cause}); make room or grant access, "
-            "and run the same command again"
-        ) from None
+        raise cannot_write(path, error) from None
     finally:
         if scratch.is_file():
             scratch.unlink()
@@ -48,6 +52,8 @@ def new_folder(folder: Path) -> Iterator[Path]:
         folder.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
         scratch.replace(folder)
+    except OSError as error:
+        raise cannot_write(folder, error) from None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

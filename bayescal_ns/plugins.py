@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, dataclass_transform
 
 import numpy as np
 
+from bayescal_ns.antennas import find_antenna
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.options import Count, NonNegative, Positive
 from bayescal_ns.config.priors import LogUniform, Normal, Prior, Uniform
@@ -241,6 +242,8 @@ class Curves:
     is_faint
         In sky mode, whether noise leaves a typical antenna's amplitude in one channel uncertain
         by over 1%. A prior that does not pool the antennas then flattens their bandpass.
+    antenna_names
+        In sky mode, each curve's antenna name; otherwise None.
     """
 
     freqs_hz: Floats
@@ -250,6 +253,15 @@ class Curves:
     reflections_ns: Floats | None = None
     reflections_log_prior: float = 0.0
     is_faint: bool = False
+    antenna_names: tuple[str, ...] | None = None
+
+    def find(self, antenna: int | str) -> tuple[int, str | None] | None:
+        """Return the curve of an antenna's name or number, with a note if it may mean another."""
+        if self.antennas is None:
+            return None
+        numbers = self.antennas.tolist()
+        meant = find_antenna(antenna, numbers, self.antenna_names or list(map(str, numbers)))
+        return (meant.row, meant.remark if meant.is_ambiguous else None) if meant else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,6 +285,8 @@ class Series:
     drifting
         How many leading terms of ``basis``, and of ``common``, follow the time model. The rest
         are steady. By default all follow it.
+    notes
+        What the user should know of how the prior took its inputs. They join the model's notes.
     """
 
     mean: float | Floats
@@ -282,6 +296,7 @@ class Series:
     common: Floats | None = None
     log_prior: float = 0.0
     drifting: int | None = None
+    notes: tuple[str, ...] = ()
 
 
 class GainPrior(Plugin):

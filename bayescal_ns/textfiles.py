@@ -4,7 +4,7 @@ import codecs
 import csv
 import math
 import tomllib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ _MARKS = {
 """UTF-32 comes first: its little-endian mark begins with UTF-16's."""
 _QUOTED_CHARACTERS = 40
 """As much of an overlong line as a one-line message can quote."""
+_MOST_LINES_IN_A_ROW = 200
 _SIMILAR = 0.75
 """The share of letters that a misspelling keeps: enough to pair freq_mhz with frequency_mhz."""
 
@@ -114,10 +115,7 @@ class TextTable:
             if header.count(name) > 1:
                 raise BayesCalError(f"{path}: two columns are named {name}; rename or remove one")
         columns: dict[str, list] = {name: [] for name in wanted}
-        for number, line in enumerate(self._lines[self._start + 1 :], self._start + 2):
-            cells = _split(line, delimiter)
-            if not any(cells) or line.lstrip().startswith("#"):
-                continue
+        for number, cells in _rows(self._lines, self._start, delimiter):
             if any(cells[len(header) :]):
                 raise BayesCalError(
                     f"{path}, line {number}: more cells than the header has; "
@@ -142,6 +140,31 @@ class TextTable:
         return columns
 
 
+def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the cells of each row that is no comment or blank, after its first line's number."""
+    while start < len(lines):
+        if lines[start].lstrip().startswith("#"):
+            start += 1
+            continue
+        end = _end_of_row(lines, start, delimiter)
+        if any(cells := _split(" ".join(lines[start:end]), delimiter)):
+            yield start + 1, cells
+        start = end
+
+
+def _end_of_row(lines: list[str], start: int, delimiter: str) -> int:
+    """Return the index after a row's last line, as a quoted cell may hold line breaks."""
+    if lines[start].count('"') % 2 == 0:
+        return start + 1
+    following = (line.strip() + "\n" for line in lines[start : start + _MOST_LINES_IN_A_ROW])
+    reader = csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        next(reader)
+    except csv.Error:  # a stray quote, which must not swallow the rows below it
+        return start + 1
+    return start + reader.line_num
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     line = line.strip() if delimiter == " " else line
     try:
@@ -154,11 +177,14 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _find_header(
     path: Path, lines: list[str], kinds: Sequence[Sequence[str]]
 ) -> tuple[int, str, list[str]]:
-    for index, line in enumerate(lines):
+    """Return the index of the line after it, the delimiter, and the columns' names."""
+    for start in range(len(lines)):
         for delimiter in ",;\t| ":
-            header = [column_name(cell) for cell in _split(line.lstrip("#"), delimiter)]
+            end = _end_of_row(lines, start, delimiter)
+            cells = _split(" ".join(lines[start:end]).lstrip("#"), delimiter)
+            header = [column_name(cell) for cell in cells]
             if any(set(needed) <= set(header) for needed in kinds):
-                return index, delimiter, header
+                return end, delimiter, header
     raise BayesCalError(f"{path}: no header line; add one with the columns {', '.join(kinds[0])}")
 
 

@@ -1,5 +1,8 @@
 """A gain prior for real antennas, in sky mode."""
 
+import re
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Literal
@@ -53,8 +56,9 @@ class Antenna(GainPrior):
 
     def __post_init__(self) -> None:
         if isinstance(self.reflections, Path):
-            table = read_table(self.reflections, ("antenna", "delay_ns"))
-            self._antennas, self._listed_ns = map(np.array, (table["antenna"], table["delay_ns"]))
+            table = read_table(self.reflections, ("antenna", "delay_ns"), text=("antenna",))
+            self._listed = tuple(zip(map(_entry, table["antenna"]), table["delay_ns"], strict=True))
+            self._matched: dict[object, tuple[NDArray, tuple[str, ...]]] = {}
 
     def amplitude(self, curves: Curves) -> Series:
         ones = np.ones((len(curves.freqs_hz), 1))
@@ -62,10 +66,11 @@ class Antenna(GainPrior):
         basis = self._own(curves, self.amplitude_sigma * ones, self.amplitude_departure * smooth)
         common = np.hstack([self.bandpass_sigma * smooth, self._ripples(*smooth.shape)])
         found = curves.reflections_log_prior if self.reflections == "found" else 0.0
+        notes = self._from_table(curves)[1] if isinstance(self.reflections, Path) else ()
+        series = Series(curves.reference, basis, common=common, log_prior=found, notes=notes)
         if self.drifting == "all":
-            return Series(curves.reference, basis, common=common, log_prior=found)
-        common = np.hstack([self.bandpass_sigma * ones, common])
-        return Series(curves.reference, basis, common=common, log_prior=found, drifting=1)
+            return series
+        return replace(series, common=np.hstack([self.bandpass_sigma * ones, common]), drifting=1)
 
     def phase(self, curves: Curves) -> Series:
         """No data see a phase that is common to all antennas, so there is none."""
@@ -93,11 +98,47 @@ class Antenna(GainPrior):
             raise BayesCalError('this prior is on each antenna; set calibration.mode = "sky"')
         if not isinstance(self.reflections, Path):
             return curves.reflections_ns[:, : None if self.reflections == "found" else 0]
-        owned = [self._listed_ns[self._antennas == n] for n in curves.antennas]
-        most = max(map(len, owned))
-        if not most:
-            raise BayesCalError(f"{self.reflections} names no antenna of the data; give numbers")
-        return np.array([np.r_[each, np.full(most - len(each), np.nan)] for each in owned])
+        return self._from_table(curves)[0]
+
+    def _from_table(self, curves: Curves) -> tuple[NDArray, tuple[str, ...]]:
+        """Also return notes on the rows that name no antenna, or that could name another."""
+        key = curves.antenna_names, np.asarray(curves.antennas).tobytes()
+        if key not in self._matched:
+            self._matched[key] = _match(self.reflections, self._listed, curves)
+        return self._matched[key]
+
+
+def _entry(cell: str) -> int | str:
+    """A cell such as 11 or 11.0 is first tried as a number, and one such as 011 as a name."""
+    return int(float(cell)) if re.fullmatch(r"(0|[1-9]\d*)(\.0*)?", cell) else cell
+
+
+def _match(
+    path: object, listed: Sequence[tuple[int | str, float]], curves: Curves
+) -> tuple[NDArray, tuple[str, ...]]:
+    owned: list[list[float]] = [[] for _ in curves.reference]
+    unknown, doubtful = {}, {}
+    for entry, delay_ns in listed:
+        if (found := curves.find(entry)) is None:
+            unknown[entry] = repr(entry)
+            continue
+        row, doubt = found
+        owned[row].append(delay_ns)
+        if doubt:
+            doubtful[entry] = doubt
+    if not (most := max(map(len, owned))):
+        raise BayesCalError(f"{path} names no antenna of the data; give their names or numbers")
+    notes = []
+    if unknown:
+        names = ", ".join(unknown.values())
+        notes.append(
+            f"{path}: these antennas are not in the fit, so their rows are not used: {names}"
+        )
+    if doubtful:
+        notes.append(
+            f"{path}: {len(doubtful)} name(s) are in doubt; {next(iter(doubtful.values()))}"
+        )
+    return np.array([each + [np.nan] * (most - len(each)) for each in owned]), tuple(notes)
 
 
 def _across(freqs_hz: NDArray) -> NDArray:

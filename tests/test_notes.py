@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import small
 
+import bayescal_ns
 from bayescal_ns.config.competitor import Hyperparameter
 from bayescal_ns.config.priors import Normal
 from bayescal_ns.pipeline.summarise import at_edges
@@ -55,3 +56,22 @@ def test_gains_whose_error_is_the_noise_of_h(given, tmp_path):
     small.run(config, tmp_path, quick=True)
     said = small.rows(tmp_path)["model"]["notes"]
     assert ("the noise of H" in said and "bayescal-ns init" in said) != given
+
+
+def test_a_reflection_table_takes_names_and_says_which_rows_it_cannot_use(tmp_path):
+    simulated = small.simulation()
+    data = simulated.data.copy()
+    data.telescope.antenna_names = np.array(["Tile1", "b", "c", "d", "e", "f", "g"])
+    rows = {}
+    for name, cells in ("numbers", "2,3.0"), ("names", "C,d,99,Tile9"), ("unclear", "1"):
+        table = tmp_path / f"{name}.csv"
+        table.write_text("antenna,delay_ns\n" + "".join(f"{c},60\n" for c in cells.split(",")))
+        prior = {"type": "antenna", "reflections": table, "smooth_ns": 1.0}
+        config = small.configure(simulated, {"m": {"gain_prior": prior}}, False)
+        config["data"]["visibilities"], config["calibration"] = data, {"mode": "sky"}
+        problem = small.stages(config)[1]
+        rows[name] = problem.prior(problem.centre).basis, " ".join(problem.gain_prior.notes())
+        assert rows[name][1] in bayescal_ns.check(config)
+    assert np.array_equal(rows["names"][0], rows["numbers"][0]) and not rows["numbers"][1]
+    assert "rows are not used: 99, 'Tile9'" in rows["names"][1]
+    assert "1 is antenna b, number 1; for antenna Tile1, write 0" in rows["unclear"][1]

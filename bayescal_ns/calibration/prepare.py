@@ -129,6 +129,7 @@ def _prepare_raw(
         solved=not sky and given is None,
         notes=tuple(dict.fromkeys(notes + relative.notes + reference.notes)),
         flag_notes=flag_notes,
+        as_read=original.good,
         redundant_chi2=relative.reduced_chi2,
         reflections=reflections or Reflections(np.zeros((network.n_antennas, 0))),
     )

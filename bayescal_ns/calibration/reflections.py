@@ -5,12 +5,12 @@ after each round. Frequencies are in GHz and delays in ns.
 """
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import uniform_filter1d
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
 from bayescal_ns.calibration.delays import Band
 from bayescal_ns.calibration.network import divide
-from bayescal_ns.calibration.residual_gains import residual_gains, weighted_modes
+from bayescal_ns.calibration.residual_gains import residual_gains, smooth_modes, weighted_modes
 from bayescal_ns.calibration.types import Reflections
 from bayescal_ns.observation.types import Observation
 
@@ -18,24 +18,20 @@ FALSE_FINDS = 0.003
 """The chance that Gaussian noise gives the array a find. One is enough to add false ripple."""
 _SLOTS = 3
 """The most reflections of one antenna: its cables have only so many joints."""
-_SHORTEST_NS, _FEWEST_CYCLES = 120.0, 3.5
+_SHORTEST_NS, _FEWEST_CYCLES = 120.0, 1.0
 """A ripple of a shorter delay, or of fewer cycles across the band, is part of a smooth bandpass."""
-_SMOOTH_SHARE = 0.6
-"""The smooth modes hold delays to this share of the shortest, and fade out before they reach it."""
-_WEAKEST_MODE = 1e-4
-"""Of the largest eigenvalue: weaker modes hold under 1% of a smooth bandpass's variation."""
-_FEWEST_DELAYS = 12
-"""With fewer independent delays in the search, a peak cannot be told from the level of the rest."""
+_SPARE_CHANNELS = 4
+"""Beyond the smooth modes: a delay and its amplitude would fit any fewer."""
+_MANY_DELAYS = 12
+"""So many independent delays show the level of an antenna's own roughness."""
 _FEWEST_ANTENNAS = 4
 """With fewer, the median antenna does not tell what is common from what is an antenna's own."""
 _OVERSAMPLING = 4
 """Trial delays per 1/bandwidth, so that one is near enough a peak for Gauss–Newton steps."""
 _PEAKS_PER_DELAY = 3
 """A spectrum searched at every delay crosses a high threshold this much more than its samples."""
-_SHARED_WINDOW, _OWN_WINDOW = 5, 15
-"""Running medians, in 1/bandwidth. One antenna's noise needs more samples than the array's."""
-_EDGE = 2.0
-"""In 1/bandwidth above the shortest delay: the reach of what the smooth modes leave behind."""
+_NOISE_WINDOW = 2
+"""In 1/bandwidth: the missing sky's power changes too fast with delay for a longer average."""
 _FAINTEST = 1e-3
 """The least ε. The second-order terms of a reflection of 0.05 come near it."""
 _ROUND_SHARE = 0.4
@@ -55,18 +51,18 @@ def find_reflections(observation: Observation, gains: Complexes) -> Reflections:
     spacing = Band(observation.span.freqs_hz).spacing_hz / 1e9
     bandwidth = np.ptp(freqs) + spacing
     shortest, longest = max(_SHORTEST_NS, _FEWEST_CYCLES / bandwidth), 0.5 / spacing
-    if 2 * (longest - shortest) * bandwidth < _FEWEST_DELAYS:
+    modes = smooth_modes(observation.span.freqs_hz)
+    if longest <= shortest or len(freqs) < modes.shape[1] + _SPARE_CHANNELS:
         return none
-    modes = _smooth_modes(freqs, _SMOOTH_SHARE * shortest)
-    values, weights = residual_gains(observation, gains, modes)
-    searched = np.count_nonzero(weights, axis=1) >= modes.shape[1] + _FEWEST_DELAYS
+    values, weights, errors = residual_gains(observation, gains, modes)
+    searched = np.count_nonzero(weights, axis=1) >= modes.shape[1] + _SPARE_CHANNELS
     if searched.sum() < _FEWEST_ANTENNAS:
         return none
 
-    count = round(_OVERSAMPLING * (longest - shortest) * bandwidth) + 1
-    search = _Search(
-        freqs, values[searched], weights[searched], modes, np.linspace(shortest, longest, count)
+    trials = np.linspace(
+        shortest, longest, round(_OVERSAMPLING * (longest - shortest) * bandwidth) + 2
     )
+    search = _Search(freqs, values[searched], weights[searched], errors[searched], modes, trials)
     for _ in range(_MOST_ROUNDS):
         if not search.add_peaks():
             break
@@ -77,12 +73,6 @@ def find_reflections(observation: Observation, gains: Complexes) -> Reflections:
     delays[searched] = folded[:, : delays.shape[1]]
     shares = np.sqrt(2 * np.pi) * search.errors[found] / (longest - shortest)
     return Reflections(delays, float(np.log(np.minimum(shares, 1)).sum()))
-
-
-def _smooth_modes(freqs: Floats, delay: float) -> Floats:
-    """Return Slepian's sequences: the leading eigenvectors of sinc(2 τ (ν − ν′))."""
-    values, vectors = np.linalg.eigh(np.sinc(2 * delay * (freqs[:, None] - freqs)))
-    return vectors[:, values > _WEAKEST_MODE * values[-1]]
 
 
 def _common(residuals: Complexes) -> Complexes:
@@ -97,35 +87,17 @@ def _common(residuals: Complexes) -> Complexes:
     return np.fft.ifft(np.where(np.abs(common) > scatter, common, 0))
 
 
-def _shared_shape(power: Floats) -> Floats:
-    """Return how noise and missing sky vary with |delay|, for spectra (antenna, sign, |delay|).
-
-    The missing sky leaks to both signs, and a reflection has one. So the lesser of the two signs
-    gives the shape, however many antennas share a cable length.
-    """
-    lesser = power.min(axis=1)
-    shape = np.median(divide(lesser, np.median(lesser, axis=1, keepdims=True)), axis=0)
-    # The two signs meet at the Nyquist delay, so there the window is mirrored.
-    size = _OVERSAMPLING * _SHARED_WINDOW + 1
-    return median_filter(np.append(shape, shape[::-1]), size, mode="nearest")[: len(shape)]
-
-
-def _own_level(flattened: Floats) -> Floats:
-    """Return the mean of spectra (antenna, sign, |delay|) from which the shared shape is gone.
-
-    It is the largest of the antenna's running median, its overall median and the usual antenna's.
-    An exponential variate has a median of ln 2 times its mean.
-    """
-    overall = np.median(flattened, axis=(1, 2), keepdims=True)
-    running = median_filter(flattened, (1, 1, _OVERSAMPLING * _OWN_WINDOW + 1))
-    return np.maximum(running, np.maximum(overall, np.median(overall))) / np.log(2)
-
-
 class _Search:
     """The residual gains (antenna, frequency), and the signed delays found in them so far."""
 
     def __init__(
-        self, freqs: Floats, values: Complexes, weights: Floats, modes: Floats, trials: Floats
+        self,
+        freqs: Floats,
+        values: Complexes,
+        weights: Floats,
+        errors: Complexes,
+        modes: Floats,
+        trials: Floats,
     ) -> None:
         self._freqs, self._values, self._root = freqs, values, np.sqrt(weights)
         self._smooth = weighted_modes(modes, weights)
@@ -137,6 +109,8 @@ class _Search:
             for basis, root in zip(self._smooth, self._root, strict=True)
         ]
         self._norms = np.maximum(weights.sum(axis=1, keepdims=True) - absorbed, 0)
+        self._closure = self._from_closure(errors)
+        self._freedom = _NOISE_WINDOW * np.maximum(errors.any(axis=1).sum(axis=1, keepdims=True), 1)
         self.delays = np.full((len(values), _SLOTS), np.nan)
         self.errors = np.full(self.delays.shape, np.nan)
         self._refit()
@@ -146,12 +120,14 @@ class _Search:
 
         With w the weighted wave of a trial delay, less its smooth part, and r the weighted
         residual, ε = |w†r| / w†w and the power is P = |w†r|² / w†w. Noise of mean N exceeds
-        N ln(n / p) at any of n delays with a chance p. A delay's error is the Cramér–Rao bound
+        N ln(n / p) at any of n delays with a chance p; if N is a mean of k terms, the factor
+        is k ((n / p)^(1/k) − 1). A delay's error is the Cramér–Rao bound
         σ_τ = √(N / 2 d†d), where d is the derivative of the weighted fit by that delay.
         """
         power = self._power(self._residual)
         noise = self._noise(power)
-        threshold = np.log(_PEAKS_PER_DELAY * power.size / _OVERSAMPLING / FALSE_FINDS)
+        chances = np.log(_PEAKS_PER_DELAY * power.size / _OVERSAMPLING / FALSE_FINDS)
+        threshold = self._freedom * np.expm1(chances / self._freedom)
         sizes = np.sqrt(divide(power, self._norms))
         eligible = (power > threshold * noise) & (sizes > _FAINTEST) & self._open()
         peak = np.where(eligible, power, 0).argmax(axis=1)
@@ -173,21 +149,24 @@ class _Search:
     def _power(self, residual: Complexes) -> Floats:
         return divide(np.abs((self._root * residual) @ self._waves) ** 2, self._norms)
 
-    def _noise(self, power: Floats) -> Floats:
-        """Return the mean power (antenna, trial) that noise and missing sky would give.
+    def _from_closure(self, errors: Complexes) -> Floats:
+        """Return the mean power (antenna, trial) that noise and missing sky give.
 
-        An antenna's level is taken without its highest peak, whose sidelobes would raise it. A
-        peak at the shortest delays stays in, as it may be the tail of something smoother.
+        An antenna's own estimate may be low by chance, so it is at least the array's, rescaled.
         """
-        by_sign = len(power), 2, -1
-        shape = np.tile(_shared_shape(power.reshape(by_sign)), 2)
-        peaks = power.argmax(axis=1)
-        clear = np.abs(self._trials[peaks]) > self._trials[0] + _EDGE * self._resolution
-        wave = self._rough(self._waves.T[peaks, :, None].conj())[..., 0]
-        wave = divide(wave, np.linalg.norm(wave, axis=1, keepdims=True))
-        peak = wave * (wave.conj() * self._residual).sum(axis=1, keepdims=True)
-        rest = self._power(self._residual - np.where(clear[:, None], peak, 0))
-        return shape * _own_level(divide(rest, shape).reshape(by_sign)).reshape(power.shape)
+        rough = self._rough(errors)
+        own = sum(self._power(rough[..., cluster]) for cluster in range(errors.shape[2]))
+        by_sign = np.reshape(own, (len(errors), 2, -1))
+        window = _OVERSAMPLING * _NOISE_WINDOW + 1
+        own = uniform_filter1d(by_sign, window, mode="nearest").reshape(len(errors), -1)
+        level = np.median(own, axis=1, keepdims=True)
+        return np.maximum(own, level * np.median(divide(own, level), axis=0))
+
+    def _noise(self, power: Floats) -> Floats:
+        """Gains that are rough at every delay hold no reflection, so their level counts too."""
+        if power.shape[1] < _OVERSAMPLING * _MANY_DELAYS:
+            return self._closure
+        return np.maximum(self._closure, np.median(power, axis=1, keepdims=True) / np.log(2))
 
     def _open(self) -> Bools:
         """Return the trials (antenna, delay) that a free slot may take: those not yet resolved."""

@@ -7,6 +7,10 @@ from bayescal_ns.calibration.flagging.flags import usable
 from bayescal_ns.calibration.network import AMPLITUDE, PHASE, Network, divide
 from bayescal_ns.observation.types import Observation
 
+_SMOOTH_S, _SPARE_MODES = 100e-9, 3
+"""A smooth gain may hold delays up to this, as under the antenna prior."""
+_CLUSTERS = 16
+"""Each antenna's baselines are summed into so many sets, whose scatter gives its error."""
 _SMOOTH_STEPS = 3
 """Gauss–Newton steps take a bandpass that is out by tens of per cent to well under one."""
 _LONGEST_STEP = 0.5
@@ -17,6 +21,13 @@ _RIDGE = 1e-6
 """Of the diagonal: fixes the overall phase, which no data see, and moves nothing else."""
 
 
+def smooth_modes(freqs_hz: Floats) -> Floats:
+    """Return the polynomials (frequency, mode) that a gain without faults or reflections needs."""
+    count = min(int(np.ceil(2 * np.ptp(freqs_hz) * _SMOOTH_S)) + _SPARE_MODES, len(freqs_hz))
+    across = (2 * freqs_hz - freqs_hz[0] - freqs_hz[-1]) / (np.ptp(freqs_hz) or 1)
+    return np.polynomial.legendre.legvander(across, count - 1)
+
+
 def weighted_modes(modes: Floats, weights: Floats) -> Floats:
     """Return orthonormal bases (antenna, frequency, mode) of √weights × modes, padded with 0."""
     bases, sizes, _ = np.linalg.svd(np.sqrt(weights)[..., None] * modes, full_matrices=False)
@@ -25,12 +36,16 @@ def weighted_modes(modes: Floats, weights: Floats) -> Floats:
 
 def residual_gains(
     observation: Observation, gains: Complexes, modes: Floats
-) -> tuple[Complexes, Floats]:
-    """Return g / g_smooth − 1 and its weight, both (antenna, frequency), in sky mode.
+) -> tuple[Complexes, Floats, Complexes]:
+    """Return g / g_smooth − 1 and its weight, both (antenna, frequency), and its errors.
 
     g_smooth starts from ``gains`` (frequency, antenna). It is refitted with a scale for each
     channel, and each antenna's own share of ``modes`` (frequency, mode). The last step is linear
     in the data, so it holds where a channel alone has too little signal to be solved.
+
+    The errors (antenna, frequency, cluster) are what each set of an antenna's baselines would add
+    to it from their residuals, which no gains explain. The sum of their squares is the sandwich
+    estimate of the variance, for any linear function of the result, with the missing sky in it.
     """
     network = Network.of(observation)
     cross = np.zeros(observation.good.shape[1:], complex)
@@ -42,19 +57,34 @@ def residual_gains(
         power += (weighted * model).real
 
     for _ in range(_SMOOTH_STEPS):
-        step, weights, scale = _linear_step(network, cross, power, gains)
+        step, weights, scale, _ = _linear_step(network, cross, power, gains)
         bases, root = weighted_modes(modes, weights), np.sqrt(weights)
         smooth = divide((bases @ (bases.swapaxes(1, 2) @ (root * step)[..., None]))[..., 0], root)
         smooth /= np.maximum(np.abs(smooth) / _LONGEST_STEP, 1)
         gains = gains * np.sqrt(scale) * np.exp(smooth.T)
-    return _linear_step(network, cross, power, gains)[:2]
+    step, weights, _, left = _linear_step(network, cross, power, gains)
+    return step, weights, divide(_by_cluster(network, left), weights[..., None])
+
+
+def _by_cluster(network: Network, pulls: Complexes) -> Complexes:
+    """Sum (frequency, baseline) over runs of each antenna's baselines, which go by length."""
+    used = np.flatnonzero(pulls.any(axis=0))
+    sums = np.zeros((network.n_antennas, len(pulls), _CLUSTERS), complex)
+    for antenna in range(network.n_antennas):
+        own = used[(network.first[used] == antenna) | (network.second[used] == antenna)]
+        oriented = np.where(network.first[own] == antenna, pulls[:, own], pulls[:, own].conj())
+        cluster = np.arange(len(own)) * _CLUSTERS // max(len(own), 1)
+        sums[antenna] = oriented @ np.eye(_CLUSTERS)[cluster]
+    # The gains have taken up some of the errors.
+    return sums * np.sqrt(len(used) / max(len(used) - network.n_antennas, 1))
 
 
 def _linear_step(
     network: Network, cross: Complexes, power: Floats, gains: Complexes
-) -> tuple[Complexes, Floats, Floats]:
-    """Fit V_pq = s G_pq M_pq (1 + x_p + conj x_q) in each channel; return x, its weights and s.
+) -> tuple[Complexes, Floats, Floats, Complexes]:
+    """Fit V_pq = s G_pq M_pq (1 + x_p + conj x_q) in each channel.
 
+    Return x, its weights, s, and each baseline's weighted residual.
     All antennas are solved together, so that one's reflection does not show in its neighbours.
     """
     products = network.products(gains)
@@ -76,7 +106,10 @@ def _linear_step(
         damped = np.diag(np.where(own > 0, (1 + _RIDGE) * own, 1))
         step[channel].real = np.linalg.solve(damped + AMPLITUDE * links, gradient[channel].real)
         step[channel].imag = np.linalg.solve(damped + PHASE * links, gradient[channel].imag)
-    return step.T, diagonal.T, scale
+    misfit -= weights * (
+        step.take(network.first, axis=1) + step.conj().take(network.second, axis=1)
+    )
+    return step.T, diagonal.T, scale, misfit
 
 
 def _trust(misfit: Complexes, weights: Floats) -> Floats:

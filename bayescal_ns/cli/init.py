@@ -14,6 +14,8 @@ def arguments(add: AddArgument) -> None:
     add("--overwrite", action="store_true", help="replace that file if it exists")
     add("--diameter-m", type=float, metavar="METRES", help="use an Airy beam of this dish")
     add("--beam", type=Path, metavar="FILE", help="use the primary beam in this file")
+    trusted = "which to trust, if a file's antenna positions and uvw disagree"
+    add("--geometry", choices=("positions", "uvw"), help=trusted)
 
 
 def action(**options: Any) -> None:

@@ -27,6 +27,10 @@ Source = Path | InMemory
 """An input: a file, or from Python the object that the file would hold."""
 
 
+Geometry = Literal["positions", "uvw"]
+"""Which of a file's two accounts of its baselines holds."""
+
+
 def check_nside(name: str, nside: int) -> None:
     """Refuse an ``nside`` that is not a power of two. ``name`` is its key, for the message."""
     if nside < 1 or nside.bit_count() != 1:
@@ -55,6 +59,7 @@ class DataSettings:
     lst_tolerance_s: Positive | None = None
     data_column: str | None = None
     model_column: str | None = None
+    geometry: Geometry | None = None
 
     def __post_init__(self) -> None:
         if not self.visibilities:

@@ -97,7 +97,7 @@ class JoinedModel:
 def _frame(fit: FitRecord, radian: float, reflections: Reflections) -> GainFrame:
     amplitudes = Curves(fit.freqs_hz, fit.reference_amplitude, 1.0)
     if fit.mode == "sky":
-        amplitudes = on_antennas(amplitudes, fit.antenna_numbers, reflections)
+        amplitudes = on_antennas(amplitudes, fit.antenna_numbers, fit.antenna_names, reflections)
         amplitudes = replace(amplitudes, is_faint=True)  # some part of a whole band always is
     phases = replace(amplitudes, reference=fit.reference_phase, unit=radian)
     seconds = from_the_middle(fit.times_jd)

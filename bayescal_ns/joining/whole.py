@@ -106,6 +106,8 @@ class Whole:
             pieces=sums.pieces,
             measured=measured,
             rejected=None,
+            rejected_pairs=None,
+            rejected_samples=None,
             signal_jy=sums.signal_jy,
         )
 

@@ -13,6 +13,7 @@ from bayescal_ns.config.sections import (
     NoiseSettings,
 )
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.notes import once_each
 from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import select_baselines
 from bayescal_ns.observation.convention import settle_convention
@@ -22,6 +23,7 @@ from bayescal_ns.observation.groups import baseline_vectors
 from bayescal_ns.observation.model import ModelFiles
 from bayescal_ns.observation.noise import check_noise, noise_variance
 from bayescal_ns.observation.pointing import PointingTable
+from bayescal_ns.observation.positions import require_possible
 from bayescal_ns.observation.rephasing import add_offsets
 from bayescal_ns.observation.samples import (
     CAUSE_NAMES,
@@ -36,16 +38,14 @@ from bayescal_ns.observation.types import Array, Observation, Span
 from bayescal_ns.offline import offline
 
 _KEY = "[data] visibilities"
-AVERAGED_BY_BASELINE = (
-    "the data's baselines are averaged over different times, so twins and autocorrelations may "
-    'not coincide: use mode = "sky" without "autos" noise, or pyuvdata\'s downsample_in_time'
-)
 
 
 def open_data(data: DataSettings, notes: list[str]) -> list[StoredVisibilities]:
     """Open the sources of ``[data] visibilities``."""
     sources = [
-        StoredVisibilities(source, _KEY, notes, data.data_column, count_samples=True)
+        StoredVisibilities(
+            source, _KEY, notes, data.data_column, count_samples=True, geometry=data.geometry
+        )
         for source in data.visibilities
     ]
     for source in sources:
@@ -98,12 +98,18 @@ class Dataset:
         self._sources = open_data(data, notes)
         meta = combine([source.metadata for source in self._sources], _KEY)
         self.metadata: UVData = meta.copy()
-        if selection.is_averaged_by_baseline(meta):
-            notes.append(AVERAGED_BY_BASELINE)
+        solves_h = calibration.mode == "redundant" and calibration.relative_gains is None
+        if solves_h and selection.is_averaged_by_baseline(meta):
+            raise BayesCalError(
+                f"{_KEY}: the baselines are averaged over different times, so no integration "
+                'holds enough of them to solve H; set calibration.mode = "sky", as init does'
+            )
         self.array = selection.select_array(meta, data.exclude_antennas, notes)
+        beam = beam or BeamSettings()
+        require_possible(self.array, beam.diameter_m, data.geometry, notes)
         self._polarizations = selection.select_polarizations(meta, data.polarizations)
         spans = selection.select_spans(meta, data, list(self._polarizations))
-        pointings = PointingTable(self._sources, self.array, beam or BeamSettings())
+        pointings = PointingTable(self._sources, self.array, beam)
         self.spans = [pointings.attach(span, not data.model, notes) for span in spans]
         self.baselines = select_baselines(meta, self.array, data.baseline_m, calibration, notes)
         autos = meta.ant_1_array[meta.ant_1_array == meta.ant_2_array]
@@ -121,7 +127,7 @@ class Dataset:
             self._model_files = files
         models = [each.metadata for each in self._model_files.sources] if self._model_files else []
         self.pol_convention = settle_convention(models, self.metadata, pol_convention, notes)
-        self.notes = tuple(notes)
+        self.notes = tuple(once_each(notes, (*data.visibilities, *data.model)))
 
     def polarization_number(self, span: Span) -> int:
         """Return pyuvdata's number, in the raw file, for the polarisation of a span."""
@@ -171,6 +177,8 @@ class Dataset:
             flagged={CAUSE_NAMES[each]: n for each, n in count_causes(samples.cause).items()},
             notes=tuple(notes),
             noise_in_jy=self._noise.is_in_jy,
+            noise_is_measured=self._noise.type in ("autos", "differences"),
+            is_reversed_in_casa=self._sources[0].is_reversed_in_casa,
         )
 
     def _simulate(self, span: Span) -> tuple[Complexes, Bools]:

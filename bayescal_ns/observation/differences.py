@@ -1,10 +1,14 @@
 """Estimate the noise from differences of neighbouring integrations or channels.
 
 The sky can only add to a difference, so the simplest one that is as quiet as any other is used.
+A cable's delay turns the sky from one channel to the next, and a drifting phase from one
+integration to the next, so differences are also tried with those turns taken out.
 Its squares are pooled into a product of one factor per antenna and one per channel.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from math import ceil, comb
 
 import numpy as np
@@ -18,7 +22,7 @@ from bayescal_ns.units import SECONDS_PER_DAY
 
 _ORDERS = {1: "first", 2: "second", 3: "third"}
 _TRIAL_BASELINES = 1000
-"""Differences are compared on at most this many baselines, which bounds the cost of trying six."""
+"""Differences are compared on at most this many baselines, which bounds the cost of trying all."""
 _QUIET_SIGMAS, _QUIET_MARGIN = 3, 0.02
 """A mean ln|difference|² ties with the lowest within this many standard errors, plus about 2%."""
 _GAP_STEPS = 1.5
@@ -45,6 +49,7 @@ _DAMPING = 0.75
 class _Stencil:
     along_time: bool
     order: int
+    is_turned: bool
 
 
 def variance_from_differences(
@@ -62,13 +67,22 @@ def variance_from_differences(
     """
     vectors = baseline_vectors(array.positions, pairs)
 
+    turns = {}
+    for time in True, False:
+        steps = np.zeros(len(pairs), complex)
+        for _, (first, second), usable in _neighbours(time, 1, span, array, vectors, values, good):
+            steps += np.sum(np.sign(second * first.conj()), axis=0, where=usable)
+        turns[time] = _antenna_turns(steps, pairs)
+
     def squares(stencil: _Stencil, some: slice) -> Floats:
         cubes = (cube[..., some] for cube in (values, good, relative))
-        return _squares(stencil, span, array.latitude, vectors[some], *cubes)
+        turn = turns[stencil.along_time][some] if stencil.is_turned else np.ones(1)
+        return _squares(stencil, span, array, vectors[some], turn, *cubes)
 
     trial = slice(None, None, ceil(len(pairs) / _TRIAL_BASELINES))
     levels = {}
-    for stencil in (_Stencil(time, order) for time in (True, False) for order in _ORDERS):
+    for is_turned, time, order in product((False, True), (True, False), _ORDERS):
+        stencil = _Stencil(time, order, is_turned)
         logs = np.log(squares(stencil, trial))
         if (count := np.count_nonzero(np.isfinite(logs))) >= _LEAST_PER_ANTENNA:
             levels[stencil] = (np.nanmean(logs), _LOG_SCATTER / np.sqrt(count))
@@ -80,7 +94,9 @@ def variance_from_differences(
     chosen = quiet[0]
     axis = "integrations" if chosen.along_time else "channels"
     note = f"the noise comes from {_ORDERS[chosen.order]} differences of {axis}"
-    if len(quiet) == 1:
+    if chosen.is_turned:
+        note += f", less each antenna's {'drift in phase' if chosen.along_time else 'delay'}"
+    if len({(each.along_time, each.order) for each in quiet}) == 1:
         note += "; no other difference confirms that the sky cancels, so it may be too high"
     notes.append(note)
     variance = _pool(squares(chosen, slice(None)), pairs, span.freqs_hz)
@@ -89,43 +105,75 @@ def variance_from_differences(
     return variance
 
 
+def _neighbours(
+    along_time: bool,
+    order: int,
+    span: Span,
+    array: Array,
+    vectors: Floats,
+    values: Complexes,
+    good: Bools,
+) -> Iterator[tuple[int, list[Complexes], Bools]]:
+    """Yield each run of ``order`` + 1 neighbours: its start, its values and where all are good.
+
+    The boresight's fringe is stopped.
+    """
+    boresight = span.boresight
+    if along_time:
+        axis = (span.times_jd - span.times_jd[0]) * SECONDS_PER_DAY
+    else:
+        axis = span.freqs_hz
+        if span.pointing and not span.pointing.is_zenith:
+            values = values * path_fringe(-boresight @ vectors.T, axis).swapaxes(0, 1)
+        values, good = values.swapaxes(0, 1), good.swapaxes(0, 1)
+    for start in range(len(axis) - order):
+        if np.diff(axis[start : start + order + 1]).max() > _GAP_STEPS * np.median(np.diff(axis)):
+            continue
+        terms = list(values[start : start + order + 1])
+        for k in range(1, order + 1) if along_time else ():
+            seconds = axis[start + k] - axis[start]
+            step = fringe_step(vectors, span.freqs_hz, array.latitude, boresight[start], seconds)
+            terms[k] = terms[k] * step.conj()
+        yield start, terms, np.asarray(good[start : start + order + 1].all(axis=0))
+
+
+def _antenna_turns(steps: Complexes, pairs: Ints) -> Complexes:
+    """Return the phasors u_p conj(u_q) that best follow each baseline's summed ``steps``.
+
+    u is the leading eigenvector of their matrix. A baseline's own steps are left out of its two
+    factors, or its noise would be fitted and so understated.
+    """
+    first, second = pairs.T
+    matrix = np.zeros((pairs.max() + 1,) * 2, complex)
+    matrix[first, second], matrix[second, first] = steps, steps.conj()
+    sizes, directions = np.linalg.eigh(matrix)
+    u = directions[:, -1]
+    left, right = sizes[-1] * u[first] - steps * u[second], sizes[-1] * u[second]
+    return np.exp(1j * np.angle(left * (right - steps.conj() * u[first]).conj()))
+
+
 def _squares(
     stencil: _Stencil,
     span: Span,
-    latitude: float,
+    array: Array,
     vectors: Floats,
+    turn: Complexes,
     values: Complexes,
     good: Bools,
     relative: Floats,
 ) -> Floats:
     """Return |difference|² over its relative variance, placed at its middle; NaN if it has none.
 
-    The difference of order n is Σ_k (−1)^k C(n, k) V_k, and its variance Σ_k C(n, k)² σ_k².
+    That of order n is Σ_k (−1)^k C(n, k) V_k / turn^k, and its variance Σ_k C(n, k)² σ_k².
     """
-    order = stencil.order
+    time, order = stencil.along_time, stencil.order
     weights = [(-1) ** k * comb(order, k) for k in range(order + 1)]
-    result, boresight = np.full(values.shape, np.nan), span.boresight
-    if stencil.along_time:
-        axis, out = (span.times_jd - span.times_jd[0]) * SECONDS_PER_DAY, result
-    else:
-        axis = span.freqs_hz
-        if span.pointing and not span.pointing.is_zenith:
-            values = values * path_fringe(-boresight @ vectors.T, axis).swapaxes(0, 1)
-        values, good, relative, out = (a.swapaxes(0, 1) for a in (values, good, relative, result))
-    for start in range(len(axis) - order):
-        steps = np.diff(axis[start : start + order + 1])
-        if steps.max() > _GAP_STEPS * np.median(np.diff(axis)):
-            continue
-        difference, expected = np.zeros(values.shape[1:], complex), np.zeros(values.shape[1:])
-        for k, weight in enumerate(weights, start):
-            term = weight * values[k]
-            if stencil.along_time and k > start:
-                seconds = axis[k] - axis[start]
-                step = fringe_step(vectors, span.freqs_hz, latitude, boresight[start], seconds)
-                term *= step.conj()
-            difference += term
-            expected += weight**2 * relative[k]
-        usable = good[start : start + order + 1].all(axis=0) & (difference != 0)
+    result = np.full(values.shape, np.nan)
+    out, relative = (each if time else each.swapaxes(0, 1) for each in (result, relative))
+    for start, terms, usable in _neighbours(time, order, span, array, vectors, values, good):
+        difference = sum(weights[k] * turn.conj() ** k * term for k, term in enumerate(terms))
+        expected = sum(weight**2 * relative[k] for k, weight in enumerate(weights, start))
+        usable = usable & (difference != 0)
         out[start + order // 2] = np.where(usable, np.abs(difference) ** 2 / expected, np.nan)
     return result
 

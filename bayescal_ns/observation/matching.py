@@ -11,6 +11,7 @@ from bayescal_ns.arrays import Bools, Floats, Ints
 from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.observation.baselines import Baselines, cross_pairs, pair_table, row_antennas
 from bayescal_ns.observation.groups import DECIMALS, baseline_vectors, levelled, redundant_groups
+from bayescal_ns.observation.positions import enu_positions
 from bayescal_ns.observation.types import Array
 
 
@@ -56,7 +57,7 @@ class BaselineMatcher:
         """Assign each row of a model to the data baseline whose vector is nearest to its own."""
         order = np.argsort(model.telescope.antenna_numbers)
         at_site = self._positions_at_site(model)[order]
-        own_frame = model.telescope.get_enu_antpos()[order]
+        own_frame = enu_positions(model.telescope)[order]
         positions = at_site if self._is_same_array(model) else own_frame
         ends = row_antennas(model, np.asarray(model.telescope.antenna_numbers)[order])
         pairs = cross_pairs(ends)

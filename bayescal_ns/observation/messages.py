@@ -51,6 +51,11 @@ def reading(source: Source, key: str, notes: list[str] | None = None) -> Iterato
         said = [str(error), *(str(warning.message) for warning in caught)]
         if any("truncated" in text for text in said):
             raise BayesCalError(f"{label(source, key)} is truncated; copy it again") from error
+        if "near-zero uvw_array" in said[0]:
+            raise BayesCalError(
+                f"{label(source, key)} has baselines of no length; correct its antenna positions "
+                "or uvw, or take those antennas out of it"
+            ) from error
         raise BayesCalError(
             f"{label(source, key)} cannot be read ({one_line(error)}); "
             "if it is damaged or truncated, copy it again"

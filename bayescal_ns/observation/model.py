@@ -66,7 +66,13 @@ class ModelFiles:
         notes: list[str],
     ) -> None:
         self.sources = [
-            StoredVisibilities(source, KEY, notes, model_column(source, settings, KEY, notes))
+            StoredVisibilities(
+                source,
+                KEY,
+                notes,
+                model_column(source, settings, KEY, notes),
+                geometry=settings.geometry,
+            )
             for source in settings.model
         ]
         self._array, self._baselines = array, baselines

@@ -5,19 +5,29 @@ import re
 import numpy as np
 from pyuvdata import UVData
 
+from bayescal_ns.arrays import Floats
+from bayescal_ns.config.sections import Geometry
+from bayescal_ns.observation.positions import reconcile_with_uvw
+
+BACKWARD = "its uvw point backwards, so it was conjugated"
+
 _UVW_TOLERANCE_M = 1.0
 """That of pyuvdata's own check, so that we turn round the same files as it does."""
 _MWA_TOOLS = re.compile("birli|cotter|hyperdrive|marlu", re.IGNORECASE)
 
 
-def repair_header(header: UVData, notes: list[str]) -> bool:
+def repair_header(header: UVData, geometry: Geometry | None, label: str, notes: list[str]) -> bool:
     """Repair it in place. Return whether its uvw pointed backwards, as its data then do."""
     # A claim to be rectangular outlives edits that make it false, so it is not trusted.
     header.blts_are_rectangular, header.time_axis_faster_than_bls = False, None
     # As pyuvdata's readers do, this fills in what is known of a telescope of that name.
     header.set_telescope_params(mount_type="other", run_check=False)
     _orient_mwa_feeds(header, notes)
-    return _turn_forward(header, notes)
+    expected = header.copy()
+    expected.set_uvws_from_antenna_positions()
+    is_backward = _turn_forward(header, expected.uvw_array, notes)
+    reconcile_with_uvw(header, expected.uvw_array, geometry, label, notes)
+    return is_backward
 
 
 def _orient_mwa_feeds(header: UVData, notes: list[str]) -> None:
@@ -34,13 +44,11 @@ def _orient_mwa_feeds(header: UVData, notes: list[str]) -> None:
         notes.append("its feed angles put x north, but the tool that wrote it puts x east")
 
 
-def _turn_forward(header: UVData, notes: list[str]) -> bool:
-    expected = header.copy()
-    expected.set_uvws_from_antenna_positions()
-    forward = np.allclose(expected.uvw_array, header.uvw_array, atol=_UVW_TOLERANCE_M)
-    backward = np.allclose(-expected.uvw_array, header.uvw_array, atol=_UVW_TOLERANCE_M)
+def _turn_forward(header: UVData, expected: Floats, notes: list[str]) -> bool:
+    forward = np.allclose(expected, header.uvw_array, atol=_UVW_TOLERANCE_M)
+    backward = np.allclose(-expected, header.uvw_array, atol=_UVW_TOLERANCE_M)
     if forward or not backward:
         return False
     header.uvw_array *= -1
-    notes.append("its uvw point backwards, so it was conjugated")
+    notes.append(BACKWARD)
     return True

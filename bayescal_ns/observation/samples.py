@@ -13,6 +13,7 @@ from bayescal_ns.observation.baselines import pair_table, row_antennas
 from bayescal_ns.observation.readers.reader import Block
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array, Span
+from bayescal_ns.units import SECONDS_PER_DAY
 
 
 class Cause(IntEnum):
@@ -90,6 +91,8 @@ def read_samples(
     values, exposure = np.zeros(shape, dtype=complex), np.ones(shape)
     cause = np.full(shape, Cause.ABSENT, dtype=np.uint8)
     autos = np.full((*shape[:2], n_antennas), np.nan)
+    auto_seconds = np.zeros((shape[0], n_antennas))  # zero where there is no row
+    cross_seconds = np.zeros(shape[0])
     has_autos = False
     column_of = pair_table(pairs, np.arange(len(pairs)), n_antennas)
 
@@ -105,6 +108,9 @@ def read_samples(
         is_auto = (first == second) & (first >= 0)
         has_autos |= bool(is_auto.any())
         rows = np.flatnonzero((time >= 0) & (is_auto | (column >= 0)))
+        autos_here, crosses_here = rows[is_auto[rows]], rows[~is_auto[rows]]
+        auto_seconds[time[autos_here], first[autos_here]] = meta.integration_time[autos_here]
+        np.maximum.at(cross_seconds, time[crosses_here], meta.integration_time[crosses_here])
         widths = np.abs(meta.channel_width[channel[covered]])
 
         for block in source.blocks(rows, channel[covered], polarization):
@@ -126,4 +132,19 @@ def read_samples(
             seconds = meta.integration_time[crosses, None]
             with np.errstate(invalid="ignore"):
                 exposure[at] = block.nsamples[cross] * seconds * widths
+    _share_autos(autos, span.times_jd * SECONDS_PER_DAY, auto_seconds, cross_seconds)
     return RawSamples(values, cause, exposure, autos=autos if has_autos else None)
+
+
+def _share_autos(autos: Floats, seconds: Floats, of_autos: Floats, of_crosses: Floats) -> None:
+    """Where a time lacks an antenna's autocorrelation, take the mean of those that overlap it.
+
+    That happens in data that are averaged by baseline. The last two are integration times.
+    """
+    for time in np.flatnonzero((of_autos == 0).any(axis=1) & of_autos.any()):
+        reach = np.maximum(of_autos, of_crosses[time]) / 2
+        overlaps = (of_autos > 0) & (np.abs(seconds - seconds[time])[:, None] < reach)
+        used = overlaps[:, None] & np.isfinite(autos)
+        with np.errstate(invalid="ignore"):
+            mean = np.sum(autos, axis=0, where=used) / used.sum(axis=0)
+        autos[time] = np.where(of_autos[time] > 0, autos[time], mean)

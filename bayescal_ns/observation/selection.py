@@ -4,10 +4,12 @@ import numpy as np
 from pyuvdata import UVData
 from pyuvdata.utils import polnum2str
 
+from bayescal_ns.antennas import find_antenna
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.sections import DataSettings
 from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, distinct, locate, split
+from bayescal_ns.observation.positions import enu_positions
 from bayescal_ns.observation.types import Array, Span
 
 _PARALLEL_HANDS = (-1, -2, -5, -6)  # rr, ll, xx, yy
@@ -23,7 +25,9 @@ def select_array(meta: UVData, excluded: tuple[int | str, ...], notes: list[str]
     """Describe the antennas that have cross-correlations and are not excluded."""
     telescope = meta.telescope
     names = [str(name).strip() for name in telescope.antenna_names]
-    dropped = [_antenna_number(entry, telescope.antenna_numbers, names) for entry in excluded]
+    dropped = [
+        _excluded(entry, list(telescope.antenna_numbers), names, notes) for entry in excluded
+    ]
     ends = np.column_stack([meta.ant_1_array, meta.ant_2_array])
     ends = ends[ends[:, 0] != ends[:, 1]]
     if not len(ends):
@@ -36,7 +40,7 @@ def select_array(meta: UVData, excluded: tuple[int | str, ...], notes: list[str]
         name=str(telescope.name),
         numbers=numbers,
         names=tuple(names[i] for i in index),
-        positions=telescope.get_enu_antpos()[index],
+        positions=enu_positions(telescope)[index],
         latitude=float(telescope.location.lat.rad),
         longitude=float(telescope.location.lon.rad),
         height_m=float(telescope.location.height.to_value("m")),
@@ -106,11 +110,14 @@ def select_spans(meta: UVData, settings: DataSettings, polarizations: list[str])
 
 
 def is_averaged_by_baseline(meta: UVData) -> bool:
-    """Tell whether some baselines have fewer and longer integrations than others."""
-    _, baseline, counts = np.unique(meta.baseline_array, return_inverse=True, return_counts=True)
-    seconds = np.bincount(baseline, meta.integration_time) / counts
-    is_longer = seconds > _UNEQUAL_AVERAGING * seconds.min()
-    return bool(np.any(is_longer & (_UNEQUAL_AVERAGING * counts < counts.max())))
+    """Tell whether some cross-correlations have fewer and longer integrations than others."""
+    rows = meta.ant_1_array != meta.ant_2_array
+    _, baseline, counts = np.unique(
+        meta.baseline_array[rows], return_inverse=True, return_counts=True
+    )
+    seconds = np.bincount(baseline, meta.integration_time[rows]) / counts
+    is_longer = seconds > _UNEQUAL_AVERAGING * seconds.min(initial=np.inf)
+    return bool(np.any(is_longer & (_UNEQUAL_AVERAGING * counts < counts.max(initial=0))))
 
 
 def excluded_channels(freqs_hz: Floats, bands_mhz: tuple[tuple[float, float], ...]) -> Ints:
@@ -135,16 +142,13 @@ def _within(
     return kept
 
 
-def _antenna_number(entry: int | str, numbers: Ints, names: list[str]) -> int:
-    if isinstance(entry, str):
-        by_name = {name.lower(): number for name, number in zip(names, numbers, strict=True)}
-        if entry.strip().lower() in by_name:
-            return int(by_name[entry.strip().lower()])
-        cure = "write a number without quotes" if entry.isdigit() else suggest(entry, names)
-    elif entry in numbers:
-        return entry
-    else:
-        cure = f"use a number from the file, which has {min(numbers)} to {max(numbers)}"
+def _excluded(entry: int | str, numbers: list[int], names: list[str], notes: list[str]) -> int:
+    if meant := find_antenna(entry, numbers, names):
+        notes.append(f"exclude_antennas: {meant.remark}")
+        return int(numbers[meant.row])
+    cure = f"use a name such as {names[0]!r}, or a number from {min(numbers)} to {max(numbers)}"
+    if isinstance(entry, str) and not entry.isdigit():
+        cure = suggest(entry, names)
     raise BayesCalError(f"[data] exclude_antennas: there is no antenna {entry!r}; {cure}")
 
 

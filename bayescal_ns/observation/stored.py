@@ -10,7 +10,7 @@ from pyuvdata import UVData
 from scipy.constants import speed_of_light
 
 from bayescal_ns.arrays import Floats, Ints
-from bayescal_ns.config.sections import Source
+from bayescal_ns.config.sections import Geometry, Source
 from bayescal_ns.errors import BayesCalError, one_line
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, locate
 from bayescal_ns.observation.baselines import row_antennas
@@ -28,7 +28,8 @@ class StoredVisibilities:
     """The repaired metadata of one source, and access to any of its rows and channels.
 
     ``column`` is that of a Measurement Set. With ``count_samples`` the weights become numbers of
-    samples, as the noise needs them.
+    samples, as the noise needs them. ``geometry`` is as in ``[data]``, where None refuses a source
+    whose uvw and positions disagree.
     """
 
     def __init__(
@@ -38,14 +39,18 @@ class StoredVisibilities:
         notes: list[str],
         column: str | None = None,
         count_samples: bool = False,
+        geometry: Geometry | None = "positions",
+        header_only: bool = False,
     ) -> None:
         self.label = label(source, key)
+        if isinstance(source, UVData) and source.metadata_only and not header_only:
+            raise BayesCalError(f"{self.label} has no data; read it with read_data=True")
         self._source, self._key = source, key
         assumed: list[str] = []
         with self._reading(notes):
             self._reader = open_reader(source, key, column, assumed)
             self.metadata = meta = self._reader.header
-            self._is_backward = repair_header(meta, assumed)
+            self._is_backward = repair_header(meta, geometry, self.label, assumed)
             try:
                 meta.check()
             except ValueError as error:
@@ -60,6 +65,12 @@ class StoredVisibilities:
         self.lsts: Floats = meta.lst_array[first]
         self.row_time: Ints = locate(meta.time_array, self.times_jd)
         self.x_orientation: str | None = meta.telescope.get_x_orientation_from_feeds()
+
+    @property
+    def is_reversed_in_casa(self) -> bool:
+        """Whether CASA would see its baselines the other way round than is usual there."""
+        turned = self._reader.is_conjugated
+        return turned is not None and turned == self._is_backward
 
     def check_no_repeats(self) -> None:
         """Refuse two rows for one measurement, of which either might be the right one."""

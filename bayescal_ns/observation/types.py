@@ -85,3 +85,5 @@ class Observation:
     flagged: dict[str, int]  # cause -> samples; each sample counts once, under its first cause
     notes: tuple[str, ...] = ()  # what the user should know about how the files were read
     noise_in_jy: bool = False  # the gains multiply the noise, so ``variance`` is not in raw units
+    noise_is_measured: bool = False  # from the data, so it follows each antenna's own level
+    is_reversed_in_casa: bool = False  # so a CASA table of its gains is conjugated

@@ -3,7 +3,7 @@
 import os
 import shlex
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,15 @@ from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.atomic import replacing
 from bayescal_ns.config.load import load_config
 from bayescal_ns.config.patterns import matching
-from bayescal_ns.config.sections import DataSettings, KnownSky
+from bayescal_ns.config.sections import DataSettings, Geometry, KnownSky
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.notes import once_each
 from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import cross_pairs, row_antennas
 from bayescal_ns.observation.dataset import open_data
 from bayescal_ns.observation.files import combine
 from bayescal_ns.observation.groups import redundant_groups
+from bayescal_ns.observation.positions import require_possible
 from bayescal_ns.observation.stretches import list_times, runs_of_files
 from bayescal_ns.observation.types import Array
 from bayescal_ns.parallel.team import Team
@@ -90,6 +92,7 @@ def init(
     overwrite: bool = False,
     diameter_m: float | None = None,
     beam: Path | None = None,
+    geometry: Geometry | None = None,
 ) -> str:
     """Write a configuration for these files, and return what was chosen and what to do next."""
     if not (model or known):
@@ -108,8 +111,11 @@ def init(
         return [Choice({key: spell_paths(paths, output.parent)})] if paths else []
 
     named = [*files("visibilities", data), *files("model", model)]
+    if geometry:
+        named.append(Choice({"geometry": geometry}, "These hold, where the files leave a doubt."))
     with working(progress=False):
-        chosen = _choose(data_files, diameter_m, beam and spell_paths([beam], output.parent))
+        settings = DataSettings(tuple(data_files), geometry=geometry)
+        chosen = _choose(settings, diameter_m, beam and spell_paths([beam], output.parent))
         tables = {
             "data": [*named, *chosen.cuts],
             "calibration": [_MODE, *chosen.join],
@@ -174,24 +180,27 @@ def _check_paths(inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
         raise BayesCalError(f"{output} exists; choose another --output, or add --overwrite")
 
 
-def _choose(data: Sequence[Path], diameter_m: float | None, beam_path: Any) -> _Chosen:
+def _choose(settings: DataSettings, diameter_m: float | None, beam_path: Any) -> _Chosen:
     """Of a night that is joined, only the middle files are opened beyond their times."""
+    data = settings.visibilities
     listings = [list_times(path, _KEY, None) for path in data]
     if not (runs := runs_of_files(listings)):
         raise BayesCalError(str(listings[0].fault))
     stretches = [np.concatenate([listings[index].times_jd for index in run]) for run in runs]
-    sources = open_data(DataSettings(tuple(data[index] for index in runs[len(runs) // 2])), [])
+    middle = tuple(data[index] for index in runs[len(runs) // 2])
+    sources = open_data(replace(settings, visibilities=middle), [])
     meta = combine([source.metadata for source in sources], _KEY)
     is_joined, cuts = has_several_pieces(meta.freq_array, stretches), []
     if is_joined:
         cuts = choose_spans(meta.freq_array, stretches)
     elif len(sources) < len(data):
-        sources = open_data(DataSettings(tuple(data)), [])
+        sources = open_data(settings, [])
         meta = combine([source.metadata for source in sources], _KEY)
     array = selection.select_array(meta, (), [])
+    require_possible(array, diameter_m, settings.geometry, [])
     polarizations = selection.select_polarizations(meta, None)
     sizes = {key: size for cut in cuts for key, size in cut.values.items()}
-    spans = selection.select_spans(meta, DataSettings(tuple(data), **sizes), list(polarizations))
+    spans = selection.select_spans(meta, DataSettings(data, **sizes), list(polarizations))
     pairs = cross_pairs(row_antennas(meta, array.numbers))
     return _Chosen(
         cuts=cuts,
@@ -243,7 +252,7 @@ def _summary(
         *(f"  {choice.reason}" for choice in chosen),
         f"  The models are {', '.join(_MODELS)}.",
         *(f"  note: {note}" for note in dataset.notes),
-        *(f"  to be skipped: {why}" for why in skipped),
+        *(f"  to be skipped: {why}" for why in once_each(skipped, inputs.config.data.visibilities)),
         *(f"Mend this before you run it: {fault}" for fault in faults),
         "",
         "Next:",

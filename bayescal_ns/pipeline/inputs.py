@@ -14,7 +14,7 @@ from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.load import Config
 from bayescal_ns.config.sections import DataSettings
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.observation.dataset import AVERAGED_BY_BASELINE, Dataset
+from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.offline import offline
 from bayescal_ns.pipeline import fingerprint, limits, memory
@@ -83,13 +83,7 @@ class Inputs:
     def prepare(self, span: Span) -> tuple[FitData, FitRecord, FitSize]:
         config = self.config
         self.size_from_headers(span)
-        try:
-            observation, calibration = self.calibrate_relatively(span)
-        except BayesCalError as error:
-            # Those steps see only missing samples, and cannot tell why they are missing.
-            if AVERAGED_BY_BASELINE in self.dataset_of(span).notes:
-                raise type(error)(f"{error}; {AVERAGED_BY_BASELINE}") from None
-            raise
+        observation, calibration = self.calibrate_relatively(span)
         fit, size = self.reduce(observation, calibration)
         if fit.pools is None:
             if self._last_projector:

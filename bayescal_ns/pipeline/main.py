@@ -17,6 +17,7 @@ from bayescal_ns.pipeline.night.job import NightJob
 from bayescal_ns.pipeline.outputs import write_summaries
 from bayescal_ns.pipeline.resume import Resumer
 from bayescal_ns.results.finished import Finished, Ledger
+from bayescal_ns.results.raw_files import mark_state
 from bayescal_ns.results.store import Store
 from bayescal_ns.runs import Run
 
@@ -97,5 +98,6 @@ class _Apart:
         keys = [span.key for span in spans if span.key not in skipped]
         rows = [store.load_model(key, name).row for key in keys for name in config.competitors]
         template = blank_gains(dataset.metadata, config.calibration.mode, dataset.pol_convention)
+        mark_state(template, dataset.metadata)
         write_summaries(config, store, Ledger(rows, skipped=skipped), template)
         return team

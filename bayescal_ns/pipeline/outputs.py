@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import tomli_w
 
-from bayescal_ns.atomic import replacing, write_text
+from bayescal_ns.atomic import write_text
+from bayescal_ns.calibration.files.write import write_calh5
 from bayescal_ns.config.load import Config
 from bayescal_ns.results import store as files
 from bayescal_ns.results.finished import Ledger
@@ -21,7 +22,6 @@ _PACKAGES = ("bayescal-ns", "anesthetic", "astropy", "numpy", "pyuvdata", "scipy
 def write_summaries(config: Config, store: Store, ledger: Ledger, template: "UVCal") -> None:
     """``template`` has the axes of the gain file."""
     gains = mean_gains(store, ledger, template, model=None, average=False)
-    with replacing(store.root / files.GAINS) as scratch:
-        gains.write_calh5(scratch)
+    write_calh5(gains, store.root / files.GAINS)
     write_text(store.root / files.CONFIGURATION, tomli_w.dumps(config.as_table()))
     ledger.save(store, {name: version(name) for name in _PACKAGES})

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from bayescal_ns.config.load import ConfigSource, load_config
 from bayescal_ns.inference.samplers.engine import source_of
 from bayescal_ns.inference.samplers.polychord import choose_engine
+from bayescal_ns.notes import once_each
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.types import Span
 from bayescal_ns.parallel.team import Team
@@ -39,6 +40,9 @@ def check(config: ConfigSource, *, everything: bool = False) -> str:
         engine = choose_engine(inputs.config.sampler.engine, parallel=False)
         preview = _Preview(inputs, math.inf if everything else _TRIAL_SECONDS)
         lines = [*preview.fits(), *(preview.join(night) if night else ())]
+    subjects = *parsed.data.visibilities, *parsed.data.model, *(span.key for span in inputs.spans)
+    lines += [f"note: {each}" for each in once_each(preview.notes, subjects)]
+    lines += once_each(preview.skipped, subjects)
     lines += [f"note: {each}" for each in preview.remarks()]
     lines.append(
         f"{preview.fitted} fit(s) with {source_of(engine)}: about {preview.seconds / 60:.1f} "
@@ -51,6 +55,9 @@ class _Preview:
     def __init__(self, inputs: Inputs, allowance: float) -> None:
         self._inputs, self._allowance, self._slowness = inputs, allowance, duration.slowness()
         self._untried, self._bands = 0, set[frozenset[str] | None]()
+        self._unread: list[str] = []
+        self.notes: list[str] = []
+        self.skipped: list[str] = []
         self._by_headers: dict[tuple[int, int], FitSize] = {}
         self.fitted, self.bytes, self.seconds = 0, 0.0, self._slowness * duration.FIXED_SECONDS
 
@@ -59,13 +66,14 @@ class _Preview:
             try:
                 yield from self._fit(span)
             except EmptySpanError as error:
-                yield f"{span.key}: would be skipped: {error}"
+                self.skipped.append(f"{span.key}: would be skipped: {error}")
                 reason = error
         if not self.fitted:
             raise reason
+        yield from once_each(self._unread, (span.key for span in self._inputs.spans))
 
     def join(self, night: NightJob) -> Iterator[str]:
-        yield from (f"{name}: would be skipped: {why}" for name, why in night.skipped.items())
+        self.skipped += [f"{name}: would be skipped: {why}" for name, why in night.skipped.items()]
         size = night.size
         seconds = self._slowness * len(night.keys) * duration.joining_seconds(size)
         self.seconds += seconds
@@ -103,19 +111,26 @@ class _Preview:
             fit, record, size = inputs.prepare(span)
             self._bands.add(fit.wide_bands)
             yield describe(record, len(fit.vectors))
-            yield from (f"  note: {note}" for note in record.notes)
+            self.notes += [f"{span.key}: {note}" for note in record.notes]
             if self._affords(duration.setting_up_seconds(size)):
-                tried = {each.name: _summary(each) for each in inputs.problems(fit)}
+                problems = inputs.problems(fit)
+                tried = {each.name: _summary(each) for each in problems}
+                said = (note for each in problems for note in each.gain_prior.notes())
+                self.notes += [f"{span.key}: {note}" for note in said]
         else:
             # Finding the pools takes a while on a whole array, and fits of one shape cost alike.
             if (shape := (size.n_freq, size.n_time)) not in self._by_headers:
                 self._by_headers[shape] = inputs.settle_form(size)
             size = self._by_headers[shape]
-            yield (
+            line = (
                 f"{span.key}: by the headers, {len(size.vectors)} groups, {size.n_freq} channels "
                 f"at {span.freqs_hz[0] / 1e6:.2f}–{span.freqs_hz[-1] / 1e6:.2f} MHz, "
                 f"{size.n_time} integrations, nside {size.nside}"
             )
+            if self.fitted:
+                self._unread.append(line)
+            else:
+                yield line
         self.fitted += 1
         self.bytes = max(self.bytes, memory.reading_bytes(size), memory.job_bytes(size))
         shared = (duration.preparing_seconds, duration.setting_up_seconds, duration.kernel_seconds)

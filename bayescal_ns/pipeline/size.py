@@ -169,7 +169,14 @@ def _unit_curves(size: FitSize, competitor: Competitor) -> tuple[Curves, Curves]
     freqs_hz, numbers = size.span.freqs_hz, size.array.numbers
     if size.is_sky_mode:
         delays = np.full((len(numbers), 1), _TYPICAL_REFLECTION_NS)
-        curves = Curves(freqs_hz, np.zeros((len(numbers), size.n_freq)), 1.0, numbers, delays)
+        curves = Curves(
+            freqs_hz,
+            np.zeros((len(numbers), size.n_freq)),
+            1.0,
+            numbers,
+            delays,
+            antenna_names=size.array.names,
+        )
         return curves, curves
     tilts = np.zeros((competitor.phase_gradients or _TILTS, size.n_freq))
     radian = float(1 / size.lengths_m.min())

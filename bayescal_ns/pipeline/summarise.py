@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Floats
+from bayescal_ns.calibration.network import Network, ever
 from bayescal_ns.calibration.relative.uncertainty import relative_variance
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.priors import Prior
@@ -44,6 +45,11 @@ def fit_record(
             f"the missing sky's covariance is local: each of {len(field.vectors)} groups is "
             f"conditioned on up to {neighbourhood.count} neighbours"
         )
+    rejected = np.zeros_like(observation.good)
+    if calibration.as_read is not None:
+        has_gains = Network.of(observation).both(calibration.relative_good)
+        rejected = calibration.as_read & has_gains & ~observation.good
+    touched = np.flatnonzero(ever(rejected))
     return FitRecord(
         key=span.key,
         mode=mode,
@@ -74,6 +80,8 @@ def fit_record(
         phase_basis=calibration.basis.phase,
         reference_amplitude=calibration.reference_amplitude,
         reference_phase=calibration.reference_phase,
+        rejected_pairs=observation.pairs[touched] if len(touched) else None,
+        rejected_samples=rejected[..., touched] if len(touched) else None,
     )
 
 
@@ -220,6 +228,7 @@ def _sampling_columns(evidence: Evidence) -> dict[str, Any]:
 
 def _remarks(problem: CalibrationProblem, evidence: Evidence) -> Iterator[str]:
     """Yield what leaves ln Z right for the model as stated, but puts that model in question."""
+    yield from problem.gain_prior.notes()
     for error in problem.errors:
         yield from error.notes
     nside, needed = problem.data.field.nside, problem.data.needed_nside

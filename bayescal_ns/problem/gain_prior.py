@@ -1,5 +1,6 @@
 """What a competitor's gain prior and time model make of the gain parameters θ."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,7 +57,10 @@ class GainFrame:
             )
         amplitudes = Curves(span.freqs_hz, calibration.reference_amplitude, 1.0)
         if len(calibration.reference_amplitude) > 1:
-            amplitudes = on_antennas(amplitudes, data.field.array.numbers, calibration.reflections)
+            array = data.field.array
+            amplitudes = on_antennas(
+                amplitudes, array.numbers, array.names, calibration.reflections
+            )
             amplitudes = replace(amplitudes, is_faint=_amplitude_error(data) > _FAINT_ERROR)
         phase = calibration.reference_phase[:wanted]
         return cls(
@@ -76,10 +80,13 @@ def _amplitude_error(data: FitData) -> float:
     return float(np.median(power[power > 0]) ** -0.5)
 
 
-def on_antennas(curves: Curves, numbers: Ints, reflections: Reflections) -> Curves:
+def on_antennas(
+    curves: Curves, numbers: Ints, names: Sequence[str], reflections: Reflections
+) -> Curves:
     return replace(
         curves,
         antennas=numbers,
+        antenna_names=tuple(names),
         reflections_ns=reflections.delays_ns,
         reflections_log_prior=reflections.log_prior,
     )
@@ -154,6 +161,11 @@ class CurvePrior:
             prior = competitor.gain_prior
             paid = prior.amplitude(self._amplitudes).log_prior + prior.phase(self._phases).log_prior
             return float(checked(paid, (), f"the log_prior of {type(prior).__name__}"))
+
+    def notes(self) -> list[str]:
+        with self._hypers.at(self._hypers.centre) as competitor:
+            prior = competitor.gain_prior
+            return [*prior.amplitude(self._amplitudes).notes, *prior.phase(self._phases).notes]
 
     def widest_phase(self, h: Floats, gains: GainMap) -> float:
         """Return the largest prior rms of a steady phase curve."""

@@ -111,9 +111,11 @@ class FitView:
     @cached_property
     def positions_m(self) -> Floats:
         """(antenna, 2): east and north."""
+        from bayescal_ns.observation.positions import enu_positions
+
         telescope = self.run.stored_gains().telescope
         rows = locate(self.fit.antenna_numbers, np.asarray(telescope.antenna_numbers))
-        return telescope.get_enu_antpos()[rows, :2]
+        return enu_positions(telescope)[rows, :2]
 
     @property
     def freqs_mhz(self) -> Floats:

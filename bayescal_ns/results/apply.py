@@ -1,25 +1,22 @@
 """Write calibrated visibilities, and posterior draws of the gains."""
 
-import hashlib
-import json
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from pyuvdata import UVCal, UVData
 
-from bayescal_ns.atomic import replacing
-from bayescal_ns.calibration.files.resample import Resampler
-from bayescal_ns.calibration.files.write import JONES_TERMS
+from bayescal_ns.calibration.files.write import JONES_TERMS, write_calh5
 from bayescal_ns.calibration.network import chunks
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.notes import once_each
 from bayescal_ns.observation.axes import locate
-from bayescal_ns.observation.files import combine, read_visibilities
-from bayescal_ns.observation.messages import quiet
+from bayescal_ns.observation.files import combine
 from bayescal_ns.results import destinations, gains
+from bayescal_ns.results.coverage import Coverage
 from bayescal_ns.results.finished import Finished
-from bayescal_ns.results.rejections import Rejections
-from bayescal_ns.results.visibility_file import FORMATS, assembling, write_visibilities
+from bayescal_ns.results.raw_files import RawFiles
+from bayescal_ns.results.visibility_file import FORMATS, write_parts, write_visibilities
 
 _KEY = "visibilities"
 
@@ -39,7 +36,8 @@ def apply(
     """Calibrate ``visibilities``, or else the run's own data. Return the paths written."""
     output = output.expanduser()
     destinations.require_format(output, FORMATS)
-    sources = list(visibilities) or _own_data(run)
+    calibrator = _Calibrator(run, model, average, hold_s)
+    sources = list(visibilities) or calibrator.own_data()
     draw_paths = [_draw_path(output, index) for index in range(draws)]
     if draws > 0 and (extra := _draw_path(output, draws)).exists():
         raise BayesCalError(f"{extra}: earlier draws would mix with the new ones; remove them")
@@ -47,17 +45,16 @@ def apply(
         destinations.require_free(path, run, sources, overwrite)
     drawn = gains.gain_draws(run, draws, model, average, seed) if draws else iter(())
 
-    calibrator = _Calibrator(run, model, average, hold_s)
     if len(sources) == 1:
         data = calibrator.read(sources[0])
         calibrator.sign(data, sources)
-        write_visibilities(data, output, calibrator.notes)
+        losses = write_visibilities(data, output)
     else:
-        _write_in_turn(calibrator, sources, output)
-    destinations.say([*calibrator.notes, *gains.doubts(run.ledger, model, average)])
+        losses = _write_in_turn(calibrator, sources, output)
+    doubts = gains.doubts(run.ledger, model, average)
+    destinations.say([*calibrator.notes, *losses], sources, doubts, run)
     for path, draw in zip(draw_paths, drawn, strict=True):
-        with replacing(path) as scratch, quiet():
-            draw.write_calh5(scratch)
+        write_calh5(draw, path)
     return [output, *draw_paths]
 
 
@@ -92,37 +89,52 @@ class _Calibrator:
 
     def __init__(self, run: Finished, model: str | None, average: bool, hold_s: float) -> None:
         cal = gains.mean_gains(run.store, run.ledger, run.stored_gains(), model, average)
-        self._resampler = Resampler(cal, hold_s, gains.has_oriented_feeds(run.ledger))
-        self._stamp, self._whose = _stamp(run), gains.describe(run.ledger, model, average)
-        self._rejections = Rejections(run)
-        self._remarks: list[str] = []
-        self._has_good_data = False
         self.notes: list[str] = []
+        self._coverage, self._files = (
+            Coverage(run, cal, hold_s),
+            RawFiles(run, cal, _KEY, self.notes),
+        )
+        self._whose = gains.describe(run.ledger, model, average)
+        self._remarks: list[str] = []  # for the history
+        self._unflagged = np.zeros(2, int)  # samples, before and after
+
+    def own_data(self) -> list[Path]:
+        if path := self._files.absent:
+            raise BayesCalError(
+                f"{path}: the run's data are not on disk there; name the raw files after DIR"
+            )
+        self._remarks += self._files.left_out()
+        self.notes += self._files.left_out()
+        return self._files.own
 
     def read(self, source: Path) -> UVData:
-        data = read_visibilities(source, _KEY, self.notes)
-        if self._stamp in data.history:
-            raise BayesCalError(
-                f"{source} is calibrated with these gains already; give the raw data"
-            )
-        with quiet():
-            cal, remarks = self._resampler.at(data, str(source))
-        self._rejections.flag(cal)
+        stored = self._files.open(source)
+        self._files.require_uncalibrated(stored.metadata, source)
+        data = stored.whole()
+        cal, remarks = self._coverage.gains_for(data, str(source))
+        before = np.count_nonzero(~data.flag_array)
+        self._coverage.flag_baselines(data, cal)
         divide_by_gains(data, cal)
-        self._has_good_data |= not data.flag_array.all()
+        self._unflagged += before, np.count_nonzero(~data.flag_array)
         self._remarks += remarks
         self.notes += [f"{source}: {remark}" for remark in remarks]
         return data
 
     def sign(self, data: UVData, sources: Sequence[Path]) -> None:
         """Say in the history what was done to the files, unless that is nothing."""
-        if not self._has_good_data:
+        before, after = self._unflagged
+        if not after:
             raise destinations.nothing_covered(sources[0], self._remarks)
-        data.history += f"\nCalibration {self._stamp}. The gains are those of {self._whose}."
-        data.history = destinations.with_notes(data.history, self._remarks)
+        if after < before:
+            self.notes.append(
+                f"{100 * (1 - after / before):.2g}% of the unflagged samples are now flagged, as "
+                "they have no gain, were rejected or are zero; the run's report gives the causes"
+            )
+        data.history += f"\nCalibration {self._files.stamp}. The gains are those of {self._whose}."
+        data.history = destinations.with_notes(data.history, once_each(self._remarks))
 
 
-def _write_in_turn(calibrator: _Calibrator, sources: Sequence[Path], output: Path) -> None:
+def _write_in_turn(calibrator: _Calibrator, sources: Sequence[Path], output: Path) -> list[str]:
     """Hold one file at a time. Each is read twice, as the header of the whole must come first."""
     headers, dtypes = [], []
     for source in sources:
@@ -132,28 +144,9 @@ def _write_in_turn(calibrator: _Calibrator, sources: Sequence[Path], output: Pat
         del data
     whole = combine(headers, _KEY)
     calibrator.sign(whole, sources)
-    with assembling(whole, np.result_type(*dtypes), output, calibrator.notes) as mosaic:
-        for source in sources:
-            mosaic.add(calibrator.read(source), source)
+    parts = ((calibrator.read(source), source) for source in sources)
+    return write_parts(whole, np.result_type(*dtypes), parts, output)
 
 
 def _draw_path(output: Path, index: int) -> Path:
     return output.with_name(f"{output.stem}.draw{index:03d}.calh5")
-
-
-def _own_data(run: Finished) -> list[Path]:
-    names = run.config["data"]["visibilities"]
-    paths = [Path(name) for name in names if name not in run.ledger.skipped]
-    for path in paths:
-        if not path.exists():
-            raise BayesCalError(
-                f"{path}: the run's data are not on disk there; name the raw files after DIR"
-            )
-    return paths
-
-
-def _stamp(run: Finished) -> str:
-    """Return a mark for the history, which is the same for every run on these raw data."""
-    fit = run.store.load_fit(next(iter(run.ledger.by_fit)))
-    digest = hashlib.sha256(json.dumps(fit.fingerprint["visibilities"]).encode()).hexdigest()
-    return f"bayescal-ns:{digest[:12]}"

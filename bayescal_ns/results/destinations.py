@@ -8,11 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from bayescal_ns.errors import BayesCalError, one_line
+from bayescal_ns.notes import once_each
 from bayescal_ns.observation.messages import quiet
 from bayescal_ns.progress import log
 from bayescal_ns.results.finished import Finished
 from bayescal_ns.results.store import GAINS
 from bayescal_ns.results.text import printable
+
+_FITS_NAME_LENGTH = 8
 
 
 def require_format(path: Path, suffixes: Collection[str]) -> None:
@@ -61,14 +64,28 @@ def writing(path: Path, safe_suffix: str) -> Iterator[None]:
         ) from error
 
 
+def cut_names(names: Sequence[str], kind: str) -> Iterator[str]:
+    """Say what a FITS table of antennas loses."""
+    if any(len(name) > _FITS_NAME_LENGTH for name in names):
+        left = len({name[:_FITS_NAME_LENGTH] for name in names})
+        alike = f", which leaves {left} distinct of {len(names)}" if left < len(names) else ""
+        yield (
+            f"{kind} cuts antenna names to {_FITS_NAME_LENGTH} characters{alike}; "
+            "match its antennas by number"
+        )
+
+
 def with_notes(history: str, notes: Iterable[str]) -> str:
     """Add each note once. The result is the plain ASCII that pyuvdata's writers need."""
     history += "".join(f"\nNote: {printable(note)}." for note in dict.fromkeys(notes))
     return history.expandtabs().encode("ascii", "backslashreplace").decode()
 
 
-def say(notes: Iterable[str]) -> None:
-    for note in dict.fromkeys(notes):
+def say(
+    notes: Iterable[str], files: Iterable[object], doubts: Iterable[str], run: Finished
+) -> None:
+    """``doubts`` are the run's misfits and warnings, whose figures matter."""
+    for note in *once_each(notes, files), *once_each(doubts, run.ledger.by_fit, exact=True):
         log.warning("%s", printable(note))
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import tomli_w
 from pyuvdata import UVCal
 
-from bayescal_ns.atomic import new_folder, replacing, write_text
+from bayescal_ns.atomic import new_folder, write_text
+from bayescal_ns.calibration.files.write import write_calh5
 from bayescal_ns.errors import BayesCalError, one_line
 from bayescal_ns.observation.messages import quiet
 from bayescal_ns.results import store as files
@@ -32,8 +33,9 @@ def write_joined(
         store = Store(scratch)
         rows = [row for fit in fits for row in _copy_fit(fit, store)]
         ledger = replace(ledger, rows=rows)
-        with replacing(scratch / files.GAINS) as path, quiet():
-            mean_gains(store, ledger, template, model=None, average=False).write_calh5(path)
+        with quiet():
+            gains = mean_gains(store, ledger, template, model=None, average=False)
+        write_calh5(gains, scratch / files.GAINS)
         config = _agreed([run.config for run in runs])
         names = (name for run in data_runs for name in run.config["data"]["visibilities"])
         config["data"]["visibilities"] = list(dict.fromkeys(names))

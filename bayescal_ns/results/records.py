@@ -49,6 +49,9 @@ class FitRecord:
     phase_basis: Floats  # (antenna, phase curve)
     reference_amplitude: Floats  # (amplitude curve, frequency)
     reference_phase: Floats  # (phase curve, frequency)
+    # Samples that flagging took though both their antennas have gains, if there are any.
+    rejected_pairs: Ints | None = None  # (baseline, 2): indices into the antennas
+    rejected_samples: Bools | None = None  # (time, frequency, baseline)
     # Only a joined fit and its pieces have these. Their groups are summed into one, which has the
     # vector and V_sim of the shortest.
     pieces: list[dict[str, Any]] = field(default_factory=list)

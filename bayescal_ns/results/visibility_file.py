@@ -1,6 +1,6 @@
 """Write visibilities, from one file or from many that are read in turn."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,13 @@ from pyuvdata import UVData
 from bayescal_ns.arrays import Bools, Ints
 from bayescal_ns.atomic import new_folder, replacing
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.guarded import guarded
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, locate
-from bayescal_ns.results.destinations import writing
+from bayescal_ns.results.destinations import cut_names, writing
 
 FORMATS = (".uvh5", ".uvfits", ".ms")
-_UVFITS_NAME_LENGTH = 8
+_BYTES_BESIDE_VALUE = 9
+"""Of a sample's flag and weight."""
 _UVH5_ARRAYS = ("Data/visdata", "Data/flags", "Data/nsamples")
 
 
@@ -79,44 +81,65 @@ class Mosaic:
         self._written.setdefault(key, np.zeros(self._whole.Nblts, bool))[rows] = True
 
 
-@contextmanager
-def assembling(whole: UVData, dtype: Any, path: Path, notes: list[str]) -> Iterator[Mosaic]:
-    """Give a mosaic for the header ``whole``, which is in ``path`` once the block has ended.
+def write_parts(
+    whole: UVData, dtype: Any, parts: Iterable[tuple[UVData, object]], path: Path
+) -> list[str]:
+    """Write the ``parts``, each with its label, under the header ``whole``.
 
     Only uvh5 can be written in parts. The other formats are put together in memory.
     """
+
+    def fill(arrays: Sequence[Any]) -> None:
+        mosaic = Mosaic(whole, arrays)
+        for part, label in parts:
+            mosaic.add(part, label)
+            del part
+
+    def write_uvh5(scratch: Path) -> None:
+        with writing(path, ".uvh5"):
+            kind = f"c{np.dtype(dtype).itemsize}"
+            whole.initialize_uvh5_file(str(scratch), data_write_dtype=kind)
+        with h5py.File(scratch, "r+") as file:
+            fill([file[name] for name in _UVH5_ARRAYS])
+
     if path.suffix.lower() == ".uvh5":
         with replacing(path) as scratch:
-            with writing(path, ".uvh5"):
-                kind = f"c{np.dtype(dtype).itemsize}"
-                whole.initialize_uvh5_file(str(scratch), data_write_dtype=kind)
-            with h5py.File(scratch, "r+") as file:
-                yield Mosaic(whole, [file[name] for name in _UVH5_ARRAYS])
-        return
+            guarded(lambda: write_uvh5(scratch), scratch, _bytes_of(whole, dtype))
+        return []
     shape = whole.Nblts, whole.Nfreqs, whole.Npols
-    arrays = [np.zeros(shape, each) for each in (dtype, bool, np.float32)]
-    yield Mosaic(whole, arrays)
+    fill(arrays := [np.zeros(shape, each) for each in (dtype, bool, np.float32)])
     whole.data_array, whole.flag_array, whole.nsample_array = arrays
-    write_visibilities(whole, path, notes)
+    return write_visibilities(whole, path)
 
 
-def write_visibilities(data: UVData, path: Path, notes: list[str]) -> None:
-    """Write ``data``, which this may change. What the format costs is appended to ``notes``."""
-    kind = path.suffix.lower()
+def write_visibilities(data: UVData, path: Path) -> list[str]:
+    """Write ``data``, which this may change, and return notes on what the format costs."""
+    kind, notes = path.suffix.lower(), []
     drifting = any(each["cat_type"] == "unprojected" for each in data.phase_center_catalog.values())
     if drifting and kind != ".uvh5":
         notes.append(f"{path}: this format needs a phase centre; it is the zenith at the start")
-    staging = new_folder if kind == ".ms" else replacing
-    with staging(path) as scratch, writing(path, ".uvh5"):
-        if kind == ".uvh5":
-            data.write_uvh5(str(scratch))
-        elif kind == ".ms":
-            _make_native(data)
-            data.write_ms(str(scratch), force_phase=True)
-        else:
+    if kind == ".uvfits":
+        with writing(path, ".uvh5"):
             notes += [f"{path}: {loss}" for loss in _fit_for_uvfits(data)]
-            with _unpadded_group_names():
-                data.write_uvfits(str(scratch), force_phase=True)
+
+    def write(scratch: Path) -> None:
+        with writing(path, ".uvh5"):
+            if kind == ".uvh5":
+                data.write_uvh5(str(scratch))
+            elif kind == ".ms":
+                _make_native(data)
+                data.write_ms(str(scratch), force_phase=True)
+            else:
+                with _unpadded_group_names():
+                    data.write_uvfits(str(scratch), force_phase=True)
+
+    with (new_folder if kind == ".ms" else replacing)(path) as scratch:
+        guarded(lambda: write(scratch), scratch, _bytes_of(data, data.data_array.dtype))
+    return notes
+
+
+def _bytes_of(data: UVData, dtype: Any) -> int:
+    return data.Nblts * data.Nfreqs * data.Npols * (np.dtype(dtype).itemsize + _BYTES_BESIDE_VALUE)
 
 
 def _make_native(data: UVData) -> None:
@@ -131,8 +154,7 @@ def _fit_for_uvfits(data: UVData) -> Iterator[str]:
     """Make the header one that FITS can hold, and yield what is lost."""
     if weightless := np.count_nonzero((data.nsample_array <= 0) & ~data.flag_array):
         yield f"{weightless} samples have no positive nsamples, which in uvfits is a flag"
-    if any(len(name) > _UVFITS_NAME_LENGTH for name in data.telescope.antenna_names):
-        yield f"uvfits cuts antenna names to {_UVFITS_NAME_LENGTH} characters"
+    yield from cut_names(data.telescope.antenna_names, "uvfits")
     if len(np.unique(np.sign(np.diff(data.freq_array)))) > 1:
         data.reorder_freqs(channel_order="freq")
     kept = {key: value for key, value in data.extra_keywords.items() if _is_card(key, value)}

@@ -3,6 +3,7 @@
 import csv
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ import tomli_w
 
 from bayescal_ns.config.options import as_plain
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.guarded import guarded
+from bayescal_ns.observation.positions import impossibility
 from bayescal_ns.offline import offline
 from bayescal_ns.simulate.emission import DrawnSources
 from bayescal_ns.simulate.noise import thermal_sigma
@@ -40,6 +43,8 @@ def configuration(
         "beam": beam,
         "sky": {"reference_mhz": sky.reference_hz / 1e6},
     }
+    if impossibility(instrument.array, scenario.beam.diameter_m):
+        tables["data"]["geometry"] = "positions"
     if noise.receiver_sigma and noise.before_gain:
         tables["noise"]["receiver_sigma"] = noise.receiver_sigma
     else:
@@ -56,16 +61,23 @@ def configuration(
 
 
 def write(writers: Writers, folder: Path) -> None:
-    """Write every file, or none if one of them exists."""
+    """Write every file, or none if one of them exists or cannot be written."""
     for name in writers:
         if os.path.lexists(folder / name):
             raise BayesCalError(f"{folder / name}: already exists; remove it, or use a new folder")
-    try:
-        (folder / "truth").mkdir(parents=True, exist_ok=True)
+
+    def write_all() -> None:
         with offline():
             for name, writer in writers.items():
                 writer(str(folder / name))
+
+    try:
+        (folder / "truth").mkdir(parents=True, exist_ok=True)
+        guarded(write_all, folder / "truth", 0)
     except OSError as error:
+        for name in writers:
+            with suppress(OSError):
+                (folder / name).unlink()
         cause = os.strerror(error.errno) if error.errno else "cannot be written"
         raise BayesCalError(f"{folder}: {cause}; choose another folder") from None
 

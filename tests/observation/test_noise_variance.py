@@ -82,3 +82,23 @@ def test_too_few_differences_are_refused():
     data, model = standard()
     with pytest.raises(EmptySpanError, match=r"no noise estimate.*another \[noise\] type"):
         observe(data, model, DIFFERENCES, window_channels=1, interval_integrations=2)
+
+
+@pytest.mark.parametrize("sigma", [0.3, 300.0])
+@pytest.mark.parametrize("axis", ["channels", "integrations"])
+def test_differences_pass_over_delays_and_drifting_phases_without_fitting_noise(axis, sigma):
+    rng = np.random.default_rng(2)
+    if axis == "channels":
+        data = build(hexagon(3), seconds=[0], freqs=150e6 + 1e5 * np.arange(16))
+        steps = np.arange(16)
+    else:
+        data = build(hexagon(3), seconds=np.arange(16), freqs=[150e6])
+        steps = np.unique(data.time_array, return_inverse=True)[1][:, None]
+    model, turns = data.copy(), rng.uniform(-3, 3, (19, 1))
+    data.data_array *= np.exp(1j * steps * (turns[data.ant_1_array] - turns[data.ant_2_array]))[
+        ..., None
+    ]
+    data.data_array += sigma / 2**0.5 * rng.normal(size=(*data.data_array.shape, 2)) @ [1, 1j]
+    obs = observe(data, model, DIFFERENCES)
+    assert np.mean(obs.variance) == pytest.approx(sigma**2, rel=0.08)
+    assert noted(obs, "less each antenna's") == (sigma < 1)

@@ -39,7 +39,7 @@ def flex_pol(data):
 
 
 def wrong_uvw_and_lsts(data):
-    data.uvw_array *= 1.5
+    data.uvw_array *= 1.02
     data.lst_array += 1e-6
 
 

@@ -145,12 +145,6 @@ def test_unset_feeds_are_matched_by_number_with_a_note(expected):
         observe(data, model, polarizations=("nn",))
 
 
-def test_uvw_that_disagree_with_the_positions_become_a_note(tmp_path):
-    data, model = standard()
-    data.uvw_array *= 1.5
-    assert noted(observe(save(data, tmp_path / "a"), model), "uvw disagree")
-
-
 def test_metadata_cover_the_whole_of_split_files():
     data, model = standard()
     dataset = open_dataset(split_in_time(data), model, frequency_mhz=(151, 152), baseline_m=(0, 15))
@@ -189,6 +183,7 @@ def test_wrong_inputs_are_named(tmp_path):
     twice, turned = data.copy(), build(seconds=[50])
     turn_feeds(turned)
     twice.ant_1_array[2], twice.ant_2_array[2] = 1, 0
+    twice.uvw_array[2] = -twice.uvw_array[1]
     for source, message in [
         (tmp_path / "nothing", "does not exist"),
         (tmp_path / "text", "no known format"),

@@ -1,6 +1,16 @@
 import numpy as np
 import pytest
-from observation_support import START_JD, noted, observe, open_dataset, rows, save, standard
+from observation_support import (
+    SECONDS,
+    START_JD,
+    WIDTH,
+    noted,
+    observe,
+    open_dataset,
+    rows,
+    save,
+    standard,
+)
 
 from bayescal_ns import check
 from bayescal_ns.errors import BayesCalError
@@ -42,6 +52,25 @@ def test_the_baseline_cut_keeps_every_baseline_only_to_solve_for_h(tmp_path):
         assert (len(obs.pairs), obs.in_fit.sum()) == (baselines, groups)
         assert np.array_equal(obs.model_good.all(axis=(0, 1)), obs.in_fit)
         assert noted(obs, "antennas [3]") == bool(calibration)
+
+
+@pytest.mark.parametrize(
+    ("entry", "number", "said"),
+    [
+        (2, 2, "2 is antenna 003, number 2; for antenna 2, write 1"),
+        ("2", 1, "'2' is antenna 2, number 1; for number 2, write '003'"),
+        ("0", 0, "'0' is antenna Tile4, number 0"),
+        (40, 3, "40 is antenna 040, number 3"),
+        (4, 4, "4 is antenna d, number 4; for antenna Tile4, write 0"),
+        (" tile4", 0, "' tile4' is antenna Tile4, number 0"),
+    ],
+)
+def test_an_antenna_is_excluded_by_name_or_number_and_a_note_says_which(entry, number, said):
+    data, model = standard()
+    data.telescope.antenna_names = np.array(["Tile4", "2", "003", "040", "d", "e", "f"])
+    obs = observe(data, model, exclude_antennas=(entry,))
+    assert set(range(7)) - set(obs.array.numbers) == {number}
+    assert f"exclude_antennas: {said}" in obs.notes
 
 
 def test_exclusions():
@@ -123,13 +152,36 @@ def test_bad_autocorrelations_cost_samples_only_when_they_give_the_noise():
         open_dataset(data, model)
 
 
-def test_averaging_by_baseline_is_named_as_the_cause():
+def averaged_by_baseline(whole):
+    """The shortest baselines have one integration, in the middle of the others' four."""
+    data, times = whole.copy(), np.unique(whole.time_array)
+    lengths = np.linalg.norm(data.uvw_array, axis=1)
+    short, first = (lengths > 1) & (lengths < 15), data.time_array == times[0]
+    data.integration_time[short] *= len(times)
+    data.time_array[short] = times.mean()
+    data.set_lsts_from_time_array()
+    data.select(blt_inds=np.flatnonzero(first | ~short), run_check=False)
+    return data
+
+
+def test_data_averaged_by_baseline_cannot_solve_h():
     data, model = standard()
-    assert not noted(observe(data, model), "averaged over different times")
-    times, crosses = np.unique(data.time_array), data.ant_1_array != data.ant_2_array
-    data.integration_time[crosses] *= len(times)
-    first = data.time_array == times[0]
-    data.time_array[crosses] = times.mean()
-    data.select(blt_inds=np.flatnonzero(first | ~crosses), run_check=False)
-    with pytest.raises(BayesCalError, match=r"bad autocorrelation.*averaged over different times"):
-        check({"data": {"visibilities": data, "model": model}})
+    with pytest.raises(BayesCalError, match=r'averaged over different times.*mode = "sky"'):
+        check({"data": {"visibilities": averaged_by_baseline(data), "model": model}})
+
+
+def test_an_averaged_baseline_takes_its_noise_from_the_autocorrelations_that_it_spans():
+    data, model = standard()
+    is_auto = data.ant_1_array == data.ant_2_array
+    data.data_array[is_auto] *= (1 + np.unique(data.time_array, return_inverse=True)[1])[
+        is_auto, None, None
+    ]
+    plain, averaged = (
+        observe(each, model, calibration={"mode": "sky"})
+        for each in (data, averaged_by_baseline(data))
+    )
+    assert set(averaged.flagged) == {"absent from the file"}
+    short = averaged.good[2].all(axis=0)
+    assert short.sum() == 12
+    power = plain.autos.mean(axis=0)[:, plain.pairs[short]].prod(axis=-1)
+    np.testing.assert_allclose(averaged.variance[2][:, short], power / (4 * WIDTH * SECONDS))

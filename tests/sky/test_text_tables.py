@@ -48,3 +48,20 @@ def test_a_misspelt_optional_column_gets_a_warning(tmp_path, caplog):
     assert [each.split(": ")[1] for each in caplog.messages] == [
         "its column eror is ignored; did you mean error?"
     ]
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+def test_a_quoted_cell_may_hold_line_breaks(tmp_path, delimiter):
+    content = 'name,"flux\r\njy"\r\n"Fornax\r\n\r\n# A, ""west""",1\r\n5" dish,2\r\nb,x'
+    content = content.replace(",", delimiter)
+    with pytest.raises(BayesCalError, match="line 7, column flux_jy"):
+        read(tmp_path, content)
+    names = [" ".join(f'Fornax # A{delimiter} "west"'.split()), '5" dish', "b"]
+    assert read(tmp_path, content.replace("b" + delimiter + "x", "b" + delimiter + "3")) == {
+        "flux_jy": [1, 2, 3],
+        "name": names,
+    }
+
+
+def test_a_stray_quote_does_not_swallow_the_rows_below(tmp_path):
+    assert read(tmp_path, 'flux_jy,name\n1,"a\n2,b\n3,"c"\n')["flux_jy"] == [1, 2, 3]

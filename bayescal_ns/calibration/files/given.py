@@ -14,6 +14,7 @@ from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.files import gain_file, read_uvcal
+from bayescal_ns.observation.formats import file_format
 from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.units import SECONDS_PER_DAY
 
@@ -47,7 +48,12 @@ def match_gains(
 ) -> GivenGains:
     """Return the gains that ``[calibration] key`` names, on the axes of ``observation``."""
     key, array = f"[calibration] {key}", observation.array
-    return gains_on(source, key, observation.span, array.names, array.numbers, any_time=any_time)
+    given = gains_on(source, key, observation.span, array.names, array.numbers, any_time=any_time)
+    is_table = isinstance(source, Path) and file_format(gain_file(source), key) == "ms_cal"
+    if not (is_table and observation.is_reversed_in_casa):
+        return given
+    note = f"{key}: the data's baselines point against CASA's, so this table is conjugated"
+    return GivenGains(given.gains.conj(), given.good, (*given.notes, note))
 
 
 def gains_on(

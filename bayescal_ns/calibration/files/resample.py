@@ -1,8 +1,8 @@
 """A run's gains at the antennas, feeds, times and channels of any data, matched by value."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyuvdata import UVCal, UVData
@@ -26,6 +26,13 @@ _SAME_ANTENNA_M = 0.1
 _WIDER = 1.5
 """Averaging makes a channel at least twice as wide."""
 _OTHER_LINEAR_FEED = {-5: -6, -6: -5}
+
+
+class Fitted(NamedTuple):
+    """Where one feed's data were fitted, which may not be where its gains are given."""
+
+    times_jd: Floats | None = None
+    freqs_hz: Floats | None = None
 
 
 class Resampler:
@@ -64,7 +71,9 @@ class Resampler:
             for jones, grid in self._grids.items()
         }
 
-    def at(self, metadata: UVData, label: str) -> tuple[UVCal, list[str]]:
+    def at(
+        self, metadata: UVData, label: str, fitted: Mapping[int, Fitted] | None = None
+    ) -> tuple[UVCal, list[str]]:
         """Return the gains on the axes of ``metadata``, and notes on all that is not as fitted."""
         self._require_same_kind(metadata, label)
         mode = "sky" if self._cal.cal_style == "sky" else "redundant"
@@ -77,12 +86,20 @@ class Resampler:
             source = self._match_feed(int(jones), metadata)
             if source not in self._cal.jones_array:
                 notes.append(f"the run has no gains for {jnum2str(jones)[1:]}, which is flagged")
-            elif source in self._grids and (grid := self._at_times(source, cal, notes)).good.any():
-                grid = self._at_channels(grid, source, cal, notes)
+            if source not in self._grids:
+                continue
+            times_jd, freqs_hz = (fitted or {}).get(source, Fitted())
+            if (grid := self._at_times(source, cal, times_jd, notes)).good.any():
+                grid = self._at_channels(grid, source, cal, freqs_hz, notes)
                 cal.gain_array[found, ..., feed] = grid.gains.T[antennas[found]]
                 cal.flag_array[found, ..., feed] = ~grid.good.T[antennas[found]]
                 cal.quality_array[found, ..., feed] = grid.error.T[antennas[found]]
         return cal, list(dict.fromkeys(notes))
+
+    def counterparts(self, cal: UVCal, metadata: UVData) -> tuple[Ints, Ints]:
+        """Return our numbers for the antennas (−1 for none) and feeds of what `at` gave."""
+        numbers = np.append(self._cal.ant_array, -1)[self._match_antennas(cal, [])]
+        return numbers, np.array([self._match_feed(int(j), metadata) for j in cal.jones_array])
 
     def _require_same_kind(self, metadata: UVData, label: str) -> None:
         if not set(metadata.polarization_array) <= set(JONES_TERMS):
@@ -121,7 +138,9 @@ class Resampler:
         rows = [same_name.argmax(axis=1), same_place.argmax(axis=1)]
         return np.select([is_named, is_placed], rows, -1)
 
-    def _at_times(self, jones: int, wanted: UVCal, notes: list[str]) -> GainGrid:
+    def _at_times(
+        self, jones: int, wanted: UVCal, fitted_jd: Floats | None, notes: list[str]
+    ) -> GainGrid:
         grid, times = self._grids[jones], self._times
         # A time with no gain at all is a gap that may be held across; one antenna's flags are not.
         fitted = np.flatnonzero(grid.good.any(axis=(1, 2)))
@@ -131,12 +150,16 @@ class Resampler:
         steady = np.zeros(self._cal.Nants_data)
         grid, made = interpolate(grid.take(fitted), axis, wanted.time_array, steady)
         lost = ~grid.good.any(axis=(1, 2)) & ~times.has(wanted.time_array)
+        made = _against(made, grid, wanted.time_array, fitted_jd, times.tolerance)
         notes += _describe(made, lost, "times", SECONDS_PER_DAY, "s")
         return grid
 
-    def _at_channels(self, grid: GainGrid, jones: int, wanted: UVCal, notes: list[str]) -> GainGrid:
+    def _at_channels(
+        self, grid: GainGrid, jones: int, wanted: UVCal, fitted_hz: Floats | None, notes: list[str]
+    ) -> GainGrid:
         slopes = self._slopes[jones]
         grid, made = interpolate(grid.swapped(), self._channels, wanted.freq_array, slopes)
+        made = _against(made, grid, wanted.freq_array, fitted_hz, self._channels.tolerance)
         is_new = ~self._channels.has(wanted.freq_array)
         notes += _describe(made, is_new & ~grid.good.any(axis=(1, 2)), "channels", 1e-3, "kHz")
         unknown = np.isnan(slopes) & self._grids[jones].good.any(axis=(0, 1))
@@ -171,12 +194,26 @@ def _names_and_places(cal: UVCal) -> tuple[Any, Floats]:
     return names[rows], telescope.antenna_positions[rows] + centre
 
 
+def _against(
+    made: Provenance, grid: GainGrid, places: Floats, fitted: Floats | None, tolerance: float
+) -> Provenance:
+    """Restate how gains were made, by the distance to ``fitted`` data and not to stored gains."""
+    if fitted is None:
+        return made
+    distance = np.abs(places - fitted[locate(places, fitted)])
+    is_new = grid.good.any(axis=(1, 2)) & (distance > tolerance)
+    return Provenance(is_new & (made.interpolated | ~made.held), is_new & made.held, distance)
+
+
 def _describe(made: Provenance, lost: Bools, name: str, scale: float, unit: str) -> Iterator[str]:
     total = f"of {len(lost)} {name}"
     for how, where in ("interpolated", made.interpolated), ("held", made.held):
         if where.any():
             furthest = f"{made.distance[where].max() * scale:.4g} {unit}"
-            yield f"gains are {how} at {where.sum()} {total}, up to {furthest} from a fitted one"
+            yield (
+                f"gains are {how} at {where.sum()} {total}, up to {furthest} from a fitted one; "
+                "the data there were not fitted, nor searched for faults"
+            )
     if lost.any():
         nearest = f"{made.distance[lost].min() * scale:.4g} {unit}"
         yield f"no gain covers {lost.sum()} {total}, {nearest} or more from a fitted one: flagged"

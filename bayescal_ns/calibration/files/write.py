@@ -3,13 +3,17 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
+from bayescal_ns.atomic import replacing
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.guarded import guarded
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS
+from bayescal_ns.observation.messages import quiet
 from bayescal_ns.observation.types import Span
 from bayescal_ns.offline import offline
 
@@ -20,6 +24,7 @@ _CIRCULAR = {-1: (-1, -1), -2: (-2, -2), -3: (-1, -2), -4: (-2, -1)}
 _LINEAR = {-5: (-5, -5), -6: (-6, -6), -7: (-5, -6), -8: (-6, -5)}
 JONES_TERMS = _CIRCULAR | _LINEAR
 """For each polarisation, the terms of a baseline's two antennas, by pyuvdata's numbers."""
+_BYTES_PER_GAIN = 32
 
 
 @dataclass(frozen=True)
@@ -112,6 +117,16 @@ def filled(template: "UVCal", parts: Iterable[SpanGains], history: str) -> "UVCa
             cal.total_quality_array[cells] = share[np.ix_(columns[0], channels[0])].T[..., None]
     cal.history = f"{history} {cal.pyuvdata_version_str}"
     return cal
+
+
+def bytes_of(cal: "UVCal") -> int:
+    """Return a bound on the size of the arrays in a file of any format."""
+    return _BYTES_PER_GAIN * cal.gain_array.size
+
+
+def write_calh5(cal: "UVCal", path: Path) -> None:
+    with replacing(path) as scratch, quiet():
+        guarded(lambda: cal.write_calh5(scratch), scratch, bytes_of(cal))
 
 
 def _jones_numbers(metadata: "UVData") -> Ints:

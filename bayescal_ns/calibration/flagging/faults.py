@@ -13,6 +13,8 @@ from bayescal_ns.arrays import Bools, Floats, Ints
 from bayescal_ns.calibration.flagging import spikes
 from bayescal_ns.calibration.flagging.flags import flag
 from bayescal_ns.calibration.flagging.screening import PEERS, Residuals
+from bayescal_ns.calibration.flagging.sensitivity import sensitivity
+from bayescal_ns.calibration.flagging.steps import find_steps
 from bayescal_ns.calibration.network import Network, divide
 from bayescal_ns.observation.types import Observation
 
@@ -33,6 +35,12 @@ _SPREADS = 15.0
 
 _LEAST_JUMP = 0.1
 """In the gain. Cable reflections and the missing sky can make smaller departures."""
+
+_WEAK = 0.4
+"""Of the median antenna's signal-to-noise ratio. Leakage between feeds is less."""
+
+_FACTOR_CHI2, _FACTOR_ALONE, _LEAST_FACTOR = 20.0, 60.0, 0.02
+"""A factor on one baseline: its least χ² with twins and without, and its least size."""
 
 _LEAST_SHARE, _LEAST_SHARE_ALONE = 0.01, 1.0
 """Of its peers' signal power, in a baseline's residual. Without twins that holds missing sky."""
@@ -103,11 +111,15 @@ def _summed(values: Floats, window: tuple[int | None, int | None]) -> Floats:
 
 
 def find_faults(observation: Observation, residuals: Residuals) -> list[Fault]:
-    """Return the worst faults of the first kind that has any: gains, antennas, then baselines."""
+    """Return the worst faults of the first kind that has any, antennas before baselines."""
     network = Network.of(observation)
     if network.live(observation.good).sum() < FEWEST_ANTENNAS:
         return []
-    antennas = list(_of_antennas(observation, network, residuals))
+    antennas = (
+        list(_of_signal(observation, network, residuals))
+        or list(_of_steps(observation, residuals))
+        or list(_of_antennas(observation, network, residuals))
+    )
     # A loud baseline can drag both its antennas' gains with it.
     is_faulty = np.zeros(network.n_antennas, bool)
     for each in antennas:
@@ -118,11 +130,42 @@ def find_faults(observation: Observation, residuals: Residuals) -> list[Fault]:
         return [
             baseline_fault(observation, between[0], reason, antennas[0].cells | antennas[1].cells)
         ]
-    return antennas or list(_of_baselines(observation, residuals))
+    return (
+        antennas
+        or list(_of_baselines(observation, residuals))
+        or list(_of_factors(observation, residuals))
+    )
 
 
 def _worst(scores: Floats) -> Ints:
     return np.flatnonzero(scores > max(1, _WORST * scores.max(initial=0)))
+
+
+def _antenna_fault(observation: Observation, antenna: int, reason: str, cells: Bools) -> Fault:
+    own = np.flatnonzero((observation.pairs == antenna).any(axis=1))
+    return Fault(int(antenna), f"antenna {observation.array.names[antenna]}", reason, own, cells)
+
+
+def _of_signal(observation: Observation, network: Network, of: Residuals) -> Iterator[Fault]:
+    fitted = np.where(of.information > 0, sensitivity(observation, network, of.gains), np.nan)
+    found, expected = fitted * np.abs(1 + of.departure), divide(of.information, fitted**2)
+    lost = np.maximum(1 - found, 0) ** 2 * expected
+    scores, weak = _Test(lost, _ANTENNA_CHI2, (1 - _WEAK) ** 2 * expected, False).search()
+    for antenna in np.flatnonzero(scores > 1):
+        cells = weak[..., antenna]
+        reason = (
+            f"it has {np.nanmedian(found[cells, antenna]):.0%} of the usual signal for its noise, "
+            "as if it were dead or its feeds were swapped"
+        )
+        yield _antenna_fault(observation, antenna, reason, cells)
+
+
+def _of_steps(observation: Observation, of: Residuals) -> Iterator[Fault]:
+    steps = find_steps(of.departure, of.information, observation.span) if of.is_steady else []
+    for index in _worst(np.array([step.score for step in steps])):
+        step = steps[index]
+        reason = f"its gain jumps by {abs(step.size):.1%} in {step.axis}"
+        yield _antenna_fault(observation, step.antenna, reason, step.cells)
 
 
 def _of_antennas(observation: Observation, network: Network, of: Residuals) -> Iterator[Fault]:
@@ -144,16 +187,19 @@ def _of_antennas(observation: Observation, network: Network, of: Residuals) -> I
         reason = f"its baselines have {rest:.0f} times the usual χ², which no gain explains"
         if coherent > rest * len(own[antenna]):
             reason = "its gain jumps, in time or frequency"
-        name = f"antenna {observation.array.names[antenna]}"
-        yield Fault(int(antenna), name, reason, own[antenna], cells)
+        yield _antenna_fault(observation, antenna, reason, cells)
+
+
+def _shortest_alone(observation: Observation, of: Residuals) -> Ints:
+    """These have no shorter peers, and may see far more missing sky than any other."""
+    lengths = np.linalg.norm(observation.vectors, axis=1)[observation.group]
+    alone = np.flatnonzero(of.is_alone)
+    return alone[np.argsort(lengths[alone])[: PEERS // 2]]
 
 
 def _of_baselines(observation: Observation, of: Residuals) -> Iterator[Fault]:
     floor = np.where(of.is_alone, _LEAST_SHARE_ALONE, _LEAST_SHARE) * of.signal
-    # The shortest have no shorter peers, and may see far more missing sky than any other.
-    lengths = np.linalg.norm(observation.vectors, axis=1)[observation.group]
-    alone = np.flatnonzero(of.is_alone)
-    floor[alone[np.argsort(lengths[alone])[: PEERS // 2]]] = np.inf
+    floor[_shortest_alone(observation, of)] = np.inf
     chi2 = of.closure / np.fmax(spikes.median(of.closure, 2) / np.log(2), 1)[..., None]
     suspects = np.flatnonzero((chi2 > np.fmax(floor, _BASELINE_CHI2)).any(axis=(0, 1)))
     chi2 = chi2[..., suspects].astype(float)
@@ -162,6 +208,17 @@ def _of_baselines(observation: Observation, of: Residuals) -> Iterator[Fault]:
         cells = found[..., index]
         reason = f"it has {np.nanmean(chi2[cells, index]):.0f} times the χ² of similar baselines"
         yield baseline_fault(observation, suspects[index], reason, cells)
+
+
+def _of_factors(observation: Observation, of: Residuals) -> Iterator[Fault]:
+    """A correlator's loss spares the baselines within one board, so gains overcorrect those."""
+    scores = np.nan_to_num(of.factor_chi2) / np.where(of.is_alone, _FACTOR_ALONE, _FACTOR_CHI2)
+    scores[np.abs(of.factor) * np.sqrt(np.fmin(of.loudness, 1)) < _LEAST_FACTOR] = 0
+    scores[_shortest_alone(observation, of)] = 0
+    cells = np.ones(observation.good.shape[:2], bool)
+    for index in np.flatnonzero(scores > max(1, scores.max() / 2)):
+        reason = f"its gain differs by {abs(of.factor[index]):.1%} from that of its two antennas"
+        yield baseline_fault(observation, index, reason, cells)
 
 
 def baseline_fault(observation: Observation, baseline: int, reason: str, cells: Bools) -> Fault:

@@ -13,7 +13,7 @@ import numpy as np
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.calibration.flagging import spikes
 from bayescal_ns.calibration.network import Network, Summer, divide
-from bayescal_ns.calibration.residual_gains import weighted_modes
+from bayescal_ns.calibration.residual_gains import smooth_modes, weighted_modes
 from bayescal_ns.observation.groups import redundant_groups
 from bayescal_ns.observation.types import Observation
 
@@ -25,9 +25,6 @@ _TWINS_M = 0.3
 
 _FEWEST_TWINS = 3
 """Two cannot tell which of them is wrong."""
-
-_SMOOTH_S, _SPARE_MODES = 100e-9, 3
-"""A steady gain may hold delays up to this, as under the antenna prior."""
 
 _MOST_STEPS, _DAMPING, _LONGEST_STEP, _SETTLED = 12, 0.6, 0.7, 0.005
 """All antennas move at once, so that whole steps would overshoot."""
@@ -47,9 +44,12 @@ class Residuals:
     departure: Complexes  # (time, frequency, antenna): g / gains − 1 in each cell
     information: Floats  # (time, frequency, antenna): one over its variance
     closure: Floats  # (time, frequency, baseline): the χ² that no departure explains
+    factor: Complexes  # (baseline,): the part of that which is one factor on all its data, less 1
+    factor_chi2: Floats  # (baseline,): that part's χ², over the usual one
     signal: Floats  # (baseline,): the power of its peers' data, in the same units
     loudness: Floats  # (baseline,): its own data's power over theirs
     is_alone: Bools  # (baseline,): its residual holds the missing sky
+    is_steady: bool  # the gains are smooth and constant, and not solved in each cell
 
 
 def twins_of(observation: Observation, sky: bool) -> Ints:
@@ -114,6 +114,7 @@ class Screen:
         information, trusted = np.zeros(departure.shape), np.zeros(departure.shape)
         closure = np.full(observation.good.shape, np.nan, np.float32)
         chi2, power = np.zeros((2, *self._trust.shape))
+        overlap, norm = np.zeros(len(self._twins), complex), np.zeros(len(self._twins))
         for time, data in enumerate(observation.visibilities):
             predicted, weights = self._predict(time)
             residual, count = data - predicted, np.count_nonzero(weights, axis=0)
@@ -124,7 +125,10 @@ class Screen:
             own = divide(network.by_first(pull) + network.by_second(pull).conj(), trusted[time])
             departure[time] = own
             explained = own.take(network.first, axis=1) + own.conj().take(network.second, axis=1)
-            left = np.minimum(np.abs(residual), np.abs(residual - predicted * explained))
+            unexplained = residual - predicted * explained
+            overlap += (weights * predicted.conj() * unexplained).sum(axis=0)
+            norm += strength.sum(axis=0) * self._usual
+            left = np.minimum(np.abs(residual), np.abs(unexplained))
             closure[time] = np.where(weights > 0, weights * left**2, np.nan)
             for mean, values in (chi2, residual), (power, data):
                 total = (weights * np.abs(values) ** 2).sum(axis=0)
@@ -133,8 +137,19 @@ class Screen:
         usual = np.fmax(self._of_peers(spikes.median(chi2, 0)), np.fmax(_HARMLESS * signal, 1))
         closure /= usual
         loudness = divide(spikes.median(power, 0), signal)
+        coherent = np.where(norm > 0, divide(np.abs(overlap) ** 2, norm * usual), np.nan)
+        peers = np.fmax(self._of_peers(coherent), spikes.median(coherent, 0)) / np.log(2)
         found = Residuals(
-            self._gains, departure, information, closure, signal / usual, loudness, self._is_alone
+            gains=self._gains,
+            departure=departure,
+            information=information,
+            closure=closure,
+            factor=divide(overlap, norm),
+            factor_chi2=coherent / np.fmax(peers, 1),
+            signal=signal / usual,
+            loudness=loudness,
+            is_alone=self._is_alone,
+            is_steady=self._steady,
         )
         self._usual, self._trust = usual, 1 / np.fmax(chi2 / (_TRUSTED * usual), 1)
         return found, self._smoothed(departure, trusted) if self._steady else departure
@@ -153,9 +168,7 @@ class Screen:
         common = divide((weights * departure.real).sum(axis=2), weights.sum(axis=2))[..., None]
         root = np.sqrt(weights.sum(axis=0)).T
         whitened = divide((weights * (departure - common)).sum(axis=0).T, root)
-        count = min(int(np.ceil(2 * np.ptp(freqs) * _SMOOTH_S)) + _SPARE_MODES, len(freqs))
-        across = (2 * freqs - freqs[0] - freqs[-1]) / (np.ptp(freqs) or 1)
-        bases = weighted_modes(np.polynomial.legendre.legvander(across, count - 1), root**2)
+        bases = weighted_modes(smooth_modes(freqs), root**2)
         return common + divide((bases @ (bases.mT @ whitened[..., None]))[..., 0], root).T
 
 

@@ -10,13 +10,18 @@ from functools import partial
 import numpy as np
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.atomic import cannot_write
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.guarded import require_room
 from bayescal_ns.inference.samplers import libchord
 from bayescal_ns.inference.samplers.checkpoint import restore_checkpoint, save_checkpoint
 from bayescal_ns.inference.samplers.dynesty import Dynesty
 from bayescal_ns.inference.samplers.engine import DeadPoints, Engine, Task
 from bayescal_ns.parallel.launcher import launched
 from bayescal_ns.parallel.team import Team, abort, mpi_version
+
+_BYTES_PER_NUMBER = 1000
+"""Of a live point. Its files hold some forty times as many numbers, of 24 characters each."""
 
 
 class _Callbacks:
@@ -84,6 +89,10 @@ class PolyChord:
     def sample(self, task: Task, team: Team) -> DeadPoints:
         (task.folder / "clusters").mkdir(exist_ok=True)
         restore_checkpoint(task.folder)
+        try:  # Fortran ends the process if a write fails
+            require_room(task.folder, _BYTES_PER_NUMBER * task.live_points * (task.ndim + 2))
+        except OSError as error:
+            raise cannot_write(task.folder, error) from None
         calls = sum(team.everyone(partial(self._run_on_rank, task)))
         table = np.loadtxt(task.folder / f"{libchord.FILE_ROOT}_dead-birth.txt", ndmin=2)
         birth = np.where(table[:, -1] <= -1e30, -np.inf, table[:, -1])

@@ -28,8 +28,6 @@ def open_reader(source: Source, key: str, column: str | None, notes: list[str]) 
             "remove [data] data_column or model_column, whichever names it"
         )
     if isinstance(source, UVData):
-        if source.metadata_only:
-            raise BayesCalError(f"{name} has no data; read it with read_data=True")
         return ObjectReader(source)
     path = Path(str(source))
     if kind == "ms":

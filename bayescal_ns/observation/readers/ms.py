@@ -34,6 +34,7 @@ class MeasurementSetReader(Reader):
             self._flagged_antennas = np.flatnonzero(antennas.getcol("FLAG_ROW"))
         self.header = self._layout.header
         self.counts_samples = self._layout.is_from_pyuvdata
+        self.is_conjugated = self._layout.is_conjugated
 
     def read(self, rows: Ints, channels: Ints, column: int) -> Block:
         shape, polarization = (len(rows), len(channels)), self.header.polarization_array[column]
@@ -55,7 +56,7 @@ class MeasurementSetReader(Reader):
                 at = np.ix_(present, inside)
                 values[at], weights[at] = part.values, part.nsamples
                 flags[at] = part.flags | each.is_flagged
-        if self._layout.is_conjugated:
+        if self.is_conjugated:
             np.conjugate(values, out=values)
         return Block(rows, values, flags, weights)
 

@@ -30,6 +30,8 @@ class Reader(ABC):
     reads_in_part = True
     counts_samples = True
     """False where the weights are known not to be pyuvdata's numbers of samples."""
+    is_conjugated: bool | None = None
+    """Whether the samples are the conjugates of those stored, in a format that CASA reads."""
 
     @abstractmethod
     def read(self, rows: Ints, channels: Ints, column: int) -> Block:

@@ -30,6 +30,8 @@ _AXES = ("COMPLEX", "STOKES", "FREQ")
 
 
 class UvfitsReader(Reader):
+    is_conjugated = True
+
     def __init__(self, path: Path, label: str) -> None:
         self._path = path
         with self._open() as stream:

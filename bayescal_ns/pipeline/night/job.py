@@ -34,6 +34,7 @@ from bayescal_ns.pipeline.size import FitSize
 from bayescal_ns.progress import log
 from bayescal_ns.results.changes import JOINED_PIECES
 from bayescal_ns.results.finished import Ledger
+from bayescal_ns.results.raw_files import mark_state
 from bayescal_ns.results.store import DamagedRecordError, Store
 from bayescal_ns.results.text import printable
 
@@ -105,6 +106,7 @@ class NightJob:
         times = self.nodes_jd, self.node_seconds
         mode = config.calibration.mode
         template = blank_gains(self.header, mode, self.pol_convention, times, numbers)
+        mark_state(template, self.header)
         rows = [store.load_model(key, name).row for key in wholes for name in config.competitors]
         count = sum(len(whole.signs) for whole in wholes.values())
         remark = (

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayescal_ns.arrays import Bools, Ints
+from bayescal_ns.arrays import Ints
 from bayescal_ns.calibration.network import Network
 from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.calibration.types import Calibration, Reflections
@@ -71,8 +71,7 @@ class PieceInputs(Inputs):
     cuts: dict[str, Cut] = field(default_factory=dict)
     delays: dict[str, Delays] = field(default_factory=dict)  # by polarisation
     _opened: tuple[Cut, Dataset] | None = None
-    _had_data: Bools | None = None  # (time, frequency, antenna), before any outlier was flagged
-    _flagged: dict[str, tuple[Observation, Calibration, Bools]] = field(default_factory=dict)
+    _flagged: dict[str, tuple[Observation, Calibration]] = field(default_factory=dict)
 
     @property
     def spans(self) -> list[Span]:
@@ -95,25 +94,24 @@ class PieceInputs(Inputs):
         shortest = [np.linalg.norm(record.vectors, axis=1).argmin()]
         jansky = geometry.jansky_per_kelvin(fit.field.reference_hz, _SIGNAL_NSIDE)
         power = (_SIGNAL_K * jansky) ** 2 / geometry.pixel_area(_SIGNAL_NSIDE)
-        assert self._had_data is not None
+        assert fit.calibration.as_read is not None
+        network = Network(fit.pairs, np.zeros(len(fit.pairs), int), len(record.antenna_numbers), 1)
+        had_data = np.stack([network.by_antenna(each) > 0 for each in fit.calibration.as_read])
         slim = replace(
             record,
             vectors=record.vectors[shortest],
             counts=record.counts.sum(axis=2, keepdims=True),
             model_visibilities=record.model_visibilities[..., shortest],
-            rejected=self._had_data & ~record.relative_good,
+            rejected=had_data & ~record.relative_good,
             signal_jy=np.sqrt(power * fit.field.variance_per_power),
         )
         return fit, slim, size
 
-    def window(self, cut: Cut, window: Span) -> tuple[Observation, Calibration, Bools]:
-        """Flag one window, and return too which antennas had data before that."""
+    def window(self, cut: Cut, window: Span) -> tuple[Observation, Calibration]:
         raw = self.opened(cut).read(window)
-        network = Network.of(raw)
-        had_data = np.stack([network.by_antenna(at_time) > 0 for at_time in raw.good])
-        return *prepare(raw, self.config.calibration, self._reflections(raw)), had_data
+        return prepare(raw, self.config.calibration, self._reflections(raw))
 
-    def _kept_window(self, cut: Cut, window: Span) -> tuple[Observation, Calibration, Bools]:
+    def _kept_window(self, cut: Cut, window: Span) -> tuple[Observation, Calibration]:
         if window.key not in self._flagged:
             if len(self._flagged) >= _KEPT_WINDOWS:
                 del self._flagged[next(iter(self._flagged))]
@@ -134,8 +132,7 @@ class PieceInputs(Inputs):
                 faults.append(str(error))
         if not found:
             raise EmptySpanError(faults[0])
-        observations, calibrations, had_data = zip(*found, strict=True)
-        self._had_data = np.concatenate(had_data, axis=1)
+        observations, calibrations = zip(*found, strict=True)
         both = side_by_side(observations, span)
         both = replace(both, notes=(*both.notes, *(f"a window is left out: {f}" for f in faults)))
         if len(found) == 1:
@@ -146,7 +143,8 @@ class PieceInputs(Inputs):
             both, calibration = prepare(both, settings, self._reflections(both))
         except BayesCalError as error:
             raise EmptySpanError(str(error)) from None
-        return both, replace(calibration, notes=(*notes, *calibration.notes))
+        as_read = np.concatenate([each.as_read for each in calibrations], axis=1)
+        return both, replace(calibration, notes=(*notes, *calibration.notes), as_read=as_read)
 
 
 def side_by_side(parts: Sequence[Observation], span: Span) -> Observation:
