@@ -51,6 +51,12 @@ class _Relative:
             return sky_basis(observation)
         return redundant_basis(observation, ideal_positions(observation, tolerance), tolerance)
 
+    @property
+    def absolute(self) -> Complexes:
+        """The reference's factor on H, as (frequency, antenna)."""
+        basis, reference = self.basis, self.reference
+        return np.exp(basis.amplitude @ reference.amplitude + 1j * basis.phase @ reference.phase).T
+
     @cached_property
     def reference(self) -> Reference:
         return _find_reference(self, self.basis, self.settings)
@@ -139,14 +145,18 @@ def _prepare_raw(
 def _without_faults(
     relative: _Relative, settings: CalibrationSettings, given: GivenGains | None
 ) -> tuple[_Relative, list[faults.Fault]]:
-    """Flag the worst antennas or baselines and solve again, until none stands out."""
+    """Flag the worst cells, antennas or baselines and solve again, until none stands out."""
     sky = settings.mode == "sky"
     found: list[faults.Fault] = []
     for _ in range(_MOST_REFITS):
         observation = relative.observation
         gains = relative.reference.gains[None] if sky else relative.gains
         screen = Screen(observation, gains, sky, steady=sky or given is not None)
-        if not (worst := faults.find_faults(observation, screen.residuals())):
+        residuals = screen.residuals()
+        fitted = residuals.gains if sky else residuals.gains * relative.absolute
+        if (cells := outliers.outbursts(observation, fitted)).any():
+            worst = [faults.interference(observation, cells)]
+        elif not (worst := faults.find_faults(observation, residuals)):
             break
         found += worst
         for fault in worst:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from pyuvdata import UVData
-from pyuvdata.utils import ENU_from_ECEF
 from scipy.spatial import KDTree
 
 from bayescal_ns.arrays import Bools, Floats, Ints
@@ -106,5 +105,4 @@ class BaselineMatcher:
 
     def _positions_at_site(self, model: UVData) -> Floats:
         """The model's antennas about the data's array centre, which may not be its own."""
-        centre = [part.to_value("m") for part in model.telescope.location.geocentric]
-        return ENU_from_ECEF(model.telescope.antenna_positions + centre, center_loc=self._site)
+        return enu_positions(model.telescope, self._site)

@@ -1,6 +1,7 @@
 """Antenna positions that cannot be, or that disagree with a file's uvw."""
 
 import numpy as np
+from astropy.coordinates import EarthLocation
 from pyuvdata import Telescope, UVData
 from pyuvdata.utils import ECEF_from_ENU, ENU_from_ECEF
 from scipy.spatial import KDTree
@@ -25,11 +26,20 @@ _PROBE_M = 1000.0
 _NAMED = 5
 
 
-def enu_positions(telescope: Telescope) -> Floats:
-    """Return east, north and up. pyuvdata refuses all of them if one is far from the surface."""
-    centre = [each.to_value("m") for each in telescope.location.geocentric]
-    axes = ENU_from_ECEF(centre + _PROBE_M * np.eye(3), center_loc=telescope.location) / _PROBE_M
-    return np.asarray(telescope.antenna_positions @ axes)
+def enu_positions(telescope: Telescope, site: EarthLocation | None = None) -> Floats:
+    """Return east, north and up about ``site``, by default the telescope's own.
+
+    pyuvdata would refuse all of them if one were far from the surface.
+    """
+    site = telescope.location if site is None else site
+    centre = geocentric_m(site)
+    axes = ENU_from_ECEF(centre + _PROBE_M * np.eye(3), center_loc=site) / _PROBE_M
+    shift = geocentric_m(telescope.location) - centre
+    return np.asarray((telescope.antenna_positions + shift) @ axes)
+
+
+def geocentric_m(site: EarthLocation) -> Floats:
+    return np.array([each.to_value("m") for each in site.geocentric])
 
 
 def reconcile_with_uvw(
@@ -64,7 +74,7 @@ def reconcile_with_uvw(
             f"{label}: {found}. Compare both with the array's survey, and set [data] geometry to "
             'the one that is right, "uvw" or "positions", or give init --geometry'
         )
-    centre = [each.to_value("m") for each in telescope.location.geocentric]
+    centre = geocentric_m(telescope.location)
     telescope.antenna_positions = telescope.antenna_positions.astype(float)
     telescope.antenna_positions[rows] = (
         ECEF_from_ENU(implied, center_loc=telescope.location) - centre

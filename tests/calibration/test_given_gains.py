@@ -150,7 +150,7 @@ def test_reference_gains_keep_their_curves(mode):
     # The overall phase of a gain file may differ from one integration to the next.
     stored = gains * np.exp(2j * np.arange(4))[:, None, None]
     cal = gain_file(toy, stored, flags=flags)
-    settings = CalibrationSettings(mode=mode, reference_gains=cal)
+    settings = CalibrationSettings(mode=mode, reference_gains=cal, flag_outliers=False)
     observation, calibration = prepare(toy.observation, settings)
     errors = gain_errors(toy, observation, full_gains(calibration))
     assert rms(np.delete(errors, 4, axis=1)) < 1e-5

@@ -69,8 +69,8 @@ def test_a_bandpass_that_all_antennas_share_is_no_reflection(roughness):
     assert found.delays_ns.shape == (COUNT, 0) and found.log_prior == 0
 
 
-@pytest.mark.parametrize(("mode", "channels"), [("sky", 1), ("sky", 16), ("redundant", 32)])
-def test_narrow_bands_and_redundant_mode_are_not_searched(mode, channels):
+@pytest.mark.parametrize(("mode", "channels"), [("sky", 1), ("sky", 7), ("redundant", 32)])
+def test_a_few_channels_and_redundant_mode_are_not_searched(mode, channels):
     observation = simulate(mode=mode, channels=channels, times=1).observation
     ripple = np.exp(1j * np.outer(np.arange(channels), np.linspace(1.5, 3, 19)))
     observation = multiplied(observation, 1 + 0.05 * ripple)

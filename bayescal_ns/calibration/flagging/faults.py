@@ -36,11 +36,16 @@ _SPREADS = 15.0
 _LEAST_JUMP = 0.1
 """In the gain. Cable reflections and the missing sky can make smaller departures."""
 
-_WEAK = 0.4
-"""Of the median antenna's signal-to-noise ratio. Leakage between feeds is less."""
+_CLOSURE_SCATTER = 1.5
+"""An antenna's median χ² in one cell often reaches this by chance."""
 
-_FACTOR_CHI2, _FACTOR_ALONE, _LEAST_FACTOR = 20.0, 60.0, 0.02
-"""A factor on one baseline: its least χ² with twins and without, and its least size."""
+_WEAK, _RECOVERED = 0.4, 0.7
+"""Of the median antenna's signal-to-noise ratio. Leakage between feeds is below the first, and an
+antenna that is weak in part is trusted elsewhere only above the second."""
+
+_FACTOR_CHI2, _WIDER_TAILS, _LEAST_FACTOR = 20.0, 3.0, 0.02
+"""A factor on one baseline: its least χ² over its peers', the most that missing sky raises that
+by, and its least size."""
 
 _LEAST_SHARE, _LEAST_SHARE_ALONE = 0.01, 1.0
 """Of its peers' signal power, in a baseline's residual. Without twins that holds missing sky."""
@@ -57,11 +62,12 @@ _MOSTLY = 0.5
 
 @dataclass(frozen=True)
 class Fault:
-    antenna: int | None  # None for a baseline's
+    antenna: int | None  # None for a baseline's, or for interference
     name: str
     reason: str
     baselines: Ints
     cells: Bools  # (time, frequency)
+    cause: str  # under which its samples are counted
 
 
 @dataclass(frozen=True)
@@ -115,10 +121,11 @@ def find_faults(observation: Observation, residuals: Residuals) -> list[Fault]:
     network = Network.of(observation)
     if network.live(observation.good).sum() < FEWEST_ANTENNAS:
         return []
+    closure = _closure_by_antenna(observation, residuals)
     antennas = (
-        list(_of_signal(observation, network, residuals))
-        or list(_of_steps(observation, residuals))
-        or list(_of_antennas(observation, network, residuals))
+        list(_of_signal(observation, network, residuals, closure))
+        or list(_of_steps(observation, residuals, closure))
+        or list(_of_antennas(observation, residuals, closure))
     )
     # A loud baseline can drag both its antennas' gains with it.
     is_faulty = np.zeros(network.n_antennas, bool)
@@ -141,43 +148,59 @@ def _worst(scores: Floats) -> Ints:
     return np.flatnonzero(scores > max(1, _WORST * scores.max(initial=0)))
 
 
+def _closure_by_antenna(observation: Observation, of: Residuals) -> Floats:
+    """The median passes over a single bad baseline. That of a χ² of one sample is ln 2."""
+    closure = np.empty(of.departure.shape)
+    for antenna in range(of.departure.shape[2]):
+        own = of.closure[..., (observation.pairs == antenna).any(axis=1)]
+        is_enough = np.isfinite(own).sum(axis=2) >= spikes.FEWEST_TO_VOTE
+        closure[..., antenna] = np.where(is_enough, spikes.median(own, 2) / np.log(2), np.nan)
+    return closure
+
+
 def _antenna_fault(observation: Observation, antenna: int, reason: str, cells: Bools) -> Fault:
     own = np.flatnonzero((observation.pairs == antenna).any(axis=1))
-    return Fault(int(antenna), f"antenna {observation.array.names[antenna]}", reason, own, cells)
+    return Fault(
+        int(antenna),
+        f"antenna {observation.array.names[antenna]}",
+        reason,
+        own,
+        cells,
+        "faulty antenna",
+    )
 
 
-def _of_signal(observation: Observation, network: Network, of: Residuals) -> Iterator[Fault]:
+def _of_signal(
+    observation: Observation, network: Network, of: Residuals, closure: Floats
+) -> Iterator[Fault]:
     fitted = np.where(of.information > 0, sensitivity(observation, network, of.gains), np.nan)
     found, expected = fitted * np.abs(1 + of.departure), divide(of.information, fitted**2)
     lost = np.maximum(1 - found, 0) ** 2 * expected
     scores, weak = _Test(lost, _ANTENNA_CHI2, (1 - _WEAK) ** 2 * expected, False).search()
     for antenna in np.flatnonzero(scores > 1):
         cells = weak[..., antenna]
-        reason = (
-            f"it has {np.nanmedian(found[cells, antenna]):.0%} of the usual signal for its noise, "
-            "as if it were dead or its feeds were swapped"
-        )
+        if spikes.median(found[~cells, antenna], 0) < _RECOVERED:
+            cells = np.ones_like(cells)
+        share, rest = (spikes.median(each[cells, antenna], 0) for each in (found, closure))
+        cause = "it were dead or its feeds were swapped"
+        if rest > _ANTENNA_CHI2 / 2:
+            cause = "it had excess noise or another antenna's place, which no gain explains"
+        reason = f"it has {share:.0%} of the usual signal for its noise, as if {cause}"
         yield _antenna_fault(observation, antenna, reason, cells)
 
 
-def _of_steps(observation: Observation, of: Residuals) -> Iterator[Fault]:
-    steps = find_steps(of.departure, of.information, observation.span) if of.is_steady else []
+def _of_steps(observation: Observation, of: Residuals, closure: Floats) -> Iterator[Fault]:
+    # An antenna with more noise than is stated has gains that scatter more, too.
+    information = of.information / np.fmax(closure / _CLOSURE_SCATTER, 1)
+    steps = find_steps(of.departure, information, observation.span) if of.is_steady else []
     for index in _worst(np.array([step.score for step in steps])):
         step = steps[index]
         reason = f"its gain jumps by {abs(step.size):.1%} in {step.axis}"
         yield _antenna_fault(observation, step.antenna, reason, step.cells)
 
 
-def _of_antennas(observation: Observation, network: Network, of: Residuals) -> Iterator[Fault]:
-    own = [
-        np.flatnonzero((observation.pairs == antenna).any(axis=1))
-        for antenna in range(network.n_antennas)
-    ]
-    # The median passes over a single bad baseline. That of a χ² of one sample is ln 2.
-    closure = np.stack([spikes.median(of.closure[..., rows], 2) for rows in own], -1) / np.log(2)
-    closure[np.stack([np.isfinite(of.closure[..., rows]).sum(axis=2) < 3 for rows in own], -1)] = (
-        np.nan
-    )
+def _of_antennas(observation: Observation, of: Residuals, closure: Floats) -> Iterator[Fault]:
+    counts = np.bincount(observation.pairs.ravel(), minlength=closure.shape[2])
     jump = np.where(np.isfinite(closure), np.abs(of.departure) ** 2 * of.information, np.nan)
     by_gain, jumps = _Test(jump, _ANTENNA_CHI2, _LEAST_JUMP**2 * of.information, True).search()
     by_closure, scattered = _Test(closure, _ANTENNA_CHI2, 0.0, True).search()
@@ -185,7 +208,7 @@ def _of_antennas(observation: Observation, network: Network, of: Residuals) -> I
         cells = (jumps | scattered)[..., antenna]
         coherent, rest = (np.nanmean(each[cells, antenna]) for each in (jump, closure))
         reason = f"its baselines have {rest:.0f} times the usual χ², which no gain explains"
-        if coherent > rest * len(own[antenna]):
+        if coherent > rest * counts[antenna]:
             reason = "its gain jumps, in time or frequency"
         yield _antenna_fault(observation, antenna, reason, cells)
 
@@ -212,9 +235,12 @@ def _of_baselines(observation: Observation, of: Residuals) -> Iterator[Fault]:
 
 def _of_factors(observation: Observation, of: Residuals) -> Iterator[Fault]:
     """A correlator's loss spares the baselines within one board, so gains overcorrect those."""
-    scores = np.nan_to_num(of.factor_chi2) / np.where(of.is_alone, _FACTOR_ALONE, _FACTOR_CHI2)
+    # Missing sky that no twin takes out has wider tails than noise.
+    tails = np.where(of.is_alone, np.clip(of.factor_usual - 1, 1, _WIDER_TAILS), 1)
+    scores = np.nan_to_num(of.factor_chi2 / (_FACTOR_CHI2 * tails * np.fmax(of.factor_usual, 1)))
     scores[np.abs(of.factor) * np.sqrt(np.fmin(of.loudness, 1)) < _LEAST_FACTOR] = 0
     scores[_shortest_alone(observation, of)] = 0
+    scores[of.is_alone & (np.abs(of.factor) > 1)] = 0  # more likely a sky that the model lacks
     cells = np.ones(observation.good.shape[:2], bool)
     for index in np.flatnonzero(scores > max(1, scores.max() / 2)):
         reason = f"its gain differs by {abs(of.factor[index]):.1%} from that of its two antennas"
@@ -223,7 +249,16 @@ def _of_factors(observation: Observation, of: Residuals) -> Iterator[Fault]:
 
 def baseline_fault(observation: Observation, baseline: int, reason: str, cells: Bools) -> Fault:
     first, second = (observation.array.names[each] for each in np.sort(observation.pairs[baseline]))
-    return Fault(None, f"baseline {first}–{second}", reason, np.array([baseline]), cells)
+    return Fault(
+        None, f"baseline {first}–{second}", reason, np.array([baseline]), cells, "faulty baseline"
+    )
+
+
+def interference(observation: Observation, cells: Bools) -> Fault:
+    reason = "their residuals are far above those of the cells beside them, as from interference"
+    return Fault(
+        None, "all baselines", reason, np.arange(len(observation.pairs)), cells, "interference"
+    )
 
 
 def flag_faults(observation: Observation, faults: list[Fault]) -> Observation:
@@ -231,8 +266,7 @@ def flag_faults(observation: Observation, faults: list[Fault]) -> Observation:
     bad = np.zeros_like(observation.good)
     for fault in faults:
         bad[..., fault.baselines] |= fault.cells[..., None]
-    kind = "baseline" if all(fault.antenna is None for fault in faults) else "antenna"
-    return flag(observation, bad, f"faulty {kind}")
+    return flag(observation, bad, faults[0].cause) if faults else observation
 
 
 def describe(faults: list[Fault], observation: Observation) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """Interference that the files leave unflagged.
 
-Only amplitudes are compared, so that the tests need no absolute phases.
+Until there are gains only amplitudes are compared, so that no absolute phases are needed.
 """
 
 import numpy as np
@@ -30,6 +30,9 @@ _ABOVE_NOISE = 25
 """A sample's least χ²: 5σ at the stated noise level."""
 _ABOVE_OWN = 50
 """Times the baseline's own median χ², as one that is never quite redundant is not interference."""
+_OUTBURST, _OUTBURST_CHANCE, _FEWEST_KINDS = 2.5, 60.0, 12
+"""A cell's median residual power must exceed its neighbours' by the first, plus the second over
+the number of distinct baselines. With fewer than the third, the sky's own scatter is too large."""
 
 
 def auto_spikes(autos: Floats) -> Bools:
@@ -125,3 +128,29 @@ def redundancy_outliers(observation: Observation, gains: Complexes) -> Bools:
         own = np.where(observation.good[..., suspects], misfit[..., suspects], np.nan)
         found[..., suspects] &= own > _ABOVE_OWN * spikes.series_median(own)
     return found | spoilt[..., None]
+
+
+def outbursts(observation: Observation, gains: Complexes) -> Bools:
+    """Return the cells (time, frequency) whose residuals stand far above their neighbours'.
+
+    Interference is as redundant as the sky, and may be no brighter. But the missing sky's power
+    changes slowly, and the median over many groups hardly scatters.
+    """
+    mean, weight = group_averages(observation, gains)
+    weight *= observation.model_good & observation.in_fit
+    n_kinds = len(np.unique(_kinds(observation.vectors)[ever(weight > 0)]))
+    if n_kinds < _FEWEST_KINDS:
+        return np.zeros(weight.shape[:2], bool)
+    model = observation.model
+    # The bandpass is not known yet, so each cell gets its own scale.
+    overlap = (weight * (mean * model.conj()).real).sum(axis=2)
+    scale = divide(overlap, (weight * power(model)).sum(axis=2))
+    chi2 = np.where(weight > 0, weight * power(mean - scale[..., None] * model), np.nan)
+    is_tested = np.count_nonzero(weight, axis=2) >= ever(weight > 0).sum() / 2
+    level = spikes.median(chi2 / np.fmax(spikes.series_median(chi2), 1), 2)
+    level[~is_tested] = np.nan
+    limit = _OUTBURST + _OUTBURST_CHANCE / n_kinds
+    beside = spikes.running_median(level, FREQUENCY)
+    beside[:, [0, -1]] *= limit  # a band's ends may rise steeply
+    found = level > limit * np.fmin(spikes.running_low(level, TIME), beside)
+    return np.asarray(found & (spikes.median(chi2, 2) > limit * np.log(2)))

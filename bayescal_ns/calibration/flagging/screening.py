@@ -45,7 +45,8 @@ class Residuals:
     information: Floats  # (time, frequency, antenna): one over its variance
     closure: Floats  # (time, frequency, baseline): the χ² that no departure explains
     factor: Complexes  # (baseline,): the part of that which is one factor on all its data, less 1
-    factor_chi2: Floats  # (baseline,): that part's χ², over the usual one
+    factor_chi2: Floats  # (baseline,): that part's χ²
+    factor_usual: Floats  # (baseline,): the mean of that among its peers
     signal: Floats  # (baseline,): the power of its peers' data, in the same units
     loudness: Floats  # (baseline,): its own data's power over theirs
     is_alone: Bools  # (baseline,): its residual holds the missing sky
@@ -145,7 +146,8 @@ class Screen:
             information=information,
             closure=closure,
             factor=divide(overlap, norm),
-            factor_chi2=coherent / np.fmax(peers, 1),
+            factor_chi2=coherent,
+            factor_usual=peers,
             signal=signal / usual,
             loudness=loudness,
             is_alone=self._is_alone,

@@ -53,6 +53,16 @@ def running_median(values: Floats, axis: int, width: int = _WINDOW) -> Floats:
     return medians.take(np.clip(np.arange(length) - width // 2, 0, length - width), axis)
 
 
+def running_low(values: Floats, axis: int) -> Floats:
+    """Return the lower tercile of the nearest entries, which is the least of two or three."""
+    length = values.shape[axis]
+    width = min(_WINDOW, length)
+    ordered = np.sort(sliding_window_view(values, width, axis=axis), axis=-1)
+    rank = np.maximum(np.sum(~np.isnan(ordered), axis=-1, keepdims=True) - 1, 0) // 3
+    lows = np.take_along_axis(ordered, rank, -1)[..., 0]
+    return lows.take(np.clip(np.arange(length) - width // 2, 0, length - width), axis)
+
+
 def _pooled(values: Floats, kinds: Ints) -> Floats:
     """Raise each series' value to that of similar ones, since its own may be low by chance."""
     known = np.isfinite(values)

@@ -24,6 +24,8 @@ _LEAST_CHI2 = 25.0
 """Noise gives one block this once in e²⁵, and an array has at most a few million blocks."""
 _CLEAR = 5.0
 """Times the Δχ² of the next block. Ripples and smooth errors give many blocks nearly the same."""
+_LN_CHANCES = 14.0
+"""Of the number of blocks in an array that are independent, over the rate of false steps."""
 _MOST_BLOCKS = 2
 """Of one antenna at once."""
 _LEAST_STEP, _DRIFT_PER_S, _MOST_DRIFT = 0.01, 1e-4, 0.2
@@ -49,6 +51,7 @@ class _Blocks:
     """The best block of each series, and those that follow once it is fitted."""
 
     chi2: Floats  # (block, series)
+    left: Floats  # (block, series): the χ² that remains
     size: Complexes  # (series,)
     inside: Bools  # (series, sample)
 
@@ -92,10 +95,14 @@ def _in_frequency(values: Complexes, weights: Floats, span: Span) -> Iterator[St
     # Many antennas may have a step, so what is usual is taken from their second blocks.
     limit = _limit(found.chi2[1], weights, len(modes) - modes.shape[1])
     is_clear = found.chi2[:-1] > np.maximum(limit, _CLEAR * found.chi2[1:])
-    is_clear[1:] &= np.count_nonzero(weights, axis=1) >= modes.shape[1] + 2 * _SPARE_CHANNELS
+    # Fisher's test against what is left, for gains that are rough in every channel.
+    freedom = np.count_nonzero(weights, axis=1) - modes.shape[1] - np.c_[1 : _MOST_BLOCKS + 1]
+    is_clear &= freedom >= _SPARE_CHANNELS - 1
+    is_clear &= found.chi2[:-1] > found.left[:-1] * np.expm1(_LN_CHANCES / freedom.clip(1))
     for antenna in np.flatnonzero(is_clear.any(axis=0) & (np.abs(found.size) > _LEAST_STEP)):
         explained = found.chi2[: is_clear[:, antenna].argmax() + 1, antenna].sum()
-        if explained > _of_best_ripple(values[antenna], weights[antenna], modes, span.freqs_hz):
+        ripple = _of_best_ripple(values[antenna], weights[antenna], modes, span.freqs_hz)
+        if explained > ripple + limit / 2:
             inside, size = _faulty_side(found, antenna, weights[antenna] > 0)
             cells = np.broadcast_to(inside, (len(span.times_jd), len(inside)))
             yield Step(int(antenna), found.chi2[0, antenna] / limit, size, cells, "frequency")
@@ -112,7 +119,7 @@ def _best_blocks(values: Complexes, weights: Floats, modes: Floats, count: int) 
     root, bases = np.sqrt(weights), weighted_modes(modes, weights)
     residual = root * values
     residual -= (bases @ (bases.mT @ residual[..., None]))[..., 0]
-    chi2, sizes, blocks = [], [], []
+    chi2, left, sizes, blocks = [], [], [], []
     for _ in range(count):
         parts = chunks(len(root), root.shape[1] ** 2)
         inside = np.concatenate([_best_block(residual[at], root[at], bases[at]) for at in parts])
@@ -123,9 +130,10 @@ def _best_blocks(values: Complexes, weights: Floats, modes: Floats, count: int) 
         overlap = (block * residual).sum(axis=1, keepdims=True)
         residual, bases = residual - overlap * block, np.dstack([bases, block])
         chi2.append(np.abs(overlap[:, 0]) ** 2)
+        left.append((np.abs(residual) ** 2).sum(axis=1))
         sizes.append(divide(overlap, norm)[:, 0])
         blocks.append(inside)
-    return _Blocks(np.array(chi2), sizes[0], blocks[0])
+    return _Blocks(np.array(chi2), np.array(left), sizes[0], blocks[0])
 
 
 def _best_block(residual: Complexes, root: Floats, bases: Floats) -> Bools:

@@ -9,7 +9,7 @@ from pyuvdata import Telescope
 from pyuvdata.telescopes import known_telescopes
 from pyuvdata.utils.io import ms as subtables
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.observation.positions import geocentric_m
 
 _NEAR_SITE_M = 11e3
 """A site with no antenna this near is that of a namesake, or was never filled in."""
@@ -34,7 +34,7 @@ def read_telescope(path: str, history: str, notes: list[str]) -> Telescope:
     telescope.Nants = len(names)
     telescope.antenna_names = names
     telescope.antenna_numbers = antennas["antenna_numbers"]
-    telescope.antenna_positions = positions - _geocentric_m(site)
+    telescope.antenna_positions = positions - geocentric_m(site)
     telescope.antenna_diameters = antennas["antenna_diameters"]
     telescope.mount_type = antennas["antenna_mount"]
     telescope.Nfeeds = feeds["Nfeeds"]
@@ -50,11 +50,7 @@ def _known_site(observation: dict[str, Any], antennas: dict[str, Any]) -> EarthL
     # Offline, pyuvdata knows some names but not their sites, and raises KeyError.
     with suppress(KeyError):
         site = subtables.get_ms_telescope_location(tb_ant_dict=antennas, obs_dict=observation)
-        distances = np.linalg.norm(antennas["antenna_positions"] - _geocentric_m(site), axis=1)
+        distances = np.linalg.norm(antennas["antenna_positions"] - geocentric_m(site), axis=1)
         if distances.min() < _NEAR_SITE_M:
             return site
     return None
-
-
-def _geocentric_m(site: EarthLocation) -> Floats:
-    return np.array([part.to_value("m") for part in site.geocentric])

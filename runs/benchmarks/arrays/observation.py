@@ -6,12 +6,19 @@ from pyuvdata import UVData
 from arrays import signal_chain, sky
 from arrays.cases import DATA, MODEL, REFLECTIONS, TRUE_GAINS, Setup
 from arrays.gain_files import write_gains
-from arrays.instrument import DIAMETER_M, as_built, central_antennas, empty_observation
+from arrays.instrument import (
+    DIAMETER_M,
+    SNAPSHOT,
+    Sampled,
+    as_built,
+    central_antennas,
+    empty_observation,
+)
 from arrays.visibilities import observe
 from bayescal_ns.arrays import Complexes
 
 
-def write_observation(setup: Setup) -> None:
+def write_observation(setup: Setup, at: Sampled = SNAPSHOT) -> None:
     """Write the true gains last, so that their file marks a finished observation."""
     sky_rng, gain_rng, noise_rng, dish_rng = np.random.default_rng(setup.seed).spawn(4)
     antennas = central_antennas(setup.n_antennas)
@@ -20,18 +27,18 @@ def write_observation(setup: Setup) -> None:
     if setup.one_index:
         skies = [tuple(map(sky.with_one_index, pair)) for pair in skies]
     true_jy, model_jy = (
-        observe(sources, *dish) + observe(diffuse, *dish, sky.DIFFUSE_REACH_M)
+        observe(sources, *dish, at=at) + observe(diffuse, *dish, sky.DIFFUSE_REACH_M, at)
         for sources, diffuse, dish in zip(*skies, dishes, strict=True)
     )
     if setup.mismatch:
         true_jy += signal_chain.coupling(true_jy, dishes[0][0], setup.mismatch)
-    reflections = signal_chain.reflections(setup, gain_rng)
-    gains = signal_chain.bandpasses(setup, gain_rng) * reflections
+    reflections = signal_chain.reflections(setup, gain_rng, at)
+    gains = signal_chain.bandpasses(setup, gain_rng, at) * reflections
 
     folder = setup.folder
     folder.mkdir(parents=True, exist_ok=True)
-    observation = empty_observation(antennas)
-    fill(observation, signal_chain.correlate(true_jy, gains, noise_rng), "uncalib")
+    observation = empty_observation(antennas, at)
+    fill(observation, signal_chain.correlate(true_jy, gains, noise_rng, at.channel_hz), "uncalib")
     observation.write_uvh5(folder / DATA, clobber=True)
     fill(observation, model_jy, "Jy")
     observation.write_uvh5(folder / MODEL, clobber=True)

@@ -1,0 +1,1 @@
+"""Observations with one fault each, and whether a run then gives wrong gains in silence."""
