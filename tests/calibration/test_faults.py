@@ -123,3 +123,59 @@ def test_flag_outliers_turns_it_off():
     toy, settings = observe("sky")
     flipped = multiplied(toy.observation, 0, LATE, -1)
     assert prepare(flipped, replace(settings, flag_outliers=False))[0].good.all()
+
+
+def faded(toy, baselines, cells, kept):
+    """Scale the signal and leave the noise, as a broken cable does and a low gain does not."""
+    observation = toy.observation
+    first, second = observation.pairs.T
+    signal = toy.gains[..., first] * toy.gains[..., second].conj() * toy.sky[..., observation.group]
+    data = observation.visibilities.copy()
+    data[cells] -= ((1 - kept) * signal * baselines)[cells]
+    return replace(observation, visibilities=data)
+
+
+@pytest.mark.parametrize("array", ARRAYS)
+@pytest.mark.parametrize(("cells", "kept"), [(EVERYWHERE, 0.1), (LATE, 0.0), (HIGH, 0.0)])
+def test_an_antenna_is_flagged_where_it_has_lost_its_signal(array, cells, kept):
+    toy, settings = observe(array, noise=0.1)
+    own = toys.touching(toy.observation, 4)
+    observation, calibration = prepare(faded(toy, own, cells, kept), settings)
+    assert not observation.good[cells][..., own].any()
+    assert observation.good[..., ~own].mean() > 0.97
+    if cells is EVERYWHERE:
+        assert any("A4" in note and "swapped" in note for note in calibration.notes)
+    else:
+        assert observation.good[:3, :8][..., own].mean() > 0.8
+
+
+@pytest.mark.parametrize("array", ARRAYS)
+def test_a_low_gain_with_low_noise_is_no_fault(array):
+    gains = observe(array)[0].gains.copy()
+    gains[..., 4] *= 0.1
+    toy, settings = observe(array, noise=0.1, gains=gains)
+    assert prepare(toy.observation, settings)[0].good.all()
+
+
+@pytest.mark.parametrize("array", ["sky", "scattered"])
+@pytest.mark.parametrize("cells", [EVERYWHERE, HIGH])
+def test_a_board_that_loses_signal_leaves_no_sample_that_gains_get_wrong(array, cells):
+    toy, settings = observe(array, missing=0.0, ripple=0.0)
+    on_board = (toy.observation.pairs // 3 == 1).sum(axis=1)
+    observation, _ = prepare(faded(toy, on_board == 1, cells, 0.94), settings)
+    assert not observation.good[cells][..., on_board == 2].any()
+    assert observation.good[..., on_board == 0].mean() > 0.99
+
+
+@pytest.mark.parametrize("array", ARRAYS)
+def test_interference_that_is_fainter_than_the_sky_is_found_in_the_residuals(array):
+    toy, settings = observe(array, missing=0.02, ripple=0.0)
+    observation = toy.observation
+    first, second = observation.pairs.T
+    products = (toy.gains[..., first] * toy.gains[..., second].conj())[2]
+    paths = observation.vectors[observation.group, 0] / 299792458
+    data = observation.visibilities.copy()
+    data[2] += 0.15 * products * np.exp(2j * np.pi * np.outer(observation.span.freqs_hz, paths))
+    found, _ = prepare(replace(observation, visibilities=data), settings)
+    assert not found.good[2].any() and np.delete(found.good, 2, axis=0).all()
+    assert set(found.flagged) == {"interference"}

@@ -33,6 +33,8 @@ _ABOVE_OWN = 50
 _OUTBURST, _OUTBURST_CHANCE, _FEWEST_KINDS = 2.5, 60.0, 12
 """A cell's median residual power must exceed its neighbours' by the first, plus the second over
 the number of distinct baselines. With fewer than the third, the sky's own scatter is too large."""
+_TRUSTED = 6.0
+"""Times a cell's median χ², which one sample of noise in 64 exceeds."""
 
 
 def auto_spikes(autos: Floats) -> Bools:
@@ -141,11 +143,14 @@ def outbursts(observation: Observation, gains: Complexes) -> Bools:
     n_kinds = len(np.unique(_kinds(observation.vectors)[ever(weight > 0)]))
     if n_kinds < _FEWEST_KINDS:
         return np.zeros(weight.shape[:2], bool)
-    model = observation.model
-    # The bandpass is not known yet, so each cell gets its own scale.
-    overlap = (weight * (mean * model.conj()).real).sum(axis=2)
-    scale = divide(overlap, (weight * power(model)).sum(axis=2))
-    chi2 = np.where(weight > 0, weight * power(mean - scale[..., None] * model), np.nan)
+    # The bandpass is not known yet, so each cell gets its own scale. The second fit is proof
+    # against one antenna's fault, which would otherwise show on every baseline.
+    model, trusted = observation.model, weight
+    for _ in range(2):
+        overlap = (trusted * (mean * model.conj()).real).sum(axis=2)
+        scale = divide(overlap, (trusted * power(model)).sum(axis=2))
+        chi2 = np.where(weight > 0, weight * power(mean - scale[..., None] * model), np.nan)
+        trusted = weight * (chi2 <= _TRUSTED * spikes.median(chi2, 2)[..., None])
     is_tested = np.count_nonzero(weight, axis=2) >= ever(weight > 0).sum() / 2
     level = spikes.median(chi2 / np.fmax(spikes.series_median(chi2), 1), 2)
     level[~is_tested] = np.nan

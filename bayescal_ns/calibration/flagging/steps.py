@@ -34,6 +34,10 @@ _SPARE_CHANNELS = 4
 """Beyond the smooth modes. With fewer, any misfit is one block or two."""
 _BANDS = 1, 4
 """A step in time is sought in the whole band, and in each quarter."""
+_FEWEST_DIFFERENCES = 5
+"""The median of so many passes over both edges of a block."""
+_LARGER_SIDE = 0.75
+"""A side with more than this share of the samples is kept, whatever it has lost."""
 _TRIALS_PER_DELAY = 4
 
 
@@ -68,6 +72,7 @@ def find_steps(departure: Complexes, information: Floats, span: Span) -> list[St
 
 def _in_time(changes: Complexes, information: Floats, span: Span) -> Iterator[Step]:
     n_times, n_channels, _ = changes.shape
+    information = information / _roughness(changes, information)
     drift = min(_DRIFT_PER_S * SECONDS_PER_DAY * np.ptp(span.times_jd), _MOST_DRIFT)
     bands = (band for n in _BANDS for band in np.array_split(np.arange(n_channels), n))
     best: dict[int, Step] = {}
@@ -82,6 +87,14 @@ def _in_time(changes: Complexes, information: Floats, span: Span) -> Iterator[St
             if antenna not in best or scores[antenna] > best[antenna].score:
                 best[antenna] = Step(int(antenna), scores[antenna], size, cells, "time")
     yield from best.values()
+
+
+def _roughness(changes: Complexes, information: Floats) -> Floats:
+    """Return how far each (frequency, antenna) scatters beyond its stated variance, or one."""
+    pairs = divide(information[1:] * information[:-1], information[1:] + information[:-1])
+    chi2 = np.where(pairs > 0, pairs * np.abs(np.diff(changes, axis=0)) ** 2, np.nan)
+    is_known = np.count_nonzero(pairs, axis=0) >= _FEWEST_DIFFERENCES
+    return np.where(is_known, np.fmax(spikes.median(chi2, 0), 1), 1)
 
 
 def _in_frequency(values: Complexes, weights: Floats, span: Span) -> Iterator[Step]:
@@ -167,9 +180,10 @@ def _of_best_ripple(values: Complexes, weights: Floats, modes: Floats, freqs_hz:
 
 
 def _faulty_side(found: _Blocks, series: int, has_data: Bools) -> tuple[Bools, complex]:
-    """One edge has two sides: take the one that lost signal, or else the smaller."""
+    """One edge has two sides: take the smaller, or if they are alike the one that lost signal."""
     inside, size = found.inside[series], complex(found.size[series])
     edges = np.count_nonzero(np.diff(inside[has_data]))
-    is_loss = abs(size.real) > abs(size.imag)
-    is_other = size.real > 0 if is_loss else inside[has_data].mean() > 0.5
+    share = inside[has_data].mean()
+    is_loss = abs(size.real) > abs(size.imag) and max(share, 1 - share) <= _LARGER_SIDE
+    is_other = size.real > 0 if is_loss else share > 0.5
     return (~inside, -size) if edges == 1 and is_other else (inside, size)
