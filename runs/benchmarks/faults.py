@@ -10,10 +10,8 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-import numpy as np
 from faulty import clean
-from faulty.kinds import KINDS
-from faulty.trial import Outcome, calibrate
+from faulty.trial import Outcome, calibrate, draw
 
 
 def outcome_of(scene: clean.Scene) -> Outcome:
@@ -30,13 +28,10 @@ def show(seed: int, title: str, outcome: Outcome) -> None:
 
 
 def faulty(seed: int) -> str:
-    rng = np.random.default_rng(seed)
-    scene = clean.bright(seed // 2) if seed % 2 else clean.realistic(seed // 2 % clean.N_REALISTIC)
-    kind = KINDS[seed // 2 % len(KINDS)]
-    injected = kind(scene, rng)
+    scene, kind, injected = draw(seed)
     outcome = outcome_of(scene)
     verdict = outcome.verdict(injected.cause)
-    show(seed, f"{verdict}: {kind.__name__}, {injected.what}", outcome)
+    show(seed, f"{verdict}: {kind}, {injected.what}", outcome)
     return verdict
 
 

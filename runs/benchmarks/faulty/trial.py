@@ -13,7 +13,8 @@ from bayescal_ns.observation.messages import quiet
 from bayescal_ns.pipeline.init import init
 from bayescal_ns.results.apply import apply
 from bayescal_ns.results.finished import Finished
-from faulty.clean import Scene
+from faulty.clean import N_REALISTIC, Scene, bright, realistic
+from faulty.kinds import KINDS, Injected
 
 LIMIT = 3.0
 """In stated errors."""
@@ -33,6 +34,13 @@ class Outcome:
         if self.said and re.search(cause, self.said):
             return "named"
         return "WRONG CAUSE" if self.said else "SILENT"
+
+
+def draw(seed: int) -> tuple[Scene, str, Injected]:
+    """Return a scene with a fault in it, and the name of its kind."""
+    scene = bright(seed // 2) if seed % 2 else realistic(seed // 2 % N_REALISTIC)
+    kind = KINDS[seed // 2 % len(KINDS)]
+    return scene, kind.__name__, kind(scene, np.random.default_rng(seed))
 
 
 def calibrate(scene: Scene, folder: Path) -> Outcome:
