@@ -21,6 +21,7 @@ def outcome_of(scene: clean.Scene) -> Outcome:
 
 def show(seed: int, title: str, outcome: Outcome) -> None:
     figures = f"worst {outcome.worst:.1f}σ, {outcome.beyond:.1%} beyond, {outcome.kept:.0%} kept"
+    figures += f", flux scale {outcome.scale:.3f}"
     said = [*outcome.flags[:3], *filter(None, [outcome.said])]
     print(
         f"{seed:3d} {title}; {figures}", *(each[:230] for each in said), sep="\n      ", flush=True

@@ -238,7 +238,10 @@ def _of_factors(observation: Observation, of: Residuals) -> Iterator[Fault]:
     # Missing sky that no twin takes out has wider tails than noise.
     tails = np.where(of.is_alone, np.clip(of.factor_usual - 1, 1, _WIDER_TAILS), 1)
     scores = np.nan_to_num(of.factor_chi2 / (_FACTOR_CHI2 * tails * np.fmax(of.factor_usual, 1)))
-    scores[np.abs(of.factor) * np.sqrt(np.fmin(of.loudness, 1)) < _LEAST_FACTOR] = 0
+    # That sky also pulls on the gains, which can set true twins apart by as much.
+    of_sky = np.abs(of.factor) * np.sqrt(1 - 1 / np.fmax(of.factor_usual, 1))
+    least = np.fmax(_LEAST_FACTOR, spikes.median(of_sky[of.is_alone & (of.factor != 0)], 0))
+    scores[np.abs(of.factor) * np.sqrt(np.fmin(of.loudness, 1)) < least] = 0
     scores[_shortest_alone(observation, of)] = 0
     scores[of.is_alone & (np.abs(of.factor) > 1)] = 0  # more likely a sky that the model lacks
     cells = np.ones(observation.good.shape[:2], bool)

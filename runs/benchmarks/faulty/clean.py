@@ -1,6 +1,6 @@
 """The observations that faults are put into."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from arrays.cases import DATA, MODEL, TRUE_GAINS, Setup
@@ -23,6 +23,7 @@ class Scene:
     data: UVData
     model: UVData
     truth: Complexes  # (row, channel): what the raw data must be divided by; zero if nothing serves
+    has_true_scale: bool = True  # a model with errors of its own sets another flux scale
 
     @classmethod
     def of(cls, data: UVData, model: UVData, gains: UVCal) -> "Scene":
@@ -83,7 +84,8 @@ def realistic(number: int) -> Scene:
 
         write_observation(setup, at)
     data, model = (UVData.from_file(setup.folder / name) for name in (DATA, MODEL))
-    return Scene.of(data, model, UVCal.from_file(setup.folder / TRUE_GAINS))
+    scene = Scene.of(data, model, UVCal.from_file(setup.folder / TRUE_GAINS))
+    return replace(scene, has_true_scale=False)
 
 
 def bright(seed: int) -> Scene:

@@ -26,6 +26,7 @@ class Outcome:
     worst: float = np.inf  # the rms of error over stated error, on the worst antenna's baselines
     beyond: float = 0.0  # the share of the unflagged samples that lie beyond the limit
     kept: float = 0.0  # the share of the samples that are unflagged
+    scale: float = 1.0  # the one flux scale that is taken out first
     flags: tuple[str, ...] = ()  # the run's notes on what it flagged
 
     def verdict(self, cause: str) -> str:
@@ -60,7 +61,9 @@ def calibrate(scene: Scene, folder: Path) -> Outcome:
         gains = UVCal.from_file(run.write_gains(folder / "gains.calh5", for_data=data))
     used = ~calibrated.flag_array[..., 0] & scene.is_cross
     with np.errstate(all="ignore"):
-        error = np.abs(calibrated.data_array[..., 0] / scene.values * scene.truth - 1)
+        left = calibrated.data_array[..., 0] / scene.values * scene.truth
+    scale = 1.0 if scene.has_true_scale else float(np.median(np.abs(left[used])))
+    error = np.abs(left / scale - 1)
     times = locate(scene.data.time_array, gains.time_array)
     stated = np.hypot(*(gains.quality_array[ends, :, times, 0] for ends in scene.ends))
     ratio = np.where(used, error / np.where(used, stated, 1), 0)
@@ -73,5 +76,6 @@ def calibrate(scene: Scene, folder: Path) -> Outcome:
         worst=float(np.sqrt(np.max(squares / np.maximum(counts, 1)))),
         beyond=float(np.mean(ratio[used] > LIMIT)),
         kept=float(used.sum() / (scene.is_cross.sum() * used.shape[1])),
+        scale=scale,
         flags=tuple(note for note in notes if note.startswith("flagged")),
     )
