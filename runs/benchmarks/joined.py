@@ -6,7 +6,7 @@ measure afresh.
 
 import argparse
 
-from nights import hours, sizes, windows
+from nights import cadence, hours, sizes, windows
 from threadpoolctl import threadpool_limits
 
 CASES = {
@@ -15,6 +15,7 @@ CASES = {
     "depth": hours.depth,
     "band": sizes.band,
     "files": sizes.files,
+    "cadence": cadence.main,
 }
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A night of one-integration files, with its truth."""
+"""A night of short files, with its truth."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,7 +34,7 @@ class Night:
         return [str(self.folder / "obs*.uvh5"), "--model", str(self.folder / "model*.uvh5")]
 
 
-def night(setup: Setup, at: Sampled, drift_per_hour: float = 0.0, repeats: int = 1) -> Night:
+def night(setup: Setup, at: Sampled, drift_per_hour: float = 0.0, repeats: int = 1, per_file: int = 1) -> Night:
     """Each antenna's ln |g| drifts at its own rate, of that rms. The skies are kept for reuse.
 
     Each integration has the noise of the mean of ``repeats``.
@@ -57,13 +57,15 @@ def night(setup: Setup, at: Sampled, drift_per_hour: float = 0.0, repeats: int =
 
     folder = OUTPUT / f"{setup.name}-{drift_per_hour:g}-{repeats}"
     folder.mkdir(exist_ok=True)
-    for time in range(len(at.times_jd)):
-        observation = empty_observation(antennas, Sampled(at.freqs_hz, at.times_jd[[time]]))
+    for number, times in enumerate(np.arange(len(at.times_jd)).reshape(-1, per_file)):
+        observation = empty_observation(antennas, Sampled(at.freqs_hz, at.times_jd[times]))
         observation.nsample_array[:] = repeats
         width_hz = repeats * at.channel_hz
-        raw = signal_chain.correlate(true_jy[[time]], gains[..., time], noise_rng, width_hz)
-        for kind, values, units in ("obs", raw, "uncalib"), ("model", model_jy[[time]], "Jy"):
-            if not (path := folder / f"{kind}{time:03d}.uvh5").exists():
+        raw = np.concatenate(
+            [signal_chain.correlate(true_jy[[t]], gains[..., t], noise_rng, width_hz) for t in times]
+        )
+        for kind, values, units in ("obs", raw, "uncalib"), ("model", model_jy[times], "Jy"):
+            if not (path := folder / f"{kind}{number:03d}.uvh5").exists():
                 fill(observation, values, units)
                 observation.write_uvh5(path)
     return Night(folder, at, np.array(list(antennas.values())), gains, true_jy)
@@ -76,6 +78,6 @@ def of_skycal(observed: Night) -> Complexes:
         for path in sorted(observed.folder.glob("obs*.uvh5")):
             model = path.with_name(path.name.replace("obs", "model"))
             gains = peers.sky_calibration(peers.read(path), peers.read(model), dt=INTEGRATION_S)
-            solved.append([gains[key][0] for key in sorted(gains)])
-        np.save(kept, np.stack(solved, axis=-1))
+            solved.append([gains[key].T for key in sorted(gains)])
+        np.save(kept, np.concatenate(solved, axis=-1))
     return np.load(kept)
