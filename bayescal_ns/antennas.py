@@ -35,5 +35,15 @@ def find_antenna(entry: int | str, numbers: Sequence[int], names: Sequence[str])
     return Meant(row, remark, False)
 
 
+def find_feed(
+    entry: int | str, numbers: Sequence[int], names: Sequence[str]
+) -> tuple[Meant, str] | None:
+    """Return the antenna and the letter of an entry such as "12n", whose digits are a number."""
+    if not (parts := re.fullmatch(r"(.+?)\s*([enxyrl])", str(entry).strip(), re.IGNORECASE)):
+        return None
+    meant = find_antenna(int(parts[1]) if parts[1].isdecimal() else parts[1], numbers, names)
+    return (meant, parts[2].lower()) if meant else None
+
+
 def _integers_in(name: str) -> list[int]:
     return [int(digits) for digits in re.findall(r"\d+", name)]

@@ -171,6 +171,7 @@ class Run(Evidences):
         for_data: "_Path | UVData | Iterable[_Path | UVData]" = (),
         hold_s: float = 0.0,
         overwrite: bool = False,
+        quality: str = "error",
     ) -> Path:
         """Write the gains for other programs, and return the path.
 
@@ -178,6 +179,7 @@ class Run(Evidences):
         ----------
         output
             A name that ends in .calh5 or .calfits, or in .bcal, .cal or .ms for a CASA table.
+            With ``{stem}``, a raw file's name less its suffix, there is one for each.
         model
             A name from ``models``; by default each fit's best.
         average
@@ -188,6 +190,8 @@ class Run(Evidences):
             Use a gain this many seconds before and after its integration.
         overwrite
             Replace a file that exists.
+        quality
+            What the quality arrays hold: each gain's "error", or "chi2" as hera_cal expects.
         """
         from bayescal_ns.results.gain_file import write_gains
 
@@ -199,6 +203,7 @@ class Run(Evidences):
             average=average,
             hold_s=hold_s,
             overwrite=overwrite,
+            quality=quality,
         )
 
     def gain_draws(

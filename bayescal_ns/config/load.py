@@ -110,6 +110,8 @@ def _parse(source: Mapping[str, Any], folder: Path) -> Config:
         data,
         visibilities=matching(data.visibilities, "data.visibilities"),
         model=matching(data.model, "data.model"),
+        flags=matching(data.flags, "data.flags"),
+        antenna_status=matching(data.antenna_status, "data.antenna_status"),
     )
     if not (built["data"].model or built["sky"].known):
         raise BayesCalError("data.model: missing; name the model visibilities, or set sky.known")
@@ -179,6 +181,11 @@ def _check_across_sections(config: Config) -> None:
         raise BayesCalError(
             "sky.covariance: joining, wide_field, and errors of each baseline or sample need the "
             "local form; remove it"
+        )
+    if config.data.average_s and not (config.calibration.join and config.calibration.mode == "sky"):
+        raise BayesCalError(
+            'data.average_s: only a joined job in sky mode averages; set calibration.mode = "sky" '
+            "and join = true, or remove it"
         )
     if config.calibration.mode == "redundant" and config.error_kinds >= {"baseline", "sample"}:
         raise BayesCalError(

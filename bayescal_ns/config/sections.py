@@ -60,6 +60,10 @@ class DataSettings:
     data_column: str | None = None
     model_column: str | None = None
     geometry: Geometry | None = None
+    flags: tuple[Path, ...] = ()
+    antenna_status: tuple[Path, ...] = ()
+    exclude_jd: tuple[tuple[float, float], ...] = ()
+    average_s: Positive | None = None
 
     def __post_init__(self) -> None:
         if not self.visibilities:
@@ -70,8 +74,9 @@ class DataSettings:
             raise BayesCalError("model_column needs model; name the Measurement Set there too")
         for name in ("frequency_mhz", "baseline_m", "time_jd"):
             _check_range(name, getattr(self, name))
-        for limits in self.exclude_mhz:
-            _check_range("exclude_mhz", limits)
+        for name in ("exclude_mhz", "exclude_jd"):
+            for limits in getattr(self, name):
+                _check_range(name, limits)
 
 
 @dataclass(frozen=True)

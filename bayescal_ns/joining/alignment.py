@@ -113,14 +113,18 @@ class Gauge:
         return fill_gaps(departure, is_known, freqs_hz).T, rests[0] + 1j * rests[1]
 
 
-def _reference_gains(fit: FitRecord) -> Complexes:
-    """Return the mean H times the reference, as (frequency, antenna); zero where unknown."""
+def full_gains(fit: FitRecord, curves: Floats) -> Complexes:
+    """Return the mean H times the gains of (curve, frequency), by antenna; zero where unknown."""
     good = fit.relative_good
     if fit.mode == "sky":
         good = np.broadcast_to(good.any(axis=(0, 1)), good.shape)
     relative = divide((fit.relative * good).sum(axis=0), good.sum(axis=0))
-    amplitude = fit.amplitude_basis @ fit.reference_amplitude
-    return relative * np.exp(amplitude + 1j * fit.phase_basis @ fit.reference_phase).T
+    amplitudes, phases = np.split(curves, [fit.amplitude_basis.shape[1]])
+    return relative * np.exp(fit.amplitude_basis @ amplitudes + 1j * fit.phase_basis @ phases).T
+
+
+def _reference_gains(fit: FitRecord) -> Complexes:
+    return full_gains(fit, np.vstack([fit.reference_amplitude, fit.reference_phase]))
 
 
 def _leading_phases(products: Complexes) -> Floats:

@@ -66,7 +66,7 @@ class JoinedModel:
 
     def _piece(self, key: str) -> Piece:
         store, nodes = self.whole.store, self.fit.times_jd
-        fit, record = store.load_fit(key), store.load_piece(key, self._stored_as)
+        fit, record = self.whole.load(key), store.load_piece(key, self._stored_as)
         time = [np.interp(fit.times_jd, nodes, term).mean() for term in self.gains.time.T]
         return Piece(fit, record, self.whole.gauge.place(fit), np.array(time), self.sharers[key])
 

@@ -1,6 +1,6 @@
 """The band and the night as one fit: its times, and the record that all its models share."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from bayescal_ns.arrays import Bools, Floats, Ints
+from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.calibration.delays import fill_gaps
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.joining.alignment import Gauge
-from bayescal_ns.observation.axes import locate
+from bayescal_ns.joining.jumps import Interval, find_jumps
+from bayescal_ns.observation.axes import SAME_TIME_DAYS, locate
 from bayescal_ns.observation.fringe import SIDEREAL_RAD_PER_S
-from bayescal_ns.results.records import FitRecord
+from bayescal_ns.results.records import FitRecord, Jump
 from bayescal_ns.results.store import Store
 from bayescal_ns.units import SECONDS_PER_DAY
 
@@ -26,9 +27,16 @@ _LONGEST_GAP_S = 7200.0
 """A longer one, as between two nights, gets no gains."""
 
 
-def choose_nodes(times_jd: Floats, integration_s: float) -> tuple[Floats, Floats]:
-    """Return the times at which the gains are given, and the seconds for which each stands."""
-    breaks = np.flatnonzero(np.diff(times_jd) * SECONDS_PER_DAY > _LONGEST_GAP_S) + 1
+def choose_nodes(
+    times_jd: Floats, integration_s: float, jumps: Sequence[Jump] = ()
+) -> tuple[Floats, Floats]:
+    """Return the times at which the gains are given, and the seconds for which each stands.
+
+    The integrations on both sides of a jump are among them.
+    """
+    gaps = np.flatnonzero(np.diff(times_jd) * SECONDS_PER_DAY > _LONGEST_GAP_S) + 1
+    sides = locate(np.reshape([(e.before_jd, e.after_jd) for e in jumps], (-1, 2)), times_jd)
+    breaks = np.union1d(gaps, sides + np.array([1, 0]))
     nodes, widths = [], []
     for run in np.split(times_jd, breaks):
         seconds = np.ptp(run) * SECONDS_PER_DAY
@@ -50,10 +58,44 @@ class Whole:
     signs: dict[str, int]
     freqs_hz: Floats
     nodes_jd: Floats
+    jumps: Sequence[Jump] = ()
+
+    def load(self, key: str) -> FitRecord:
+        """Return a piece, with the jumps so far taken out of its gains."""
+        fit = self.store.load_fit(key)
+        if not self.jumps:
+            return fit
+        factor = self._jumped(fit.read_jd[:1], fit.freqs_hz, fit.antenna_numbers)
+        return replace(fit, relative=fit.relative / factor)
+
+    def _jumped(self, times_jd: Floats, freqs_hz: Floats, numbers: Ints) -> Complexes:
+        """Return the product of the jumps up to each time, as (time, frequency, antenna)."""
+        product = np.ones((len(times_jd), len(freqs_hz), len(numbers)), complex)
+        for jump in self.jumps:
+            later = times_jd >= jump.after_jd - 2 * SAME_TIME_DAYS
+            for row in np.flatnonzero(numbers == jump.antenna):
+                product[later, :, row] *= jump.factor(freqs_hz)
+        return product
+
+    def summed_log_z(self, name: str) -> float:
+        rows = {key: self.store.load_piece(key, name).row for key in self.signs}
+        return sum(sign * rows[key]["log_z"] for key, sign in self.signs.items())
+
+    def find_jumps(self, name: str) -> list[Jump]:
+        """Look in the pieces of one model."""
+        keys: dict[int, list[str]] = defaultdict(list)
+        for fit in self.fits():
+            keys[fit.interval].append(fit.key)
+        axes = self.freqs_hz, np.array(list(self._names))
+        intervals = (
+            Interval.of(((self.load(k), self.store.load_piece(k, name)) for k in keys[each]), *axes)
+            for each in sorted(keys)
+        )
+        return list(find_jumps(intervals, *axes))
 
     def fits(self) -> Iterator[FitRecord]:
         """Yield the pieces that count positively, which hold all the data."""
-        return (self.store.load_fit(key) for key, sign in self.signs.items() if sign > 0)
+        return (self.load(key) for key, sign in self.signs.items() if sign > 0)
 
     @cached_property
     def _names(self) -> dict[int, str]:
@@ -72,12 +114,16 @@ class Whole:
         """Gains that the user gave as the reference keep their shape; the pieces' own do not."""
         first, gauge, sums = next(self.fits()), self.gauge, _Sums(self)
         for name, sign in self.signs.items():
-            sums.add(self.store.load_fit(name), sign)
+            sums.add(self.load(name), sign)
         reference = sums.mean_reference() if has_own_reference else gauge.reference
         n_amplitudes, is_sky = gauge.amplitude_basis.shape[1], first.mode == "sky"
         measured, names = sums.seen > 0, list(self._names.values())
         good = _bridged(measured) if is_sky else measured
         relative = np.exp(gauge.steady + divide(sums.rest, sums.seen))
+        relative *= self._jumped(self.nodes_jd, self.freqs_hz, gauge.numbers)
+        for jump in self.jumps:
+            unsure = jump.may_lie_at(self.nodes_jd)
+            good = good & ~(unsure[:, None, None] & (gauge.numbers == jump.antenna))
         turned = SIDEREAL_RAD_PER_S * SECONDS_PER_DAY * (self.nodes_jd - first.times_jd[0])
         return replace(
             first,
@@ -88,7 +134,7 @@ class Whole:
             amplitude_names=names if is_sky else first.amplitude_names,
             phase_names=names if is_sky else first.phase_names,
             flagged={cause: count for cause, count in sums.flagged.items() if count > 0},
-            notes=_counted(sums.notes, sums.n_positive),
+            notes=[*map(self._describe, self.jumps), *_counted(sums.notes, sums.n_positive)],
             fingerprint=fingerprint,
             freqs_hz=self.freqs_hz,
             times_jd=self.nodes_jd,
@@ -109,6 +155,17 @@ class Whole:
             rejected_pairs=None,
             rejected_samples=None,
             signal_jy=sums.signal_jy,
+            jumps=[each._asdict() for each in self.jumps],
+            averaged_jd=None,
+            is_averaged=None,
+        )
+
+    def _describe(self, jump: Jump) -> str:
+        return (
+            f"antenna {self._names[jump.antenna]} jumps between JD {jump.before_jd:.5f} and "
+            f"{jump.after_jd:.5f}, by {np.expm1(jump.log_scale):+.1%} in amplitude, "
+            f"{jump.delay_ns:+.2f} ns in delay and {np.degrees(jump.phase):+.0f}° at "
+            f"{jump.at_hz / 1e6:.1f} MHz; it has new gains from there on"
         )
 
 
@@ -136,7 +193,7 @@ class _Sums:
 
     def add(self, fit: FitRecord, sign: int) -> None:
         placed = self._whole.gauge.place(fit)
-        times = fit.times_jd[[0, -1]].tolist()
+        times = fit.read_jd[[0, -1]].tolist()
         self.pieces.append({"key": fit.key, "sign": sign, "times_jd": times})
         self.flagged.update({cause: sign * count for cause, count in fit.flagged.items()})
         cells = np.ix_(placed.channels, placed.antennas)
@@ -183,8 +240,7 @@ def signs_of(windows: Sequence[int]) -> dict[int, int]:
 
     Window k alone has the number 2k, and with its upper neighbour 2k + 1.
     """
-    if list(windows) == [0]:
-        return {0: 1}
     pairs = {number for number in windows if number % 2}
-    shared = (number for number in windows if {number - 1, number + 1} <= pairs)
-    return dict(sorted((dict.fromkeys(pairs, 1) | dict.fromkeys(shared, -1)).items()))
+    # Each window must count once in all, however many of its two pairs were fitted.
+    signs = {n: 1 if n in pairs else 1 - len({n - 1, n + 1} & pairs) for n in sorted(windows)}
+    return {number: sign for number, sign in signs.items() if sign}

@@ -1,6 +1,7 @@
 """The files of a job, cut into spans that are read one at a time."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 from pyuvdata import UVData
@@ -15,24 +16,21 @@ from bayescal_ns.config.sections import (
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.notes import once_each
 from bayescal_ns.observation import selection
+from bayescal_ns.observation.antenna_tables import AntennaTable
 from bayescal_ns.observation.baselines import select_baselines
+from bayescal_ns.observation.causes import CAUSE_NAMES, Cause, count_causes, explain_loss
 from bayescal_ns.observation.convention import settle_convention
 from bayescal_ns.observation.errors import EmptySpanError
+from bayescal_ns.observation.exclusions import Excluded, Exclusions
 from bayescal_ns.observation.files import combine
+from bayescal_ns.observation.flag_files import require_overlap
 from bayescal_ns.observation.groups import baseline_vectors
 from bayescal_ns.observation.model import ModelFiles
 from bayescal_ns.observation.noise import check_noise, noise_variance
 from bayescal_ns.observation.pointing import PointingTable
 from bayescal_ns.observation.positions import require_possible
 from bayescal_ns.observation.rephasing import add_offsets
-from bayescal_ns.observation.samples import (
-    CAUSE_NAMES,
-    Cause,
-    RawSamples,
-    count_causes,
-    explain_loss,
-    read_samples,
-)
+from bayescal_ns.observation.samples import RawSamples, read_samples
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array, Observation, Span
 from bayescal_ns.offline import offline
@@ -40,17 +38,36 @@ from bayescal_ns.offline import offline
 _KEY = "[data] visibilities"
 
 
-def open_data(data: DataSettings, notes: list[str]) -> list[StoredVisibilities]:
-    """Open the sources of ``[data] visibilities``."""
-    sources = [
-        StoredVisibilities(
-            source, _KEY, notes, data.data_column, count_samples=True, geometry=data.geometry
-        )
-        for source in data.visibilities
-    ]
-    for source in sources:
-        source.check_no_repeats()
-    return sources
+class OpenData:
+    """The sources of ``[data] visibilities``, each once, under one table of antennas.
+
+    ``table`` is that of a whole night. ``copies`` names the files that repeat an earlier one.
+    """
+
+    def __init__(
+        self, data: DataSettings, notes: list[str], table: AntennaTable | None = None
+    ) -> None:
+        opened: list[StoredVisibilities] = []
+        self.copies: dict[str, str] = {}
+        for index, source in enumerate(data.visibilities):
+            stored = StoredVisibilities(
+                source, _KEY, notes, data.data_column, count_samples=True, geometry=data.geometry
+            )
+            stored.check_no_repeats()
+            if original := next(filter(stored.is_copy_of, opened), None):
+                first = original.label.removeprefix(f"{_KEY}: ")
+                why = f"{stored.label} holds the same samples as {first}, so they count once"
+                notes.append(why)
+                if isinstance(source, Path) and source not in data.visibilities[:index]:
+                    self.copies[str(source)] = why
+            else:
+                opened.append(stored)
+        table = table or AntennaTable.merged(AntennaTable.of(e.metadata.telescope) for e in opened)
+        for stored in opened:
+            stored.adopt(table, notes)
+        rules = Exclusions(data.flags, data.antenna_status, data.exclude_jd, data.exclude_antennas)
+        self.sources = {stored: Excluded(rules, stored, notes) for stored in opened}
+        self.metadata = combine([stored.metadata for stored in opened], _KEY)
 
 
 class Dataset:
@@ -66,6 +83,8 @@ class Dataset:
         ``[sky] pol_convention``.
     beam
         ``[beam]``, for what it says of the pointing.
+    table
+        The antennas of the night, if these files are only a stretch of it.
 
     Attributes
     ----------
@@ -92,11 +111,15 @@ class Dataset:
         known_sky: Callable[[Array, Span, Floats], Complexes] | None = None,
         pol_convention: str | None = None,
         beam: BeamSettings | None = None,
+        table: AntennaTable | None = None,
     ) -> None:
         notes: list[str] = []
         self._data, self._noise, self._known_sky = data, noise, known_sky
-        self._sources = open_data(data, notes)
-        meta = combine([source.metadata for source in self._sources], _KEY)
+        opened = OpenData(data, notes, table)
+        self._sources, self.copies, meta = opened.sources, opened.copies, opened.metadata
+        self._first = next(iter(self._sources))
+        if table is None:
+            require_overlap(data.flags, meta.time_array, float(meta.integration_time.max()))
         self.metadata: UVData = meta.copy()
         solves_h = calibration.mode == "redundant" and calibration.relative_gains is None
         if solves_h and selection.is_averaged_by_baseline(meta):
@@ -107,10 +130,12 @@ class Dataset:
         self.array = selection.select_array(meta, data.exclude_antennas, notes)
         beam = beam or BeamSettings()
         require_possible(self.array, beam.diameter_m, data.geometry, notes)
-        self._polarizations = selection.select_polarizations(meta, data.polarizations)
+        self._polarizations = selection.select_polarizations(
+            selection.polarization_names(meta), data.polarizations
+        )
         spans = selection.select_spans(meta, data, list(self._polarizations))
-        pointings = PointingTable(self._sources, self.array, beam)
-        self.spans = [pointings.attach(span, not data.model, notes) for span in spans]
+        self._pointings = PointingTable(list(self._sources), self.array, beam)
+        self.spans = [self._pointings.attach(span, not data.model, notes) for span in spans]
         self.baselines = select_baselines(meta, self.array, data.baseline_m, calibration, notes)
         autos = meta.ant_1_array[meta.ant_1_array == meta.ant_2_array]
         check_noise(noise, self.array, bool(np.isin(autos, self.array.numbers).any()))
@@ -128,6 +153,10 @@ class Dataset:
         models = [each.metadata for each in self._model_files.sources] if self._model_files else []
         self.pol_convention = settle_convention(models, self.metadata, pol_convention, notes)
         self.notes = tuple(once_each(notes, (*data.visibilities, *data.model)))
+
+    def pointed(self, span: Span) -> Span:
+        """Return a span that was planned without these headers, with their pointing."""
+        return self._pointings.attach(span, not self._data.model, [])
 
     def polarization_number(self, span: Span) -> int:
         """Return pyuvdata's number, in the raw file, for the polarisation of a span."""
@@ -178,7 +207,7 @@ class Dataset:
             notes=tuple(notes),
             noise_in_jy=self._noise.is_in_jy,
             noise_is_measured=self._noise.type in ("autos", "differences"),
-            is_reversed_in_casa=self._sources[0].is_reversed_in_casa,
+            is_reversed_in_casa=self._first.is_reversed_in_casa,
         )
 
     def _simulate(self, span: Span) -> tuple[Complexes, Bools]:
@@ -203,7 +232,7 @@ class Dataset:
         fitted = self.baselines.in_fit[self.baselines.group]
         if not (samples.cause == Cause.NONE).any(axis=(0, 1))[fitted].any():
             loss = explain_loss(count_causes(samples.cause[..., fitted]))
-            where = self._sources[0].label if len(self._sources) == 1 else _KEY
+            where = self._first.label if len(self._sources) == 1 else _KEY
             raise EmptySpanError(f"{span.key}: {where} has no usable sample {loss}")
 
     def _require_model(self, good: Bools, model_good: Bools, span: Span, notes: list[str]) -> None:

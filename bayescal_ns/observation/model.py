@@ -13,6 +13,7 @@ from bayescal_ns.config.sections import CalibrationSettings, DataSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct
 from bayescal_ns.observation.baselines import Baselines
+from bayescal_ns.observation.causes import Cause, causes, count_causes, explain_loss
 from bayescal_ns.observation.channels import label_shift_hz, pair_channels
 from bayescal_ns.observation.columns import model_column
 from bayescal_ns.observation.errors import EmptySpanError
@@ -20,7 +21,6 @@ from bayescal_ns.observation.fringe import fringe_step
 from bayescal_ns.observation.lst import LstGrid
 from bayescal_ns.observation.matching import BaselineMatcher
 from bayescal_ns.observation.rephasing import add_offsets, rephase_model
-from bayescal_ns.observation.samples import Cause, causes, count_causes, explain_loss
 from bayescal_ns.observation.selection import polarization_names
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array, Span

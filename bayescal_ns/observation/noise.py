@@ -6,8 +6,9 @@ from scipy.constants import Boltzmann
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.sections import NoiseSettings
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.observation.causes import Cause
 from bayescal_ns.observation.differences import variance_from_differences
-from bayescal_ns.observation.samples import Cause, RawSamples
+from bayescal_ns.observation.samples import RawSamples
 from bayescal_ns.observation.types import Array, Span
 
 

@@ -1,8 +1,7 @@
 """Gather the raw samples of a span from its files, and flag those that cannot be used."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 
@@ -10,42 +9,11 @@ from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, locate
 from bayescal_ns.observation.baselines import pair_table, row_antennas
-from bayescal_ns.observation.readers.reader import Block
+from bayescal_ns.observation.causes import Cause, causes
+from bayescal_ns.observation.exclusions import Excluded
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array, Span
 from bayescal_ns.units import SECONDS_PER_DAY
-
-
-class Cause(IntEnum):
-    """Why a sample is not used. The first that applies is the one counted."""
-
-    NONE = 0
-    ABSENT = 1
-    FLAGGED = 2
-    NOT_FINITE = 3
-    ZERO = 4
-    NSAMPLES = 5
-    EXCLUDED = 6
-    BAD_AUTO = 7
-    NO_NOISE = 8
-
-
-CAUSE_NAMES = {
-    Cause.ABSENT: "absent from the file",
-    Cause.FLAGGED: "flagged in the file",
-    Cause.NOT_FINITE: "NaN or infinite",
-    Cause.ZERO: "exactly zero",
-    Cause.NSAMPLES: "nsamples not positive",
-    Cause.EXCLUDED: "in exclude_mhz",
-    Cause.BAD_AUTO: "bad autocorrelation",
-    Cause.NO_NOISE: "no noise estimate",
-}
-_CURES = {
-    Cause.NSAMPLES: "if the data are sound, set nsample_array to 1",
-    Cause.EXCLUDED: "narrow [data] exclude_mhz",
-    Cause.BAD_AUTO: 'choose another [noise] type, such as "differences"',
-    Cause.NO_NOISE: 'choose another [noise] type, such as "constant"',
-}
 
 
 @dataclass(frozen=True)
@@ -58,33 +26,12 @@ class RawSamples:
     autos: Floats | None
 
 
-def causes(block: Block) -> Ints:
-    """Return the `Cause` of each sample of a block."""
-    cause = np.zeros(block.values.shape, dtype=np.uint8)
-    cause[~((block.nsamples > 0) & np.isfinite(block.nsamples))] = Cause.NSAMPLES
-    cause[block.values == 0] = Cause.ZERO
-    cause[~np.isfinite(block.values)] = Cause.NOT_FINITE
-    cause[block.flags] = Cause.FLAGGED
-    return cause
-
-
-def count_causes(cause: Ints) -> dict[Cause, int]:
-    """Count the samples lost to each cause that occurs."""
-    lost = cause[cause != Cause.NONE]
-    counts = {each: int(np.count_nonzero(lost == each)) for each in CAUSE_NAMES}
-    return {each: count for each, count in counts.items() if count}
-
-
-def explain_loss(counts: dict[Cause, int]) -> str:
-    """Return "causes; cure" for a selection of which nothing is left."""
-    listed = ", ".join(f"{CAUSE_NAMES[each]}: {count}" for each, count in counts.items())
-    # The last cause took the samples that had survived the others, so its cure brings some back.
-    cure = _CURES.get(max(counts, default=Cause.NONE), "choose other channels, times or files")
-    return f"({listed}); {cure}"
-
-
 def read_samples(
-    sources: Sequence[StoredVisibilities], array: Array, pairs: Ints, span: Span, polarization: int
+    sources: Mapping[StoredVisibilities, Excluded],
+    array: Array,
+    pairs: Ints,
+    span: Span,
+    polarization: int,
 ) -> RawSamples:
     """Read the baselines ``pairs``, conjugating those stored reversed, and the autocorrelations."""
     n_antennas, shape = len(array.numbers), (len(span.times_jd), len(span.freqs_hz), len(pairs))
@@ -96,7 +43,7 @@ def read_samples(
     has_autos = False
     column_of = pair_table(pairs, np.arange(len(pairs)), n_antennas)
 
-    for source in sources:
+    for source, excluded in sources.items():
         meta = source.metadata
         time = source.locate_rows(span.times_jd)
         if polarization not in meta.polarization_array or time.max() < 0:
@@ -115,6 +62,9 @@ def read_samples(
 
         for block in source.blocks(rows, channel[covered], polarization):
             found = causes(block)
+            found = np.where(
+                found, found, excluded.of_samples(block.rows, channel[covered], polarization)
+            )
             auto, cross = is_auto[block.rows], ~is_auto[block.rows]
             power = block.values[auto].real
             at = (time[block.rows[auto], None], covered, first[block.rows[auto], None])

@@ -1,16 +1,20 @@
 """Apply ``[data]`` to the metadata: which antennas, polarisations, windows and intervals."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from pyuvdata import UVData
 from pyuvdata.utils import polnum2str
 
-from bayescal_ns.antennas import find_antenna
+from bayescal_ns.antennas import find_antenna, find_feed
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.sections import DataSettings
 from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, distinct, locate, split
 from bayescal_ns.observation.positions import enu_positions
 from bayescal_ns.observation.types import Array, Span
+from bayescal_ns.units import SECONDS_PER_DAY
 
 _PARALLEL_HANDS = (-1, -2, -5, -6)  # rr, ll, xx, yy
 _LIMIT_SLACK_MHZ = 2e-5
@@ -25,9 +29,7 @@ def select_array(meta: UVData, excluded: tuple[int | str, ...], notes: list[str]
     """Describe the antennas that have cross-correlations and are not excluded."""
     telescope = meta.telescope
     names = [str(name).strip() for name in telescope.antenna_names]
-    dropped = [
-        _excluded(entry, list(telescope.antenna_numbers), names, notes) for entry in excluded
-    ]
+    dropped = excluded_antennas(excluded, list(telescope.antenna_numbers), names, notes)
     ends = np.column_stack([meta.ant_1_array, meta.ant_2_array])
     ends = ends[ends[:, 0] != ends[:, 1]]
     if not len(ends):
@@ -53,9 +55,8 @@ def polarization_names(meta: UVData) -> dict[str, int]:
     return dict(zip(meta.get_pols(), map(int, meta.polarization_array), strict=True))
 
 
-def select_polarizations(meta: UVData, wanted: tuple[str, ...] | None) -> dict[str, int]:
-    """As `polarization_names`, for those that are to be fitted."""
-    present = polarization_names(meta)
+def select_polarizations(present: dict[str, int], wanted: tuple[str, ...] | None) -> dict[str, int]:
+    """Return those of the `polarization_names` that are to be fitted."""
     usable = {name: present[name] for name in sorted(present) if present[name] in _PARALLEL_HANDS}
     if not usable:
         raise BayesCalError(
@@ -82,10 +83,20 @@ def select_polarizations(meta: UVData, wanted: tuple[str, ...] | None) -> dict[s
     return chosen
 
 
-def select_spans(meta: UVData, settings: DataSettings, polarizations: list[str]) -> list[Span]:
+class Axes(NamedTuple):
+    """What `select_spans` needs of a header. Times may repeat."""
+
+    freq_array: Floats
+    time_array: Floats
+    lst_array: Floats
+
+
+def select_spans(
+    meta: UVData | Axes, settings: DataSettings, polarizations: list[str]
+) -> list[Span]:
     """Return one span for each polarisation, window and interval, in that order."""
     channels = distinct(meta.freq_array, SAME_FREQUENCY_HZ)
-    if len(channels) < meta.Nfreqs:
+    if len(channels) < len(meta.freq_array):
         raise BayesCalError(
             "[data] visibilities has two channels at one frequency; "
             "select one spectral window with pyuvdata"
@@ -94,6 +105,11 @@ def select_spans(meta: UVData, settings: DataSettings, polarizations: list[str])
     channels = _within(channels, mhz, settings.frequency_mhz, _LIMIT_SLACK_MHZ, "frequency_mhz")
     rows = distinct(meta.time_array, SAME_TIME_DAYS)
     rows = _within(rows, meta.time_array, settings.time_jd, SAME_TIME_DAYS, "time_jd")
+    intervals = split(rows, settings.interval_integrations)
+    if settings.average_s is not None:
+        intervals = [
+            each for some in intervals for each in _to_average(some, meta, settings.average_s)
+        ]
     return [
         Span(
             polarization=name,
@@ -105,8 +121,16 @@ def select_spans(meta: UVData, settings: DataSettings, polarizations: list[str])
         )
         for name in polarizations
         for window, its_channels in enumerate(split(channels, settings.window_channels))
-        for interval, its_rows in enumerate(split(rows, settings.interval_integrations))
+        for interval, its_rows in enumerate(intervals)
     ]
+
+
+def _to_average(rows: Ints, meta: UVData | Axes, average_s: float) -> list[Ints]:
+    """Cut into equal lengths of time. Short files that were gathered may overhang by a half."""
+    seconds = (meta.time_array[rows] - meta.time_array[rows[0]]) * SECONDS_PER_DAY
+    count = max(round(seconds[-1] / average_s), 1)
+    slots = np.minimum(count * seconds // max(seconds[-1], average_s), count - 1)
+    return np.split(rows, np.flatnonzero(np.diff(slots)) + 1)
 
 
 def is_averaged_by_baseline(meta: UVData) -> bool:
@@ -142,14 +166,27 @@ def _within(
     return kept
 
 
-def _excluded(entry: int | str, numbers: list[int], names: list[str], notes: list[str]) -> int:
-    if meant := find_antenna(entry, numbers, names):
-        notes.append(f"exclude_antennas: {meant.remark}")
-        return int(numbers[meant.row])
+def excluded_antennas(
+    entries: Sequence[int | str], numbers: list[int], names: Sequence[str], notes: list[str]
+) -> list[int]:
+    """Return the numbers of those that are left out whole. A single feed is flagged instead."""
+    dropped = []
+    for entry in entries:
+        if meant := find_antenna(entry, numbers, names):
+            notes.append(f"exclude_antennas: {meant.remark}")
+            dropped.append(int(numbers[meant.row]))
+        elif feed := find_feed(entry, numbers, names):
+            notes.append(f"exclude_antennas: the feed {feed[1]} alone, where {feed[0].remark}")
+        else:
+            raise _no_such_antenna(entry, numbers, names)
+    return dropped
+
+
+def _no_such_antenna(entry: int | str, numbers: list[int], names: Sequence[str]) -> BayesCalError:
     cure = f"use a name such as {names[0]!r}, or a number from {min(numbers)} to {max(numbers)}"
     if isinstance(entry, str) and not entry.isdigit():
         cure = suggest(entry, names)
-    raise BayesCalError(f"[data] exclude_antennas: there is no antenna {entry!r}; {cure}")
+    return BayesCalError(f"[data] exclude_antennas: there is no antenna {entry!r}; {cure}")
 
 
 def _common_diameter(diameters: Floats | None, index: Ints, notes: list[str]) -> float | None:

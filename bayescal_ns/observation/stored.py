@@ -12,7 +12,8 @@ from scipy.constants import speed_of_light
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.config.sections import Geometry, Source
 from bayescal_ns.errors import BayesCalError, one_line
-from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, locate
+from bayescal_ns.observation.antenna_tables import AntennaTable
+from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, distinct, locate
 from bayescal_ns.observation.baselines import row_antennas
 from bayescal_ns.observation.messages import label, reading
 from bayescal_ns.observation.readers.choice import open_reader
@@ -20,6 +21,7 @@ from bayescal_ns.observation.readers.reader import Block, SourceChangedError
 from bayescal_ns.observation.repairs import repair_header
 from bayescal_ns.observation.weights import WeightUnit, find_unit
 
+_SINGLE_PRECISION = 1e-5
 _BLOCK_SAMPLES = 16_000_000
 """pyuvdata reads a uvh5 header again for each block, so blocks are large: about 350 MB."""
 
@@ -65,6 +67,40 @@ class StoredVisibilities:
         self.lsts: Floats = meta.lst_array[first]
         self.row_time: Ints = locate(meta.time_array, self.times_jd)
         self.x_orientation: str | None = meta.telescope.get_x_orientation_from_feeds()
+        self.renumbered: dict[int, int] = {}
+
+    def adopt(self, table: AntennaTable, notes: list[str]) -> None:
+        """Name and number its antennas as a table that holds them all does."""
+        if AntennaTable.of(self.metadata.telescope).identity == table.identity:
+            return
+        self.metadata = self.metadata.copy()  # the reader checks the file against its own
+        self.renumbered = table.impose(self.metadata)
+        if self.renumbered:
+            notes.append(
+                f"{self.label} numbers its antennas otherwise, so they are matched by name"
+            )
+
+    def is_copy_of(self, other: "StoredVisibilities") -> bool:
+        """Whether both hold the same samples, however they were saved."""
+        ours, theirs = self.metadata, other.metadata
+        if (ours.Nblts, ours.Nfreqs, ours.Npols) != (theirs.Nblts, theirs.Nfreqs, theirs.Npols):
+            return False
+        axes = (self.times_jd, other.times_jd), (ours.freq_array, theirs.freq_array)
+        for pair, slack in zip(axes, (2 * SAME_TIME_DAYS, SAME_FREQUENCY_HZ), strict=True):
+            if locate(*pair, slack).min() < 0:
+                return False
+        if set(ours.polarization_array) != set(theirs.polarization_array):
+            return False
+        first, second = self._sorted_amplitudes(), other._sorted_amplitudes()
+        return bool(np.allclose(first, second, rtol=_SINGLE_PRECISION, atol=0, equal_nan=True))
+
+    def _sorted_amplitudes(self) -> Floats:
+        """No order of the rows and channels, and no phasing or conjugation, changes these."""
+        meta = self.metadata
+        blocks = self.blocks(
+            np.arange(meta.Nblts), np.arange(meta.Nfreqs), meta.polarization_array.max()
+        )
+        return np.sort(np.concatenate([np.abs(each.values).ravel() for each in blocks]))
 
     @property
     def is_reversed_in_casa(self) -> bool:

@@ -1,39 +1,21 @@
 """Sort a night's files into stretches of time, each of which can be opened by itself."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from itertools import groupby
 
 import numpy as np
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.config.sections import DataSettings, Source
-from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import SAME_TIME_DAYS
 from bayescal_ns.observation.fringe import SIDEREAL_RAD_PER_S
-from bayescal_ns.observation.stored import StoredVisibilities
-from bayescal_ns.offline import offline
+from bayescal_ns.observation.listings import Listing
+from bayescal_ns.units import SECONDS_PER_DAY
 
-_MODEL_REACH_S = 360.0
+START_OF_MJD = 2400000.5
+MODEL_REACH_S = 360.0
 """Beyond the longest gap across which a model is interpolated."""
-
-
-@dataclass(frozen=True, eq=False)
-class Listing:
-    """When a file was observed, or else why its header cannot be read."""
-
-    times_jd: Floats
-    lsts: Floats
-    fault: str | None = None
-
-
-def list_times(source: Source, key: str, column: str | None) -> Listing:
-    try:
-        with offline():
-            stored = StoredVisibilities(source, key, [], column)
-    except BayesCalError as error:
-        return Listing(np.zeros(0), np.zeros(0), str(error))
-    return Listing(stored.times_jd, stored.lsts)
+_MODEL_NEIGHBOURS = 3
+"""On each side: enough to interpolate past a flagged one, and to tell the model's spacing."""
 
 
 def runs_of_files(
@@ -57,29 +39,45 @@ def runs_of_files(
     return runs
 
 
-def stretches(
-    data: DataSettings, of_data: Sequence[Listing], of_model: Sequence[Listing]
-) -> list[DataSettings]:
-    """Return ``[data]`` for each run of files that share times, with the model files near it."""
-    found, every = [], set(map(_identity, data.visibilities))
-    for run in runs_of_files(of_data, data.time_jd):
-        lsts = np.concatenate([of_data[index].lsts for index in run])
-        distances = np.array([_seconds_apart(lsts, each.lsts) for each in of_model])
-        # The nearest is kept even if it is too far, so that the refusal can say by how much.
-        reach = max(_MODEL_REACH_S + (data.lst_tolerance_s or 0), distances.min(initial=np.inf))
-        near = [data.model[index] for index in np.flatnonzero(distances <= reach)]
-        own = tuple(data.visibilities[index] for index in sorted(run))
-        # A Measurement Set that holds its own model would pass for a model file beside other data.
-        others = every - set(map(_identity, own))
-        model = tuple(each for each in near if _identity(each) not in others)
-        found.append(replace(data, visibilities=own, model=model))
-    return found
+def gathered(times_jd: Sequence[Floats], average_s: float) -> list[list[int]]:
+    """Return the indices of the stretches that share an interval, given each one's times.
+
+    They go by their start, on a fixed grid, so that more files leave the other intervals alone.
+    """
+
+    def slot(index: int) -> object:
+        seconds = (times_jd[index] - START_OF_MJD) * SECONDS_PER_DAY
+        return ("alone", index) if np.ptp(seconds) > average_s / 2 else seconds[0] // average_s
+
+    return [list(indices) for _, indices in groupby(range(len(times_jd)), slot)]
 
 
-def _identity(source: Source) -> object:
-    return source.resolve() if isinstance(source, Path) else id(source)
+class ModelIndex:
+    """Finds the model files that lie near some LSTs."""
+
+    def __init__(self, of_model: Sequence[Listing], tolerance_s: float | None) -> None:
+        self._lsts = np.concatenate([[], *(each.lsts for each in of_model)])
+        self._owner = np.repeat(np.arange(len(of_model)), [len(each.lsts) for each in of_model])
+        self._reach_s = MODEL_REACH_S + (tolerance_s or 0)
+
+    def near(self, lsts: Floats) -> tuple[list[int], float]:
+        """Return their indices, and the seconds to the nearest, which counts however far it is."""
+        seconds = _seconds_between(self._lsts, lsts[0])
+        last = (lsts[-1] - lsts[0]) % (2 * np.pi) / SIDEREAL_RAD_PER_S
+        before, after = -seconds, _seconds_between(self._lsts, lsts[-1])
+        apart = np.minimum(np.abs(before), np.abs(after))
+        apart[seconds % (2 * np.pi / SIDEREAL_RAD_PER_S) <= last] = 0
+        nearest = float(apart.min(initial=np.inf))
+        chosen = apart <= nearest
+        for side in before, after:
+            outside = (side > 0) & (side <= self._reach_s)
+            furthest = np.unique(np.ceil(side[outside]))[:_MODEL_NEIGHBOURS].max(initial=0)
+            chosen |= outside & (side <= furthest)
+        return np.unique(self._owner[chosen]).tolist(), nearest
+
+    def is_too_far(self, seconds: float) -> bool:
+        return len(self._lsts) > 0 and seconds > self._reach_s
 
 
-def _seconds_apart(first: Floats, second: Floats) -> float:
-    turn = (np.subtract.outer(first, second) + np.pi) % (2 * np.pi) - np.pi
-    return float(np.abs(turn).min(initial=np.inf) / SIDEREAL_RAD_PER_S)
+def _seconds_between(lsts: Floats, origin: float) -> Floats:
+    return ((lsts - origin + np.pi) % (2 * np.pi) - np.pi) / SIDEREAL_RAD_PER_S

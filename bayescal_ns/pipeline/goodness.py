@@ -76,6 +76,7 @@ class Goodness:
     profiles: dict[str, Profile]
     misfits: list[str]
     harmless: list[str]  # excesses that move no gain by as much as its stated error
+    antenna_chi2: Floats  # (time, frequency, antenna): χ² over its prediction, or zero
     gain_error: float  # the rms fraction by which the misfits may move the worst antenna's gain
 
 
@@ -101,6 +102,10 @@ def goodness(
     by_antenna = [
         np.bincount(fit.pairs.ravel(), e.repeat(2), len(array.names)) for e in by_baseline
     ]
+    shape = len(span.lsts), len(span.freqs_hz), len(array.names)
+    ends = (np.ravel_multi_index((time, channel, end[fit.baselines]), shape) for end in fit.pairs.T)
+    of_ends = sum(summed(cells, int(np.prod(shape))) for cells in ends)
+    by_cell = divide(*np.reshape(of_ends, (2, *shape))).astype(np.float32)
     lengths = np.linalg.norm(np.diff(array.positions[fit.pairs], axis=1)[:, 0], axis=1)
     mhz = span.freqs_hz / 1e6
     profiles = {
@@ -144,7 +149,7 @@ def goodness(
         misfits[text] = abs(np.sqrt(max(slope, 0)) - 1)
     worst = float(max(misfits.values(), default=0))
     grade = f"the gains may be wrong by {_percent(worst)} from this, and state {_percent(stated)}"
-    return Goodness(profiles, [*misfits, grade] if misfits else [], harmless, worst)
+    return Goodness(profiles, [*misfits, grade] if misfits else [], harmless, by_cell, worst)
 
 
 def _percent(fraction: float) -> str:

@@ -12,18 +12,16 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.atomic import replacing
-from bayescal_ns.config.load import load_config
+from bayescal_ns.config.load import Config, load_config
 from bayescal_ns.config.patterns import matching
 from bayescal_ns.config.sections import DataSettings, Geometry, KnownSky
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.notes import once_each
 from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import cross_pairs, row_antennas
-from bayescal_ns.observation.dataset import open_data
-from bayescal_ns.observation.files import combine
+from bayescal_ns.observation.dataset import Dataset, OpenData
 from bayescal_ns.observation.groups import redundant_groups
 from bayescal_ns.observation.positions import require_possible
-from bayescal_ns.observation.stretches import list_times, runs_of_files
 from bayescal_ns.observation.types import Array
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.init_beam import beam_from_file, choose_beam
@@ -31,8 +29,9 @@ from bayescal_ns.pipeline.init_noise import choose_noise
 from bayescal_ns.pipeline.init_spans import choose_drift, choose_spans, has_several_pieces
 from bayescal_ns.pipeline.init_text import Choice, as_toml, spell_paths
 from bayescal_ns.pipeline.inputs import Inputs, working
+from bayescal_ns.pipeline.night.files import NightFiles
 from bayescal_ns.pipeline.night.pieces import PieceInputs
-from bayescal_ns.pipeline.night.plan import plan_night
+from bayescal_ns.pipeline.night.plan import places_to_try, plan_night
 from bayescal_ns.results.text import printable
 from bayescal_ns.sky.beam_choice import make_beam
 from bayescal_ns.sky.catalogues import read_components
@@ -93,6 +92,7 @@ def init(
     diameter_m: float | None = None,
     beam: Path | None = None,
     geometry: Geometry | None = None,
+    flags: Sequence[Path] = (),
 ) -> str:
     """Write a configuration for these files, and return what was chosen and what to do next."""
     if not (model or known):
@@ -105,17 +105,24 @@ def init(
     if beam and diameter_m is not None:
         raise BayesCalError("--beam and --diameter-m each choose the beam; give only one")
     data_files, model_files = _expanded(data, "DATA"), _expanded(model, "--model")
-    _check_paths([*data_files, *model_files, *known, *filter(None, [beam])], output, overwrite)
+    flag_files = _expanded(flags, "--flags")
+    given = [*data_files, *model_files, *flag_files, *known, *filter(None, [beam])]
+    _check_paths(given, output, overwrite)
 
     def files(key: str, paths: Sequence[Path]) -> list[Choice]:
         return [Choice({key: spell_paths(paths, output.parent)})] if paths else []
 
-    named = [*files("visibilities", data), *files("model", model)]
+    named = [*files("visibilities", data), *files("model", model), *files("flags", flags)]
     if geometry:
         named.append(Choice({"geometry": geometry}, "These hold, where the files leave a doubt."))
     with working(progress=False):
-        settings = DataSettings(tuple(data_files), geometry=geometry)
-        chosen = _choose(settings, diameter_m, beam and spell_paths([beam], output.parent))
+        settings = DataSettings(tuple(data_files), geometry=geometry, flags=tuple(flag_files))
+        chosen = _choose(
+            settings,
+            NightFiles(settings, Team()),
+            diameter_m,
+            beam and spell_paths([beam], output.parent),
+        )
         tables = {
             "data": [*named, *chosen.cuts],
             "calibration": [_MODE, *chosen.join],
@@ -129,13 +136,13 @@ def init(
             scratch.write_text(as_toml(tables), encoding="utf-8")
             config = load_config(scratch)
             plan = plan_night(config, Team()) if chosen.join else None
-            inputs = PieceInputs(config, cuts=plan.cuts) if plan else Inputs(config)
-            freqs_hz = inputs.dataset_of(inputs.spans[0]).metadata.freq_array
+            inputs = PieceInputs.of(config, plan) if plan else Inputs(config)
+            dataset = plan.typical if plan else inputs.dataset
             if beam:
-                _check_beam(inputs)
-            faults = list(_faults_of_known(known, freqs_hz))
+                _check_beam(config, dataset)
+            faults = list(_faults_of_known(known, dataset.metadata.freq_array))
         skipped = list(plan.skipped.values()) if plan else []
-        return _summary(output, inputs, chosen.listed, skipped, faults)
+        return _summary(output, inputs, dataset, chosen.listed, skipped, faults)
 
 
 @dataclass(frozen=True)
@@ -180,33 +187,46 @@ def _check_paths(inputs: Sequence[Path], output: Path, overwrite: bool) -> None:
         raise BayesCalError(f"{output} exists; choose another --output, or add --overwrite")
 
 
-def _choose(settings: DataSettings, diameter_m: float | None, beam_path: Any) -> _Chosen:
-    """Of a night that is joined, only the middle files are opened beyond their times."""
-    data = settings.visibilities
-    listings = [list_times(path, _KEY, None) for path in data]
-    if not (runs := runs_of_files(listings)):
-        raise BayesCalError(str(listings[0].fault))
-    stretches = [np.concatenate([listings[index].times_jd for index in run]) for run in runs]
-    middle = tuple(data[index] for index in runs[len(runs) // 2])
-    sources = open_data(replace(settings, visibilities=middle), [])
-    meta = combine([source.metadata for source in sources], _KEY)
-    is_joined, cuts = has_several_pieces(meta.freq_array, stretches), []
-    if is_joined:
-        cuts = choose_spans(meta.freq_array, stretches)
-    elif len(sources) < len(data):
-        sources = open_data(settings, [])
-        meta = combine([source.metadata for source in sources], _KEY)
+def _choose(
+    settings: DataSettings, night: NightFiles, diameter_m: float | None, beam_path: Any
+) -> _Chosen:
+    """Of a night that is joined, only one stretch of files is opened: one that has usable data."""
+    times = [np.concatenate([each.listing.times_jd for each in run]) for run in night.runs]
+    errors = []
+    for place in places_to_try(len(times)):
+        files = tuple(each.source for each in night.runs[place])
+        try:
+            opened = OpenData(replace(settings, visibilities=files), [])
+            is_joined = has_several_pieces(opened.metadata.freq_array, times)
+            if not is_joined and len(files) < len(settings.visibilities):
+                opened = OpenData(settings, [])
+            return _choose_from(opened, settings, times if is_joined else [], diameter_m, beam_path)
+        except BayesCalError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _choose_from(
+    opened: OpenData,
+    settings: DataSettings,
+    stretches: list[Floats],
+    diameter_m: float | None,
+    beam_path: Any,
+) -> _Chosen:
+    """``stretches`` holds the times of each run of files, if they are to be joined."""
+    meta = opened.metadata
+    cuts = choose_spans(meta.freq_array, stretches) if stretches else []
     array = selection.select_array(meta, (), [])
     require_possible(array, diameter_m, settings.geometry, [])
-    polarizations = selection.select_polarizations(meta, None)
+    polarizations = selection.select_polarizations(selection.polarization_names(meta), None)
     sizes = {key: size for cut in cuts for key, size in cut.values.items()}
-    spans = selection.select_spans(meta, DataSettings(data, **sizes), list(polarizations))
+    spans = selection.select_spans(meta, replace(settings, **sizes), list(polarizations))
     pairs = cross_pairs(row_antennas(meta, array.numbers))
     return _Chosen(
         cuts=cuts,
-        join=[_JOIN] if is_joined else [],
-        drift=choose_drift(stretches) if is_joined else [],
-        noise=choose_noise(sources, array, pairs, spans, polarizations),
+        join=[_JOIN] if stretches else [],
+        drift=choose_drift(stretches) if stretches else [],
+        noise=choose_noise(opened.sources, array, pairs, spans, polarizations),
         beam=beam_from_file(array, beam_path) if beam_path else choose_beam(array, diameter_m),
         errors=_choose_errors(array, pairs),
     )
@@ -223,10 +243,10 @@ def _choose_errors(array: Array, pairs: Ints) -> Choice:
     return Choice({"errors": ["non_redundancy", *_ERRORS]}, f"{reason}; twins may differ.")
 
 
-def _check_beam(inputs: Inputs) -> None:
+def _check_beam(config: Config, dataset: Dataset) -> None:
     """Read the file for each window and feed, so that one which lacks any is refused now."""
-    for span in {(each.polarization, each.window): each for each in inputs.spans}.values():
-        make_beam(inputs.config.beam, inputs.dataset_of(span).array, span).overlap_m(span.freqs_hz)
+    for span in {(each.polarization, each.window): each for each in dataset.spans}.values():
+        make_beam(config.beam, dataset.array, span).overlap_m(span.freqs_hz)
 
 
 def _faults_of_known(known: Sequence[Path], freqs_hz: Floats) -> Iterator[str]:
@@ -240,10 +260,15 @@ def _faults_of_known(known: Sequence[Path], freqs_hz: Floats) -> Iterator[str]:
 
 
 def _summary(
-    output: Path, inputs: Inputs, chosen: list[Choice], skipped: list[str], faults: list[str]
+    output: Path,
+    inputs: Inputs,
+    dataset: Dataset,
+    chosen: list[Choice],
+    skipped: list[str],
+    faults: list[str],
 ) -> str:
     spans, path = inputs.spans, shlex.quote(str(output))
-    first, dataset = max(spans, key=lambda span: len(span.freqs_hz)), inputs.dataset_of(spans[0])
+    first = max(spans, key=lambda span: (len(span.freqs_hz), len(span.times_jd)))
     polarizations = ", ".join(dict.fromkeys(span.polarization for span in spans))
     lines = [
         f"Wrote {output}: {len(dataset.array.numbers)} antennas, {len(dataset.baselines.pairs)} "

@@ -1,7 +1,7 @@
 """Choose the noise estimate by trying each on a few samples."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from math import ceil
 from typing import Literal
@@ -11,14 +11,10 @@ import numpy as np
 from bayescal_ns.arrays import Ints
 from bayescal_ns.config.sections import NoiseSettings
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.observation.causes import Cause, count_causes, explain_loss
+from bayescal_ns.observation.exclusions import Excluded
 from bayescal_ns.observation.noise import noise_variance
-from bayescal_ns.observation.samples import (
-    Cause,
-    RawSamples,
-    count_causes,
-    explain_loss,
-    read_samples,
-)
+from bayescal_ns.observation.samples import RawSamples, read_samples
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import Array, Span
 from bayescal_ns.pipeline.init_beam import MWA, recognise
@@ -31,11 +27,12 @@ _AMPLE_SHARE = 0.9
 _LEAST_SHARE = 0.5
 """An estimate that serves a smaller share would throw most of the data away."""
 
+_Sources = Mapping[StoredVisibilities, Excluded]
 _Trial = tuple[Span, Ints, RawSamples]
 
 
 def choose_noise(
-    sources: Sequence[StoredVisibilities],
+    sources: _Sources,
     array: Array,
     pairs: Ints,
     spans: Sequence[Span],
@@ -68,7 +65,7 @@ def choose_noise(
 
 
 def _trials(
-    sources: Sequence[StoredVisibilities],
+    sources: _Sources,
     array: Array,
     pairs: Ints,
     spans: Sequence[Span],
@@ -104,5 +101,5 @@ def _share(kind: Literal["autos", "differences"], array: Array, trial: _Trial) -
     return float(np.sum(after.cause == Cause.NONE) / np.sum(samples.cause == Cause.NONE))
 
 
-def _label(sources: Sequence[StoredVisibilities]) -> str:
-    return sources[0].label if len(sources) == 1 else "[data] visibilities"
+def _label(sources: _Sources) -> str:
+    return next(iter(sources)).label if len(sources) == 1 else "[data] visibilities"

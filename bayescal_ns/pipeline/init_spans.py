@@ -7,6 +7,7 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, split
+from bayescal_ns.observation.stretches import gathered
 from bayescal_ns.pipeline.init_text import Choice
 from bayescal_ns.units import SECONDS_PER_DAY
 
@@ -18,6 +19,9 @@ _WIDEST_HZ = 40e6
 """The number of modes of each gain grows with the bandwidth."""
 _LONGEST_S = 300.0
 """The gains of a fit are constant in time, which real ones are for a few minutes."""
+_AVERAGE_S, _SAVING = 180.0, 3
+"""Under a tenth of the time that the sky takes to cross HERA's beam. It must divide the number of
+fits by the second, since a bright source outside the beam is fitted less well in an average."""
 _NARROWEST_SHARE = 0.5
 """Windows shrink to this share at most to avoid a gap in the band: narrow ones spoil all fits."""
 _STEADY_HOURS, _HOURS_PER_TERM, _HIGHEST_ORDER = 0.25, 2.0, 4
@@ -26,9 +30,9 @@ _ANY_DRIFT = {"log_uniform": [1e-3, 1.0]}
 
 
 def choose_spans(freqs_hz: Floats, stretches: Sequence[Floats]) -> list[Choice]:
-    """Return ``window_channels`` and ``interval_integrations``, each only if it is needed.
+    """Return ``window_channels``, and ``average_s`` or ``interval_integrations``, if needed.
 
-    ``stretches`` holds the times of each run of files, since no joined interval spans two.
+    ``stretches`` holds the times of each run of files, since only an average spans two.
     """
     freqs, seconds = np.sort(freqs_hz), _seconds(max(stretches, key=len))
     width = _run_length(freqs, _MOST_CHANNELS, _WIDEST_HZ, _NARROWEST_SHARE)
@@ -41,13 +45,27 @@ def choose_spans(freqs_hz: Floats, stretches: Sequence[Floats]) -> list[Choice]:
             f"pairs of up to about {_MOST_CHANNELS} channels and {_WIDEST_HZ / 1e6:g} MHz."
         )
         choices.append(Choice({"window_channels": ceil(width / 2)}, reason))
-    if interval < len(seconds):
+    apart = sum(len(split(np.arange(len(_seconds(each))), interval)) for each in stretches)
+    if apart >= _SAVING * _averages(stretches):
+        reason = (
+            f"The data are flagged, and then averaged over {_AVERAGE_S / 60:g} minutes, in which "
+            "the gains are steady and the sky hardly moves."
+        )
+        choices.append(Choice({"average_s": _AVERAGE_S}, reason))
+    elif interval < len(seconds):
         reason = (
             f"The {len(seconds)} integrations are cut so that a fit has at most {_MOST_CELLS} "
             f"channels × integrations, whose square sets its cost, and {_LONGEST_S / 60:g} minutes."
         )
         choices.append(Choice({"interval_integrations": interval}, reason))
     return choices
+
+
+def _averages(stretches: Sequence[Floats]) -> int:
+    """Count the intervals that averaging would leave."""
+    groups = gathered(stretches, _AVERAGE_S)
+    lengths = (_seconds(np.concatenate([stretches[i] for i in each]))[-1] for each in groups)
+    return sum(max(round(each / _AVERAGE_S), 1) for each in lengths)
 
 
 def has_several_pieces(freqs_hz: Floats, stretches: Sequence[Floats]) -> bool:

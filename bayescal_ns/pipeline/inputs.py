@@ -14,8 +14,10 @@ from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.load import Config
 from bayescal_ns.config.sections import DataSettings
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.observation.antenna_tables import AntennaTable
+from bayescal_ns.observation.baselines import Baselines
 from bayescal_ns.observation.dataset import Dataset
-from bayescal_ns.observation.types import Observation, Span
+from bayescal_ns.observation.types import Array, Observation, Span
 from bayescal_ns.offline import offline
 from bayescal_ns.pipeline import fingerprint, limits, memory
 from bayescal_ns.pipeline.size import FitSize
@@ -59,10 +61,12 @@ class Inputs:
     def dataset(self) -> Dataset:
         return self.open(self.config.data)
 
-    def open(self, data: DataSettings) -> Dataset:
+    def open(self, data: DataSettings, table: AntennaTable | None = None) -> Dataset:
         config = self.config
         known, convention = self.known if config.sky.known else None, config.sky.pol_convention
-        return Dataset(data, config.calibration, config.noise, known, convention, config.beam)
+        return Dataset(
+            data, config.calibration, config.noise, known, convention, config.beam, table
+        )
 
     @property
     def spans(self) -> list[Span]:
@@ -71,10 +75,16 @@ class Inputs:
     def dataset_of(self, span: Span) -> Dataset:
         return self.dataset
 
+    def layout(self) -> tuple[Array, Baselines]:
+        return self.dataset.array, self.dataset.baselines
+
+    def as_fitted(self, size: FitSize) -> FitSize:
+        """Return the size of what is fitted, given that of what is read."""
+        return size
+
     def size_from_headers(self, span: Span) -> FitSize:
         """Refuse a span that is too large to read."""
-        dataset = self.dataset_of(span)
-        array, baselines = dataset.array, dataset.baselines
+        array, baselines = self.layout()
         fitted = np.flatnonzero(baselines.in_fit)
         size = FitSize.of(self.config, array, span, baselines.group, baselines.vectors, fitted)
         limits.require(memory.reading_bytes, size, f"reading {span.key}")

@@ -99,5 +99,5 @@ class _Apart:
         rows = [store.load_model(key, name).row for key in keys for name in config.competitors]
         template = blank_gains(dataset.metadata, config.calibration.mode, dataset.pol_convention)
         mark_state(template, dataset.metadata)
-        write_summaries(config, store, Ledger(rows, skipped=skipped), template)
+        write_summaries(config, store, Ledger(rows, skipped=skipped | dataset.copies), template)
         return team

@@ -106,8 +106,9 @@ class _Preview:
 
     def _fit(self, span: Span) -> Iterator[str]:
         inputs, tried = self._inputs, {}
-        size = inputs.size_from_headers(span)
-        if self._affords(duration.preparing_seconds(size)):
+        as_read = inputs.size_from_headers(span)
+        size = inputs.as_fitted(as_read)
+        if self._affords(duration.preparing_seconds(as_read)):
             fit, record, size = inputs.prepare(span)
             self._bands.add(fit.wide_bands)
             yield describe(record, len(fit.vectors))
@@ -132,9 +133,9 @@ class _Preview:
             else:
                 yield line
         self.fitted += 1
-        self.bytes = max(self.bytes, memory.reading_bytes(size), memory.job_bytes(size))
-        shared = (duration.preparing_seconds, duration.setting_up_seconds, duration.kernel_seconds)
-        self.seconds += self._slowness * sum(each(size) for each in shared)
+        self.bytes = max(self.bytes, memory.reading_bytes(as_read), memory.job_bytes(size))
+        shared = duration.setting_up_seconds(size) + duration.kernel_seconds(size)
+        self.seconds += self._slowness * (duration.preparing_seconds(as_read) + shared)
         for name in inputs.config.competitors:
             model = ModelSize.of(size, name)
             seconds = self._slowness * duration.fitting_seconds(size, model)

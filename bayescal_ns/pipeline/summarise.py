@@ -150,6 +150,7 @@ def result_record(
         profiles={kind: each.as_table() for kind, each in tested.profiles.items()},
         prior_quantiles=prior_quantiles(problem.hypers),
         missing=missing_power(problem, evidence, local) if local else {},
+        antenna_chi2=tested.antenna_chi2,
     )
 
 

@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 from pyuvdata import UVCal, UVData
 
-from bayescal_ns.calibration.files.write import JONES_TERMS, write_calh5
+from bayescal_ns.calibration.files.write import write_calh5
 from bayescal_ns.calibration.network import chunks
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.notes import once_each
+from bayescal_ns.observation.antenna_tables import AntennaTable
 from bayescal_ns.observation.axes import locate
+from bayescal_ns.observation.feeds import JONES_TERMS
 from bayescal_ns.observation.files import combine
 from bayescal_ns.results import destinations, gains
 from bayescal_ns.results.coverage import Coverage
@@ -41,8 +43,7 @@ def apply(
     draw_paths = [_draw_path(output, index) for index in range(draws)]
     if draws > 0 and (extra := _draw_path(output, draws)).exists():
         raise BayesCalError(f"{extra}: earlier draws would mix with the new ones; remove them")
-    for path in (output, *draw_paths):
-        destinations.require_free(path, run, sources, overwrite)
+    destinations.require_free([output, *draw_paths], run, sources, overwrite)
     drawn = gains.gain_draws(run, draws, model, average, seed) if draws else iter(())
 
     if len(sources) == 1:
@@ -114,6 +115,7 @@ class _Calibrator:
         cal, remarks = self._coverage.gains_for(data, str(source))
         before = np.count_nonzero(~data.flag_array)
         self._coverage.flag_baselines(data, cal)
+        self._files.excluded(stored).flag_data(data)
         divide_by_gains(data, cal)
         self._unflagged += before, np.count_nonzero(~data.flag_array)
         self._remarks += remarks
@@ -142,9 +144,16 @@ def _write_in_turn(calibrator: _Calibrator, sources: Sequence[Path], output: Pat
         headers.append(data.copy(metadata_only=True))
         dtypes.append(data.data_array.dtype)
         del data
-    whole = combine(headers, _KEY)
+    table = AntennaTable.merged(AntennaTable.of(each.telescope) for each in headers)
+
+    def under_one_table(data: UVData) -> UVData:
+        if table.impose(data):
+            calibrator.notes.append("the files number their antennas otherwise; the first's hold")
+        return data
+
+    whole = combine(list(map(under_one_table, headers)), _KEY)
     calibrator.sign(whole, sources)
-    parts = ((calibrator.read(source), source) for source in sources)
+    parts = ((under_one_table(calibrator.read(source)), source) for source in sources)
     return write_parts(whole, np.result_type(*dtypes), parts, output)
 
 

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from pyuvdata import UVCal, UVData
 
-from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.arrays import Floats
 from bayescal_ns.calibration.files.resample import Fitted, Resampler
-from bayescal_ns.calibration.files.write import JONES_TERMS
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, locate
 from bayescal_ns.observation.baselines import pair_table
+from bayescal_ns.observation.feeds import JONES_TERMS
 from bayescal_ns.observation.messages import quiet
 from bayescal_ns.results import gains
 from bayescal_ns.results.finished import Finished
-from bayescal_ns.results.records import FitRecord
+from bayescal_ns.results.records import FitRecord, Jump
 from bayescal_ns.results.store import Store
 
 _SLACK_DAYS = 2 * SAME_TIME_DAYS
@@ -40,8 +40,8 @@ class Coverage:
     """``cal`` holds the run's gains on its own axes. ``hold_s`` is that of `Resampler`."""
 
     def __init__(self, run: Finished, cal: UVCal, hold_s: float) -> None:
-        self._resampler = Resampler(cal, hold_s, gains.has_oriented_feeds(run.ledger))
         self._extents: list[_Extent] = []
+        self._jumps: list[tuple[int, Jump]] = []  # with their feeds
         self.is_joined = False
         for fit in map(run.store.load_fit, run.ledger.by_fit):
             self.is_joined |= bool(fit.pieces)
@@ -49,6 +49,9 @@ class Coverage:
             store = run.store.pieces if fit.pieces else run.store
             counted = (each for each in fit.pieces or whole if each["sign"] > 0)
             self._extents += [_Extent(store, e["key"], fit.jones, e["times_jd"]) for e in counted]
+            self._jumps += [(fit.jones, Jump(**each)) for each in fit.jumps]
+        is_oriented = gains.has_oriented_feeds(run.ledger)
+        self._resampler = Resampler(cal, hold_s, is_oriented, on_nodes=self.is_joined)
 
     def gains_for(self, header: UVData, label: str) -> tuple[UVCal, list[str]]:
         """Return the gains on the axes of ``header``, and notes on all that is not as fitted."""
@@ -62,10 +65,13 @@ class Coverage:
                 continue
             antennas = locate(numbers, fit.antenna_numbers, 0)
             channels = locate(cal.freq_array, fit.freqs_hz, SAME_FREQUENCY_HZ)
-            times = locate(cal.time_array, fit.times_jd, _SLACK_DAYS)
+            times = locate(cal.time_array, fit.read_jd, _SLACK_DAYS)
             # Index −1, for what the fit lacks, then finds False.
             rejected = np.pad(fit.rejected.T, (0, 1))[np.ix_(antennas, channels, times)]
             cal.flag_array |= rejected[..., None] & (feeds == fit.jones)
+        for jones, jump in self._jumps:
+            unsure = np.outer(numbers == jump.antenna, jump.may_lie_at(cal.time_array))
+            cal.flag_array |= unsure[:, None, :, None] & (feeds == jones)
         hands = (JONES_TERMS[each] for each in header.polarization_array)
         if len(fitted) > 1 and any(left != right for left, right in hands):
             notes.append(_CROSS_HANDS)
@@ -86,7 +92,7 @@ class Coverage:
             count = len(fit.rejected_pairs)
             table = pair_table(fit.rejected_pairs, np.arange(count), len(fit.antenna_numbers))
             baselines = table[tuple(locate(ends, fit.antenna_numbers, 0))]
-            times = locate(data.time_array, fit.times_jd, _SLACK_DAYS)
+            times = locate(data.time_array, fit.read_jd, _SLACK_DAYS)
             rows = np.flatnonzero((baselines >= 0) & (times >= 0))
             channels = locate(data.freq_array, fit.freqs_hz, SAME_FREQUENCY_HZ)
             rejected = fit.rejected_samples[times[rows, None], channels, baselines[rows, None]]
@@ -107,13 +113,11 @@ class Coverage:
 
     def _fitted(self, jones: int, fits: list[FitRecord]) -> Fitted:
         """The fits that are not at hand are far in time, and only their ends matter."""
-        own: list[tuple[FitRecord, Ints]] = [
-            (fit, fit.counts.sum(axis=2)) for fit in fits if fit.jones == jones
-        ]
-        keys = {fit.key for fit, _ in own}
+        own = [fit for fit in fits if fit.jones == jones]
+        keys = {fit.key for fit in own}
         far = [e.times_jd for e in self._extents if e.jones == jones and e.key not in keys]
-        times = [fit.times_jd[counts.any(axis=0)] for fit, counts in own]
-        freqs = [fit.freqs_hz[counts.any(axis=1)] for fit, counts in own]
+        times = [fit.fitted_jd for fit in own]
+        freqs = [fit.freqs_hz[fit.counts.any(axis=(1, 2))] for fit in own]
         return Fitted(np.concatenate([*times, *far]), np.concatenate(freqs) if own else None)
 
 

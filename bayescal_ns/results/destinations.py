@@ -23,19 +23,28 @@ def require_format(path: Path, suffixes: Collection[str]) -> None:
         raise BayesCalError(f"{path}: unknown format; end the name in {', '.join(suffixes)}")
 
 
-def require_free(path: Path, run: Finished, raw: Sequence[Path], overwrite: bool) -> None:
+def require_free(
+    paths: Sequence[Path], run: Finished, raw: Sequence[Path], overwrite: bool
+) -> None:
     """Refuse a path that would cost the user a file. No input is replaced, even on request."""
-    if not path.exists():
+    if not (taken := [path for path in paths if path.exists()]):
         return
     kept = dict.fromkeys(_files_named(run.config), "an input of the run")
     kept |= dict.fromkeys(raw, "the raw data") | {run.root / GAINS: "part of the run"}
-    for source, what in kept.items():
-        if source.exists() and path.samefile(source):
+    by_inode = {_inode(source): what for source, what in kept.items() if source.exists()}
+    for path in taken:
+        if what := by_inode.get(_inode(path)):
             raise BayesCalError(f"{path} is {what}; choose another --output")
-    if path.is_dir():
-        raise BayesCalError(f"{path} is a folder, which is never replaced; choose another --output")
-    if not overwrite:
-        raise BayesCalError(f"{path} exists; choose another --output, or add --overwrite")
+        if path.is_dir():
+            raise BayesCalError(
+                f"{path} is a folder, which is never replaced; choose another --output"
+            )
+        if not overwrite:
+            raise BayesCalError(f"{path} exists; choose another --output, or add --overwrite")
+
+
+def _inode(path: Path) -> tuple[int, int]:
+    return path.stat().st_dev, path.stat().st_ino
 
 
 def _files_named(setting: Any) -> Iterator[Path]:

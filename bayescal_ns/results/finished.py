@@ -55,7 +55,9 @@ class Ledger:
         odds = ", ".join(f"{name} = {value:g}" for name, value in self.prior_odds.items())
         lines = [f"Prior odds: {odds}; 1 for any other model."] if odds else []
         if self.skipped:
-            lines.append(f"{len(self.skipped)} fit(s) had no usable data, and were skipped.")
+            lines.append(
+                f"{len(self.skipped)} fit(s) or file(s) had no usable data, and were skipped."
+            )
         return [*lines, *self.remarks]
 
     def save(self, store: Store, versions: Mapping[str, str]) -> None:

@@ -12,8 +12,10 @@ from pyuvdata import UVCal, UVData
 from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import new_folder, replacing
 from bayescal_ns.calibration.files.write import bytes_of
+from bayescal_ns.calibration.network import divide
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.guarded import guarded
+from bayescal_ns.observation.antenna_tables import AntennaTable
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS
 from bayescal_ns.observation.columns import DEFAULT_COLUMN
 from bayescal_ns.observation.files import combine
@@ -25,6 +27,7 @@ from bayescal_ns.results.coverage import Coverage
 from bayescal_ns.results.finished import Finished
 from bayescal_ns.results.raw_files import RawFiles
 
+STEM = "{stem}"
 _KEY = "--for"
 _CASA = (".bcal", ".cal", ".ms")
 _NAMED = 5
@@ -39,80 +42,137 @@ def write_gains(
     average: bool,
     hold_s: float,
     overwrite: bool,
+    quality: str,
 ) -> Path:
     """``for_data`` is one visibility file or object, or any number of them."""
     output = output.expanduser()
     destinations.require_format(output, (".calh5", ".calfits", *_CASA))
-    kind = output.suffix.lower()
     given = [for_data] if isinstance(for_data, str | PathLike | UVData) else for_data
     sources = [Path(s).expanduser() if isinstance(s, str | PathLike) else s for s in given]
     if hold_s and not sources:
         raise BayesCalError("--hold moves gains to the times of other data; name those with --for")
+    if quality != "error" and output.suffix.lower() in _CASA:
+        raise BayesCalError(f"{output}: a CASA table has no place for χ²; leave out --quality")
     raw = [source for source in sources if isinstance(source, Path)]
-    destinations.require_free(output, run, raw, overwrite)
+    destinations.require_free([output], run, raw, overwrite)
 
-    cal = gains.mean_gains(run.store, run.ledger, run.stored_gains(), model, average)
-    notes: list[str] = []
-    files, coverage = RawFiles(run, cal, _KEY, notes), Coverage(run, cal, hold_s)
-    stored = [files.open(source) for source in sources]
-    if stored:
-        cal = _on_axes_of(stored, cal, coverage, notes)
-    elif (coverage.is_joined or kind in _CASA) and not files.absent:
-        stored = [files.open(path) for path in files.own]
-    if coverage.is_joined and not sources:
-        cal = _on_own_times(stored, cal, coverage, kind, notes)
-        notes += files.left_out()
-    if files.column.upper() != DEFAULT_COLUMN:
-        notes.append(f"these gains calibrate the column {files.column}, and not {DEFAULT_COLUMN}")
-    if names := coverage.rejected_baselines(cal.time_array):
-        notes.append(
-            f"the run rejected samples of {len(names)} baseline(s), such as "
-            f"{', '.join(names[:_NAMED])}; no gain file can flag those, but apply does"
-        )
-    if kind == ".calfits":
-        notes += destinations.cut_names(cal.telescope.antenna_names, "calfits")
-        _write_calfits(cal, output)
-    elif kind in _CASA:
-        _write_casa_table(cal, output, _is_reversed(stored, run))
+    cal = gains.mean_gains(run.store, run.ledger, run.stored_gains(), model, average, quality)
+    writer = _Writer(run, cal, hold_s, quality)
+    if STEM in str(output):
+        writer.for_each(sources, output, overwrite)
     else:
-        with replacing(output) as scratch:
-            _write(lambda: cal.write_calh5(scratch), cal, scratch, output)
+        writer.for_all(sources, output)
     doubts = gains.doubts(run.ledger, model, average)
-    destinations.say(notes, [*sources, *files.own], doubts, run)
+    destinations.say(writer.notes, [*sources, *writer.files.own], doubts, run)
     return output
 
 
-def _on_axes_of(
-    stored: Sequence[StoredVisibilities], own: UVCal, coverage: Coverage, notes: list[str]
-) -> UVCal:
-    name = stored[0].label if len(stored) == 1 else "the data"
-    cal, remarks = coverage.gains_for(combine([each.metadata for each in stored], _KEY), name)
-    if cal.flag_array.all():
-        raise destinations.nothing_covered(name, remarks)
-    cal.history = destinations.with_notes(own.history, remarks)
-    notes += [f"{name}: {remark}" for remark in remarks]
-    return cal
+class _Writer:
+    """``cal`` holds the run's gains on its own axes."""
+
+    def __init__(self, run: Finished, cal: UVCal, hold_s: float, quality: str) -> None:
+        self._run, self._cal, self._quality, self.notes = run, cal, quality, list[str]()
+        self.files = RawFiles(run, cal, _KEY, self.notes)
+        self._coverage = Coverage(run, cal, hold_s)
+        if (column := self.files.column).upper() != DEFAULT_COLUMN:
+            self.notes.append(
+                f"these gains calibrate the column {column}, and not {DEFAULT_COLUMN}"
+            )
+
+    def for_all(self, sources: Sequence[Any], output: Path) -> None:
+        cal, files, kind = self._cal, self.files, output.suffix.lower()
+        stored = [files.open(source) for source in sources]
+        if not sources and (self._coverage.is_joined or kind in _CASA) and not files.absent:
+            stored = [files.open(path) for path in files.own]
+        if self._coverage.is_joined and not sources:
+            self.notes += files.left_out()
+        if sources or (self._coverage.is_joined and self._can_hold_own_times(stored, kind)):
+            cal, remarks = self._on_axes_of(stored)
+            if cal.flag_array.all():
+                raise destinations.nothing_covered(_name(stored), remarks)
+        self._write(cal, stored, output)
+
+    def for_each(self, sources: Sequence[Any], pattern: Path, overwrite: bool) -> None:
+        """A file that no gain covers gets flagged ones, as HERA's pipeline expects."""
+        if not sources:
+            if path := self.files.absent:
+                raise BayesCalError(
+                    f"{path}: the run's data are not on disk there; name them with --for"
+                )
+            sources = self.files.own
+            self.notes += self.files.left_out()
+        outputs = _one_for_each(sources, pattern)
+        destinations.require_free(list(outputs), self._run, sources, overwrite)
+        for output, source in outputs.items():
+            stored = [self.files.open(source)]
+            cal, _ = self._on_axes_of(stored)
+            if cal.flag_array.all():
+                self.notes.append(f"{source}: no gain covers it, so all of its are flagged")
+            self._write(cal, stored, output)
+
+    def _on_axes_of(self, stored: Sequence[StoredVisibilities]) -> tuple[UVCal, list[str]]:
+        table = AntennaTable.merged(AntennaTable.of(each.metadata.telescope) for each in stored)
+        for each in stored:
+            each.adopt(table, self.notes)
+        header = combine([each.metadata for each in stored], _KEY)
+        cal, remarks = self._coverage.gains_for(header, _name(stored))
+        for each in stored:
+            self.files.excluded(each).flag_gains(cal)
+        cal.history = destinations.with_notes(self._cal.history, remarks)
+        self.notes += [f"{_name(stored)}: {remark}" for remark in remarks]
+        return cal, remarks
+
+    def _can_hold_own_times(self, stored: Sequence[StoredVisibilities], kind: str) -> bool:
+        """Whether a joined run's gains can move from its nodes to its raw files' times."""
+        obstacle = "its raw files are not on disk"
+        if stored:
+            times = np.unique(np.concatenate([each.times_jd for each in stored]))
+            if kind != ".calfits" or _is_even(times, SAME_TIME_DAYS):
+                return True
+            obstacle = "calfits cannot hold its raw files' uneven times"
+        self.notes.append(
+            f"the gains are at {self._cal.Ntimes} times of the run's own, with no flags for what "
+            f"it rejected, as {obstacle}; put {STEM} in the name, to get a file for each raw one"
+        )
+        return False
+
+    def _write(self, cal: UVCal, stored: Sequence[StoredVisibilities], output: Path) -> None:
+        if names := self._coverage.rejected_baselines(cal.time_array):
+            self.notes.append(
+                f"the run rejected samples of {len(names)} baseline(s), such as "
+                f"{', '.join(names[:_NAMED])}; no gain file can flag those, but apply does"
+            )
+        if self._quality == "chi2":
+            known = (cal.quality_array > 0) & ~cal.flag_array
+            total = cal.quality_array.sum(axis=0, where=known)
+            cal.total_quality_array = divide(total, known.sum(axis=0))
+        if (kind := output.suffix.lower()) == ".calfits":
+            self.notes += destinations.cut_names(cal.telescope.antenna_names, "calfits")
+            _write_calfits(cal, output)
+        elif kind in _CASA:
+            _write_casa_table(cal, output, _is_reversed(stored, self._run))
+        else:
+            with replacing(output) as scratch:
+                _write(lambda: cal.write_calh5(scratch), cal, scratch, output)
 
 
-def _on_own_times(
-    stored: Sequence[StoredVisibilities],
-    own: UVCal,
-    coverage: Coverage,
-    kind: str,
-    notes: list[str],
-) -> UVCal:
-    """Move a joined run's gains from its few stored times to those of its raw files."""
-    obstacle = "its raw files are not on disk"
-    if stored:
-        times = np.unique(np.concatenate([each.times_jd for each in stored]))
-        if kind != ".calfits" or _is_even(times, SAME_TIME_DAYS):
-            return _on_axes_of(stored, own, coverage, notes)
-        obstacle = "calfits cannot hold its raw files' uneven times"
-    notes.append(
-        f"the gains are at {own.Ntimes} times of the run's own, with no flags for what it "
-        f"rejected, as {obstacle}; write a file --for each raw file that you will calibrate"
-    )
-    return own
+def _name(stored: Sequence[StoredVisibilities]) -> str:
+    return stored[0].label if len(stored) == 1 else "the data"
+
+
+def _one_for_each(sources: Sequence[Any], pattern: Path) -> dict[Path, Path]:
+    """Return each output with its source."""
+    outputs: dict[Path, Path] = {}
+    for source in sources:
+        if not isinstance(source, Path):
+            raise BayesCalError(f"{pattern}: an object in memory has no {STEM}; give its file")
+        output = Path(str(pattern).replace(STEM, source.stem))
+        if outputs.setdefault(output, source) != source:
+            raise BayesCalError(
+                f"{outputs[output]} and {source} would both be written to {output}; write them "
+                "to different folders, each --for its own files"
+            )
+    return outputs
 
 
 def _is_reversed(stored: Sequence[StoredVisibilities], run: Finished) -> bool:

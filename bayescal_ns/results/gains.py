@@ -1,7 +1,8 @@
 """Full antenna gains from a run's posteriors: their mean, their covariance, and draws."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +19,10 @@ if TYPE_CHECKING:
     from pyuvdata import UVCal
 
 _Shares = dict[str, float]
+_QUALITIES = {
+    "error": "quality_array is the rms fractional error of each complex gain",
+    "chi2": "quality_array is each antenna's chi^2 over its prediction, and the total their mean",
+}
 
 
 def choose(ledger: Ledger, model: str | None, average: bool) -> dict[str, _Shares]:
@@ -56,13 +61,23 @@ class _Mixture:
         variance = np.tensordot(self._weights, variances + np.abs(offsets - shift) ** 2, axes=1)
         return self._part(origin * np.exp(shift), good, np.sqrt(variance))
 
+    def with_chi2(self) -> SpanGains:
+        """Return the mean gains, with each antenna's χ² in place of their errors."""
+        each: list[Any] = [record.antenna_chi2 for record in self._records]
+        if any(chi2 is None for chi2 in each):
+            raise BayesCalError(
+                f"{self._fit.key}: the release that fitted it kept no χ² for each antenna and "
+                "channel; run it again in a new folder, or leave out --quality chi2"
+            )
+        return replace(self.mean(), error=np.tensordot(self._weights, each, axes=1))
+
     def draw(self, rng: np.random.Generator) -> SpanGains:
         """Pick a model, then one of its stored draws, and add the errors that no draw holds."""
         fit, record = self._fit, self._records[rng.choice(len(self._records), p=self._weights)]
         theta = record.theta[rng.choice(len(record.weights), p=record.weights)]
         amplitude, phase = rng.normal(0, np.sqrt(record.relative_variance(fit)))
-        if record.hidden_variance:
-            hidden = rng.normal(0, record.hidden_variance**0.5, (2, len(fit.antenna_numbers)))
+        if (variance := record.hidden_variance(fit)).any():
+            hidden = rng.normal(0, np.sqrt(variance), (2, len(variance)))
             amplitude, phase = amplitude + hidden[0], phase + hidden[1]
         gains = fit.relative * np.exp(record.log_gains(fit, theta) + amplitude + 1j * phase)
         return self._part(gains, record.gains_good(fit), 0.0)
@@ -111,12 +126,19 @@ def has_oriented_feeds(ledger: Ledger) -> bool:
 
 
 def mean_gains(
-    store: Store, ledger: Ledger, template: "UVCal", model: str | None, average: bool
+    store: Store,
+    ledger: Ledger,
+    template: "UVCal",
+    model: str | None,
+    average: bool,
+    quality: str = "error",
 ) -> "UVCal":
-    chosen = choose(ledger, model, average)
-    parts = (_Mixture(store, key, shares).mean() for key, shares in chosen.items())
-    errors = "quality_array is the rms fractional error of each complex gain"
-    return filled(template, parts, f"bayescal-ns, {describe(ledger, model, average)}; {errors}.")
+    if quality not in _QUALITIES:
+        raise BayesCalError(f"the quality {quality!r} is unknown; use {' or '.join(_QUALITIES)}")
+    mixtures = (_Mixture(store, *each) for each in choose(ledger, model, average).items())
+    parts = (each.with_chi2() if quality == "chi2" else each.mean() for each in mixtures)
+    whose = describe(ledger, model, average)
+    return filled(template, parts, f"bayescal-ns, {whose}; {_QUALITIES[quality]}.")
 
 
 def gain_draws(
@@ -166,8 +188,8 @@ def gain_covariance(
     values = np.stack([draws.real, draws.imag], axis=1).reshape(len(draws), -1)
     covariance = np.cov(values.T, aweights=record.weights, bias=True)
     covariance += np.diag(record.relative_variance(fit)[:, integration].mT[:, rows].ravel())
-    covariance += record.hidden_variance * np.kron(
-        np.eye(2 * len(rows)), np.ones((len(fit.freqs_hz),) * 2)
+    covariance += np.kron(
+        np.diag(np.tile(record.hidden_variance(fit)[rows], 2)), np.ones((len(fit.freqs_hz),) * 2)
     )
     flagged = np.tile(~record.gains_good(fit)[integration].T[rows].ravel(), 2)
     covariance[flagged] = covariance[:, flagged] = np.nan

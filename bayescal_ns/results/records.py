@@ -2,18 +2,41 @@
 
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.likelihood.gains import GainMap
+from bayescal_ns.observation.axes import SAME_TIME_DAYS
 from bayescal_ns.observation.types import Span
 
 NEGLIGIBLE = 1e-9
 """A draw or a model with less probability is not worth the work of adding it to an average."""
 PRIOR_SCORES = np.linspace(-4, 4, 161)
 """Where a prior's quantiles are stored, as standard normal variables."""
+
+
+class Jump(NamedTuple):
+    """A change in one antenna's gain, at some time between two integrations."""
+
+    antenna: int  # its number
+    before_jd: float
+    after_jd: float
+    log_scale: float
+    phase: float  # in radians, ``at_hz``
+    delay_ns: float
+    at_hz: float
+    error: float  # the rms fraction by which its factor may be wrong
+
+    def may_lie_at(self, times_jd: Floats) -> Bools:
+        """No data say whether these times are before it or after."""
+        slack = 2 * SAME_TIME_DAYS
+        return (times_jd > self.before_jd + slack) & (times_jd < self.after_jd - slack)
+
+    def factor(self, freqs_hz: Floats) -> Complexes:
+        turns = 1e-9 * self.delay_ns * (freqs_hz - self.at_hz)
+        return np.exp(self.log_scale + 1j * self.phase + 2j * np.pi * turns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +81,20 @@ class FitRecord:
     measured: Bools | None = None  # (time, frequency, antenna); other good gains are interpolated
     rejected: Bools | None = None  # of a piece, likewise: where flagging took all there was
     signal_jy: Floats | None = None  # (frequency,): the rms visibility of the fiducial signal
+    jumps: list[dict[str, Any]] = field(default_factory=list)  # each a `Jump`, which H holds
+    # A piece that is an average has these, and its rejections are on these times.
+    averaged_jd: Floats | None = None
+    is_averaged: Bools | None = None  # whether each of them has a part in it
+
+    @property
+    def read_jd(self) -> Floats:
+        return self.times_jd if self.averaged_jd is None else self.averaged_jd
+
+    @property
+    def fitted_jd(self) -> Floats:
+        """Those of the integrations that were read which had data to fit."""
+        has_data = self.counts.any(axis=(0, 2)) if self.is_averaged is None else self.is_averaged
+        return self.read_jd[has_data]
 
     @property
     def span(self) -> Span:
@@ -95,11 +132,15 @@ class ResultRecord:
     profiles: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     prior_quantiles: Floats | None = None  # (PRIOR_SCORES, hyperparameter); nor these
     missing: dict[str, Any] = field(default_factory=dict)  # a local sky's delays and spectrum
+    # (time, frequency, antenna): χ² over its prediction, on each antenna's baselines, or zero.
+    antenna_chi2: Floats | None = None
 
-    @property
-    def hidden_variance(self) -> float:
+    def hidden_variance(self, fit: FitRecord) -> Floats:
         """Of ln |g|, and of arg g: an error of each antenna that is the same in every cell."""
-        return self.row.get("hidden_gain_error", 0.0) ** 2 / 2
+        squares = np.full(len(fit.antenna_numbers), self.row.get("hidden_gain_error", 0.0) ** 2)
+        for jump in fit.jumps:
+            squares[fit.antenna_numbers == jump["antenna"]] += jump["error"] ** 2
+        return squares / 2
 
     @property
     def varies_in_time(self) -> bool:
@@ -134,7 +175,7 @@ class ResultRecord:
                 shift += weight * offset
                 square += weight * np.array([offset.real, offset.imag]) ** 2
         variance = np.maximum(square - np.array([shift.real, shift.imag]) ** 2, 0)
-        variance = variance + self.relative_variance(fit) + self.hidden_variance
+        variance = variance + self.relative_variance(fit) + self.hidden_variance(fit)
         return fit.relative * np.exp(origin + shift), variance
 
     def gains_good(self, fit: FitRecord) -> Bools:
@@ -176,6 +217,7 @@ class PieceRecord:
     rotation: Floats  # (3, 3): from ICRS to east, north and up
     boresight: Floats  # (3,), in ICRS
     wavelengths: Floats  # (baseline, 3): a sample of the baselines, east, north and up
+    antenna_chi2: Floats | None = None  # as in a ResultRecord
 
 
 def parameter_labels(fit: FitRecord, shape: tuple[int, ...], linear: bool) -> dict[str, str]:

@@ -93,7 +93,7 @@ def test_a_pair_of_windows_says_what_each_one_flagged():
     model = simulated.model.copy()
     model.data_array[:, 30] *= 30
     config = load_config(configure(simulated, window_channels=24, model=model))
-    inputs = PieceInputs(config, cuts=plan_night(config, Team()).cuts)
+    inputs = PieceInputs.of(config, plan_night(config, Team()))
     notes = inputs.calibrate_relatively(inputs.spans[0])[1].notes
     assert any("of the model look like interference" in note for note in notes)
 

@@ -16,13 +16,13 @@ from bayescal_ns.calibration.files.interpolate import (
     interpolate,
     phase_slopes,
 )
-from bayescal_ns.calibration.files.write import JONES_TERMS, blank_gains
+from bayescal_ns.calibration.files.write import blank_gains
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.observation.antenna_tables import SAME_ANTENNA_M
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, distinct, locate
+from bayescal_ns.observation.feeds import JONES_TERMS
 from bayescal_ns.units import SECONDS_PER_DAY
 
-_SAME_ANTENNA_M = 0.1
-"""Above what formats round a position by, and below any spacing of antennas."""
 _WIDER = 1.5
 """Averaging makes a channel at least twice as wide."""
 _OTHER_LINEAR_FEED = {-5: -6, -6: -5}
@@ -46,9 +46,13 @@ class Resampler:
         How long a gain stays valid before and after its integration.
     is_oriented
         Whether the fitted data said where their feeds point. A gain file always names a direction.
+    on_nodes
+        Whether the times are a joined run's nodes, which are far closer at a jump than beside it.
     """
 
-    def __init__(self, cal: UVCal, hold_s: float = 0.0, is_oriented: bool = True) -> None:
+    def __init__(
+        self, cal: UVCal, hold_s: float = 0.0, is_oriented: bool = True, on_nodes: bool = False
+    ) -> None:
         if not (isinstance(hold_s, int | float | np.number) and hold_s >= 0):
             raise BayesCalError(f"the time to hold gains is {hold_s!r}; give seconds, 0 or more")
         self._cal, self._hold_days = cal, float(hold_s) / SECONDS_PER_DAY
@@ -57,6 +61,8 @@ class Resampler:
         channels = distinct(cal.freq_array, SAME_FREQUENCY_HZ)
         days = cal.integration_time[times] / SECONDS_PER_DAY
         self._times = SampledAxis.of(cal.time_array[times], days, 2 * SAME_TIME_DAYS)
+        if on_nodes:
+            self._times = replace(self._times, widths=days, tolerance=2 * SAME_TIME_DAYS)
         self._channels = SampledAxis.of(
             cal.freq_array[channels], cal.channel_width[channels], SAME_FREQUENCY_HZ
         )
@@ -128,7 +134,7 @@ class Resampler:
         same_name = names[:, None] == our_names
         is_unique = (same_name.sum(axis=0) == 1) & (same_name.sum(axis=1) == 1)[:, None]
         same_name &= is_unique
-        same_place = np.linalg.norm(places[:, None] - our_places, axis=2) < _SAME_ANTENNA_M
+        same_place = np.linalg.norm(places[:, None] - our_places, axis=2) < SAME_ANTENNA_M
         same_place &= wanted.ant_array[:, None] == self._cal.ant_array
         is_named, is_placed = same_name.any(axis=1), same_place.any(axis=1)
         if renamed := np.count_nonzero(is_placed & ~is_named):

@@ -13,6 +13,7 @@ from bayescal_ns.atomic import replacing
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.guarded import guarded
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS
+from bayescal_ns.observation.feeds import JONES_TERMS, LINEAR
 from bayescal_ns.observation.messages import quiet
 from bayescal_ns.observation.types import Span
 from bayescal_ns.offline import offline
@@ -20,10 +21,6 @@ from bayescal_ns.offline import offline
 if TYPE_CHECKING:
     from pyuvdata import UVCal, UVData
 
-_CIRCULAR = {-1: (-1, -1), -2: (-2, -2), -3: (-1, -2), -4: (-2, -1)}
-_LINEAR = {-5: (-5, -5), -6: (-6, -6), -7: (-5, -6), -8: (-6, -5)}
-JONES_TERMS = _CIRCULAR | _LINEAR
-"""For each polarisation, the terms of a baseline's two antennas, by pyuvdata's numbers."""
 _BYTES_PER_GAIN = 32
 
 
@@ -47,15 +44,17 @@ def blank_gains(
     pol_convention: str,
     times: tuple[Floats, Floats] | None = None,
     antennas: Ints | None = None,
+    polarizations: Iterable[int] = (),
 ) -> "UVCal":
     """Return gains for the whole raw file, all flagged and equal to one.
 
     They are in the raw file's ``pol_convention`` if it states one, as uvcalibrate insists.
-    ``times``, with the seconds of each, and ``antennas`` take the place of the file's own.
+    ``times``, with the seconds of each, takes the place of the file's own, and ``antennas`` and
+    ``polarizations`` add to its own.
     """
     from pyuvdata import UVCal
 
-    jones = _jones_numbers(metadata)
+    jones = _jones_numbers([*metadata.polarization_array, *polarizations])
     if times is None:
         distinct, first_rows = np.unique(metadata.time_array, return_index=True)
         times = distinct, metadata.integration_time[first_rows].astype(float)
@@ -129,8 +128,8 @@ def write_calh5(cal: "UVCal", path: Path) -> None:
         guarded(lambda: cal.write_calh5(scratch), scratch, bytes_of(cal))
 
 
-def _jones_numbers(metadata: "UVData") -> Ints:
-    terms = (JONES_TERMS.get(int(pol), ()) for pol in metadata.polarization_array)
+def _jones_numbers(polarizations: Iterable[int]) -> Ints:
+    terms = (JONES_TERMS.get(int(pol), ()) for pol in polarizations)
     needed = {jones for pair in terms for jones in pair}
     if not needed:
         raise BayesCalError(
@@ -159,6 +158,6 @@ def _telescope(metadata: "UVData", jones: Ints) -> Any:
         # uvcalibrate then matches the feeds as x and y, so the orientation has no effect.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            feeds = ["x", "y"] if jones[0] in _LINEAR else ["r", "l"]
+            feeds = ["x", "y"] if jones[0] in LINEAR else ["r", "l"]
             telescope.set_feeds_from_x_orientation("east", feeds=feeds)
     return telescope

@@ -1,6 +1,7 @@
 """A joined job: fit the pieces that are new, and then join them all."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from bayescal_ns.pipeline import fingerprint, limits, memory
 from bayescal_ns.pipeline.arrangement import Sharing, arrange_aloud
 from bayescal_ns.pipeline.chain_files import chains_of
 from bayescal_ns.pipeline.fitting import Fitter, announce, title
+from bayescal_ns.pipeline.night.files import name_of
 from bayescal_ns.pipeline.night.pieces import (
     Delays,
     PieceInputs,
@@ -35,8 +37,11 @@ from bayescal_ns.progress import log
 from bayescal_ns.results.changes import JOINED_PIECES
 from bayescal_ns.results.finished import Ledger
 from bayescal_ns.results.raw_files import mark_state
+from bayescal_ns.results.records import Jump
 from bayescal_ns.results.store import DamagedRecordError, Store
 from bayescal_ns.results.text import printable
+
+_Nodes = tuple[Floats, Floats]
 
 
 class NightJob:
@@ -45,17 +50,14 @@ class NightJob:
     def __init__(self, config: Config, team: Team) -> None:
         self.config, plan = config, plan_night(config, team)
         of_pieces, self.stored_as = for_pieces(config)
-        self.inputs, self.skipped = PieceInputs(of_pieces, cuts=plan.cuts), plan.skipped
-        spans = self.inputs.spans
-        self.header = self.inputs.dataset_of(spans[0]).metadata
-        self.pol_convention = self.inputs.dataset_of(spans[0]).pol_convention
+        self.inputs, self.skipped = PieceInputs.of(of_pieces, plan), plan.skipped
+        spans, self._polarizations = self.inputs.spans, plan.polarizations
+        self.header, self.pol_convention = plan.typical.metadata, plan.typical.pol_convention
         self.freqs_hz = _union([span.freqs_hz for span in spans], SAME_FREQUENCY_HZ)
-        times = _union([span.times_jd for span in spans], SAME_TIME_DAYS)
-        integration_s = float(np.median(self.header.integration_time))
-        self.nodes_jd, self.node_seconds = choose_nodes(times, integration_s)
+        self._times_jd = _union([span.times_jd for span in spans], SAME_TIME_DAYS)
         self.keys = {span.polarization: replace(span, window=0, interval=0).key for span in spans}
 
-        whole = replace(spans[0], freqs_hz=self.freqs_hz, times_jd=self.nodes_jd)
+        whole = replace(spans[0], freqs_hz=self.freqs_hz, times_jd=self._nodes()[0])
         self.size: FitSize = replace(self.inputs.size_from_headers(spans[0]), span=whole)
         self.size = replace(self.size, config=config)
         limits.require_room_to_join(self.size)
@@ -75,21 +77,17 @@ class NightJob:
         is_new = not any(store.pieces.has_work(span.key) for span in inputs.spans)
         inputs.delays = stored_delays(inputs, store.pieces, team, again=overwrite or is_new)
         job = PieceJob(inputs, Fitter(config.sampler, engine, store.pieces), of_pieces, sharing)
-        skipped |= job.run_all(team)
+        unfitted = job.run_all(team)
+        skipped |= self._by_file(unfitted)
+        wholes, nodes = self._wholes(store, unfitted)
+        if not wholes:
+            raise BayesCalError(next(iter([*unfitted.values(), *skipped.values()])))
 
         joiner = _Joiner(
             config, Fitter(config.sampler, engine, store), self.stored_as, inputs.delays
         )
-        wholes = {}
-        for polarization, key in self.keys.items():
-            fitted = [
-                s for s in inputs.spans if s.polarization == polarization and s.key not in skipped
-            ]
-            if (whole := self.whole(store, fitted)).signs:
-                joiner.reconcile(key, whole, resumer)
-                wholes[key] = whole
-        if not wholes:
-            raise BayesCalError(next(iter(skipped.values())))
+        for key, whole in wholes.items():
+            joiner.reconcile(key, whole, resumer)
         tasks = [(key, name, whole) for key, whole in wholes.items() for name in config.competitors]
         tasks = [task for task in tasks if not is_finished(store, *task[:2], store.load_model)]
         if sharing == Sharing.shared:
@@ -97,15 +95,18 @@ class NightJob:
                 joiner.join(task, team)
         else:
             team.limited(memory.joining_bytes(self.size)).spread(joiner.join, tasks)
-        self._write(store, wholes, skipped)
+        self._write(store, wholes, nodes, skipped)
         return team
 
-    def _write(self, store: Store, wholes: dict[str, Whole], skipped: dict[str, str]) -> None:
+    def _write(
+        self, store: Store, wholes: dict[str, Whole], nodes: _Nodes, skipped: dict[str, str]
+    ) -> None:
         config = self.config
         numbers = np.unique(np.concatenate([whole.gauge.numbers for whole in wholes.values()]))
-        times = self.nodes_jd, self.node_seconds
         mode = config.calibration.mode
-        template = blank_gains(self.header, mode, self.pol_convention, times, numbers)
+        template = blank_gains(
+            self.header, mode, self.pol_convention, nodes, numbers, self._polarizations
+        )
         mark_state(template, self.header)
         rows = [store.load_model(key, name).row for key in wholes for name in config.competitors]
         count = sum(len(whole.signs) for whole in wholes.values())
@@ -114,6 +115,30 @@ class NightJob:
             "allows only approximately for pieces that see the same sky."
         )
         write_summaries(config, store, Ledger(rows, skipped=skipped, remarks=[remark]), template)
+
+    def _nodes(self, jumps: Sequence[Jump] = ()) -> _Nodes:
+        return choose_nodes(self._times_jd, float(np.median(self.header.integration_time)), jumps)
+
+    def _by_file(self, unfitted: dict[str, str]) -> dict[str, str]:
+        """Name the files, in place of their pieces, where they could not even be opened."""
+        named: dict[str, str] = {}
+        for key, why in unfitted.items():
+            is_of_piece = why.startswith(key.partition("-")[0] + "-w")
+            files = map(name_of, self.inputs.cuts[key].data.visibilities)
+            named |= dict.fromkeys([key] if is_of_piece else files, why)
+        return named
+
+    def _wholes(self, store: Store, unfitted: dict[str, str]) -> tuple[dict[str, Whole], _Nodes]:
+        """Return each polarisation's pieces and jumps, and the nodes that all share."""
+        wholes = {}
+        for polarization, key in self.keys.items():
+            own = (span for span in self.inputs.spans if span.polarization == polarization)
+            whole = self.whole(store, [span for span in own if span.key not in unfitted])
+            if whole.signs:
+                best = max(self.inputs.config.competitors, key=whole.summed_log_z)
+                wholes[key] = replace(whole, jumps=whole.find_jumps(best))
+        nodes = self._nodes([jump for whole in wholes.values() for jump in whole.jumps])
+        return {key: replace(whole, nodes_jd=nodes[0]) for key, whole in wholes.items()}, nodes
 
     def whole(self, store: Store, spans: list[Span]) -> Whole:
         """``spans`` are the pieces of one polarisation that were fitted."""
@@ -125,7 +150,15 @@ class NightJob:
             for _, keys in sorted(intervals.items())
             for window, sign in signs_of(sorted(keys)).items()
         }
-        return Whole(store.pieces, signs, self.freqs_hz, self.nodes_jd)
+        return Whole(store.pieces, signs, self.freqs_hz, self._nodes()[0])
+
+
+def _has_nodes(store: Store, key: str, whole: Whole) -> bool:
+    """A file that has no piece, as a wholly flagged one, still moves them."""
+    try:
+        return np.array_equal(store.load_fit(key).times_jd, whole.nodes_jd)
+    except DamagedRecordError:
+        return False
 
 
 def _union(axes: list[Floats], tolerance: float) -> Floats:
@@ -147,10 +180,12 @@ class _Joiner:
             stored = store.fit_fingerprint(key) if store.has_work(key) else {}
         except DamagedRecordError:
             stored = {}
-        if JOINED_PIECES in stored and stored != described:
+        if JOINED_PIECES in stored and (stored != described or not _has_nodes(store, key, whole)):
             log.info("%s: its pieces have changed, so they are joined again", key)
             store.discard_fit(key)
         record = whole.record(key, self.config.calibration.reference_gains is not None, described)
+        for note in record.notes[: len(whole.jumps)]:
+            log.warning("%s: %s", key, printable(note))
         outputs = {n: fingerprint.of_pieces(whole, used) for n, used in self.stored_as.items()}
         if JOINED_PIECES in stored:
             for name in outputs:

@@ -1,14 +1,12 @@
 """Read and fit the pieces of a night, holding one at a time."""
 
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from bayescal_ns.arrays import Ints
-from bayescal_ns.calibration.network import Network
+from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.calibration.network import divide
 from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.calibration.types import Calibration, Reflections
 from bayescal_ns.config.load import Config
@@ -16,14 +14,18 @@ from bayescal_ns.config.registry import default_plugin
 from bayescal_ns.errors import BayesCalError, UnfittableError
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.joining.measurements import measure
+from bayescal_ns.observation.antenna_tables import AntennaTable
+from bayescal_ns.observation.averaging import at_middle
+from bayescal_ns.observation.baselines import Baselines
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.errors import EmptySpanError
-from bayescal_ns.observation.types import Observation, Span
+from bayescal_ns.observation.types import Array, Observation, Span
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline import fingerprint
 from bayescal_ns.pipeline.inputs import Inputs
 from bayescal_ns.pipeline.job import Job
-from bayescal_ns.pipeline.night.plan import Cut
+from bayescal_ns.pipeline.night.plan import Cut, NightPlan
+from bayescal_ns.pipeline.night.windows import Window, side_by_side, with_rejections
 from bayescal_ns.pipeline.size import FitSize
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
@@ -35,7 +37,6 @@ _SIGNAL_K, _SIGNAL_NSIDE = 0.01, 64
 """The fiducial 21 cm signal is independent in each channel, and in each pixel of this grid."""
 _KEPT_WINDOWS = 4
 """Three pieces in a row hold each window, and the two polarisations take turns."""
-_JOINED_ALONG_FREQUENCY = ("visibilities", "good", "variance", "model", "model_good")
 
 Delays = dict[str, Any]
 """One polarisation's reflections, as they are stored: by antenna number, and their log_prior."""
@@ -69,13 +70,27 @@ class PieceInputs(Inputs):
     """Opens only the files of the piece in hand."""
 
     cuts: dict[str, Cut] = field(default_factory=dict)
+    table: AntennaTable | None = None
+    typical: tuple[Array, Baselines] | None = None
     delays: dict[str, Delays] = field(default_factory=dict)  # by polarisation
-    _opened: tuple[Cut, Dataset] | None = None
-    _flagged: dict[str, tuple[Observation, Calibration]] = field(default_factory=dict)
+    _opened: tuple[Cut, Dataset | str] | None = None
+    _flagged: dict[str, Window | str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, config: Config, plan: NightPlan) -> "PieceInputs":
+        typical = plan.typical.array, plan.typical.baselines
+        return cls(config, cuts=plan.cuts, table=plan.table, typical=typical)
 
     @property
     def spans(self) -> list[Span]:
         return [cut.span for cut in self.cuts.values()]
+
+    def layout(self) -> tuple[Array, Baselines]:
+        assert self.typical is not None
+        return self.typical
+
+    def as_fitted(self, size: FitSize) -> FitSize:
+        return replace(size, span=at_middle(size.span)) if self.config.data.average_s else size
 
     def dataset_of(self, span: Span) -> Dataset:
         return self.opened(self.cuts[span.key])
@@ -83,7 +98,12 @@ class PieceInputs(Inputs):
     def opened(self, cut: Cut) -> Dataset:
         if self._opened is None or self._opened[0].data is not cut.data:
             self._opened = None
-            self._opened = cut, self.open(cut.data)
+            try:
+                self._opened = cut, self.open(cut.data, self.table)
+            except BayesCalError as error:
+                self._opened = cut, str(error)
+        if isinstance(self._opened[1], str):
+            raise EmptySpanError(self._opened[1])
         return self._opened[1]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,72 +114,65 @@ class PieceInputs(Inputs):
         shortest = [np.linalg.norm(record.vectors, axis=1).argmin()]
         jansky = geometry.jansky_per_kelvin(fit.field.reference_hz, _SIGNAL_NSIDE)
         power = (_SIGNAL_K * jansky) ** 2 / geometry.pixel_area(_SIGNAL_NSIDE)
-        assert fit.calibration.as_read is not None
-        network = Network(fit.pairs, np.zeros(len(fit.pairs), int), len(record.antenna_numbers), 1)
-        had_data = np.stack([network.by_antenna(each) > 0 for each in fit.calibration.as_read])
         slim = replace(
-            record,
+            with_rejections(record, self._windows(span)[0]),
             vectors=record.vectors[shortest],
             counts=record.counts.sum(axis=2, keepdims=True),
             model_visibilities=record.model_visibilities[..., shortest],
-            rejected=had_data & ~record.relative_good,
             signal_jy=np.sqrt(power * fit.field.variance_per_power),
         )
         return fit, slim, size
 
-    def window(self, cut: Cut, window: Span) -> tuple[Observation, Calibration]:
-        raw = self.opened(cut).read(window)
-        return prepare(raw, self.config.calibration, self._reflections(raw))
+    def window(self, cut: Cut, window: Span) -> Window:
+        dataset = self.opened(cut)
+        raw = dataset.read(dataset.pointed(window))
+        flagged = prepare(raw, self.config.calibration, self._reflections(raw))
+        return Window.of(*flagged, average=bool(self.config.data.average_s))
 
-    def _kept_window(self, cut: Cut, window: Span) -> tuple[Observation, Calibration]:
-        if window.key not in self._flagged:
-            if len(self._flagged) >= _KEPT_WINDOWS:
+    def _windows(self, span: Span) -> tuple[list[Window], list[str]]:
+        """Each is flagged by itself, so that all the pieces that hold it agree on it.
+
+        Return those that have data, and why the others have none.
+        """
+        cut, found = self.cuts[span.key], []
+        self.opened(cut)
+        for window in cut.windows:
+            kept = self._flagged.pop(window.key, None)
+            try:
+                self._flagged[window.key] = kept or self.window(cut, window)
+            except BayesCalError as error:
+                self._flagged[window.key] = str(error)
+            found.append(self._flagged[window.key])
+            if len(self._flagged) > _KEPT_WINDOWS:
                 del self._flagged[next(iter(self._flagged))]
-            self._flagged[window.key] = self.window(cut, window)
-        return self._flagged[window.key]
+        faults = [each for each in found if isinstance(each, str)]
+        return [each for each in found if isinstance(each, Window)], faults
 
     def _reflections(self, observation: Observation) -> Reflections:
         delays = self.delays.get(observation.span.polarization)
         return reflections_of(delays, observation.array.numbers)
 
     def calibrate_relatively(self, span: Span) -> tuple[Observation, Calibration]:
-        """Each window is flagged by itself, so that all the pieces that hold it agree on it."""
-        cut, found, faults = self.cuts[span.key], [], []
-        for window in cut.windows:
-            try:
-                found.append(self._kept_window(cut, window))
-            except BayesCalError as error:
-                faults.append(str(error))
+        found, faults = self._windows(span)
         if not found:
             raise EmptySpanError(faults[0])
-        observations, calibrations = zip(*found, strict=True)
-        both = side_by_side(observations, span)
+        both = side_by_side([each.observation for each in found], span)
         both = replace(both, notes=(*both.notes, *(f"a window is left out: {f}" for f in faults)))
-        if len(found) == 1:
-            return both, calibrations[0]
-        notes = tuple(note for each in calibrations for note in each.flag_notes)
+        if len(found) == 1 and found[0].calibration:
+            return both, found[0].calibration
+        notes = tuple(note for each in found for note in each.flag_notes)
         settings = replace(self.config.calibration, flag_outliers=False)
         try:
             both, calibration = prepare(both, settings, self._reflections(both))
         except BayesCalError as error:
             raise EmptySpanError(str(error)) from None
-        as_read = np.concatenate([each.as_read for each in calibrations], axis=1)
-        return both, replace(calibration, notes=(*notes, *calibration.notes), as_read=as_read)
+        return both, replace(calibration, notes=(*notes, *calibration.notes))
 
 
-def side_by_side(parts: Sequence[Observation], span: Span) -> Observation:
-    def joined(name: str) -> Any:
-        return np.concatenate([getattr(each, name) for each in parts], axis=1)
-
-    freqs_hz = np.concatenate([each.span.freqs_hz for each in parts])
-    return replace(
-        parts[0],
-        span=replace(span, freqs_hz=freqs_hz),
-        autos=None if parts[0].autos is None else joined("autos"),
-        flagged=dict(sum((Counter(each.flagged) for each in parts), Counter())),
-        notes=tuple(dict.fromkeys(note for each in parts for note in each.notes)),
-        **{name: joined(name) for name in _JOINED_ALONG_FREQUENCY},
-    )
+def _gain_errors(fit: FitRecord, record: ResultRecord) -> Floats:
+    """Return each antenna's rms fractional error, where it has gains."""
+    good, variance = record.gains_good(fit), record.gain_moments(fit)[1].sum(axis=0)
+    return np.sqrt(divide(variance.sum(axis=(0, 1), where=good), good.sum(axis=(0, 1))))
 
 
 class PieceJob(Job):
@@ -186,7 +199,9 @@ class PieceJob(Job):
         row = record.row | {"chain": None, "doubts": record.warnings, "remarks": record.notes}
         row["by_antenna"] = record.profiles["antenna"]
         row["missing"] = record.missing
-        self.store.save_piece(fit.key, measure(problem, unpaid, row, record.chi2))
+        row["gain_errors"] = _gain_errors(fit, record).tolist()
+        measured = measure(problem, unpaid, row, record.chi2)
+        self.store.save_piece(fit.key, replace(measured, antenna_chi2=record.antenna_chi2))
 
     def conclude(self, key: str, problems: list[CalibrationProblem]) -> None:
         """The local covariance has no map of the missing sky."""

@@ -1,25 +1,28 @@
-"""Cut a night's files into pieces, from their headers alone and one stretch at a time."""
+"""Cut a night's files into pieces, from their listings and the headers of a few."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
 from bayescal_ns.config.load import Config
-from bayescal_ns.config.sections import DataSettings, Source
+from bayescal_ns.config.sections import DataSettings
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.observation.messages import label
-from bayescal_ns.observation.stretches import list_times, stretches
+from bayescal_ns.observation import selection
+from bayescal_ns.observation.antenna_tables import AntennaTable
+from bayescal_ns.observation.dataset import Dataset
+from bayescal_ns.observation.flag_files import require_overlap
+from bayescal_ns.observation.stretches import START_OF_MJD
 from bayescal_ns.observation.types import Span
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.inputs import Inputs
+from bayescal_ns.pipeline.night.files import NightFiles, Stretch
 from bayescal_ns.units import SECONDS_PER_DAY
 
-_DATA, _MODEL = "[data] visibilities", "[data] model"
-_START_OF_MJD = 2400000.5
+_MOST_TRIES = 8
+"""If so many stretches fail to open, the fault lies in the configuration."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,65 +38,53 @@ class Cut:
 class NightPlan:
     cuts: dict[str, Cut]
     skipped: dict[str, str]  # files, with the reason
+    table: AntennaTable
+    typical: Dataset  # of one stretch
+    polarizations: list[int]  # of all the files
 
 
 def plan_night(config: Config, team: Team) -> NightPlan:
-    data = config.data
-    of_data = team.map(partial(list_times, key=_DATA, column=data.data_column), data.visibilities)
-    of_model = team.map(partial(list_times, key=_MODEL, column=data.model_column), data.model)
-    listed = zip([*data.visibilities, *data.model], [*of_data, *of_model], strict=True)
-    skipped = {_name(source): each.fault for source, each in listed if each.fault}
-    parts = stretches(data, of_data, of_model)
-    if not parts and not any(each.fault for each in of_data):
-        raise BayesCalError(
-            f"[data] time_jd = {list(data.time_jd or ())} selects nothing; the data run from "
-            f"{min(each.times_jd[0] for each in of_data):.12g} to "
-            f"{max(each.times_jd[-1] for each in of_data):.12g}"
-        )
-    opened = team.map(partial(_open, config), parts)
-    kinds = Counter(each[1] for each in opened if not isinstance(each, str))
-    if not kinds:
-        raise BayesCalError(next(iter([*opened, *skipped.values()])))
-    usual = kinds.most_common(1)[0][0]
+    stretches, table, skipped = NightFiles(config.data, team).stretches(config)
+    if not stretches:
+        raise BayesCalError(next(iter(skipped.values())))
+    held = {name: number for each in stretches for name, number in each.polarizations.items()}
+    wanted = selection.select_polarizations(held, config.data.polarizations)
     cuts: dict[str, Cut] = {}
-    for part, each in zip(parts, opened, strict=True):
-        if isinstance(each, str):
-            skipped |= {_name(source): each for source in part.visibilities}
-        elif each[1] != usual:
-            for source in part.visibilities:
-                skipped[_name(source)] = (
-                    f"{label(source, _DATA)} differs from most files in its channels, antennas or "
-                    "pol_convention; run it by itself"
-                )
-        else:
-            cuts |= {cut.span.key: cut for cut in _cuts(each[0], part)}
-    return NightPlan(cuts, skipped)
+    for index, each in enumerate(stretches):
+        own = [name for name in wanted if name in each.polarizations]  # it may lack one
+        stretches[index] = each = replace(each, data=replace(each.data, polarizations=tuple(own)))
+        spans = selection.select_spans(each.axes, config.data, own)
+        cuts |= {cut.span.key: cut for cut in _cuts(spans, each.data)}
+    typical = _typical(config, stretches, table)
+    times = np.concatenate([each.axes.time_array for each in stretches])
+    require_overlap(config.data.flags, times, float(typical.metadata.integration_time.max()))
+    return NightPlan(cuts, skipped, table, typical, list(held.values()))
 
 
-def _name(source: Source) -> str:
-    return str(source) if isinstance(source, Path) else "an object in memory"
+def places_to_try(count: int) -> list[int]:
+    """Return the middle of so many stretches, and then others from all over the night."""
+    spread = np.linspace(0, count - 1, _MOST_TRIES).round().astype(int).tolist()
+    return list(dict.fromkeys([count // 2, *spread]))
 
 
-def _open(config: Config, data: DataSettings) -> tuple[list[Span], tuple[object, ...]] | str:
-    """Return a stretch's windows and what must be alike in all, or else why it cannot be used."""
-    try:
-        dataset = Inputs(replace(config, data=data)).dataset
-    except BayesCalError as error:
-        return str(error)
-    header = dataset.metadata
-    # In sky mode an antenna may be absent from some files; tilts need the same positions in all.
-    is_sky = config.calibration.mode == "sky"
-    antennas = header.telescope.antenna_numbers if is_sky else dataset.array.numbers
-    axes = np.sort(header.freq_array).round(), np.sort(antennas).astype(int)
-    conventions = dataset.pol_convention, header.pol_convention
-    return dataset.spans, (*(hash(tuple(each.tolist())) for each in axes), *conventions)
+def _typical(config: Config, stretches: Sequence[Stretch], table: AntennaTable) -> Dataset:
+    """Open one of those that have the most polarisations."""
+    most = max(len(each.data.polarizations or ()) for each in stretches)
+    whole = [each for each in stretches if len(each.data.polarizations or ()) == most]
+    errors = []
+    for place in places_to_try(len(whole)):
+        try:
+            return Inputs(config).open(whole[place].data, table)
+        except BayesCalError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _cuts(spans: list[Span], data: DataSettings) -> list[Cut]:
     """Number the pieces by their start, so that more files leave the others' numbers alone."""
     intervals: dict[tuple[str, int], list[Span]] = defaultdict(list)
     for span in spans:
-        second = round((span.times_jd[0] - _START_OF_MJD) * SECONDS_PER_DAY)
+        second = round((span.times_jd[0] - START_OF_MJD) * SECONDS_PER_DAY)
         # Integrations may be shorter than a second.
         while (span.polarization, second) in intervals and (
             intervals[span.polarization, second][0].times_jd[0] != span.times_jd[0]

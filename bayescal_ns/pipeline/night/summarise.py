@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import gammaincc
 
 from bayescal_ns.arrays import Bools, Floats
+from bayescal_ns.calibration.delays import fill_gaps
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.joining.model import JoinedModel
@@ -16,7 +17,7 @@ from bayescal_ns.pipeline.gain_effects import GainDraws
 from bayescal_ns.pipeline.goodness import CHANCE, EXCESS, Profile
 from bayescal_ns.pipeline.summarise import at_edges, evidence_columns, prior_quantiles, weighty
 from bayescal_ns.results.questions import Design
-from bayescal_ns.results.records import ResultRecord
+from bayescal_ns.results.records import FitRecord, ResultRecord
 
 _Rows = dict[str, dict[str, Any]]
 _UNDERSTATED = (
@@ -51,6 +52,7 @@ def joined_record(
     chi2, disagreements = _test_pieces(model, evidence.best_theta.reshape(model.gains.shape))
     warnings = list(dict.fromkeys([*evidence.warnings, *_gathered(rows, "doubts")]))
     notes = [*at_edges(model.hypers.competitor, evidence), *_gathered(rows, "remarks")]
+    notes += _of_jumps(fit)
     has_inner_windows = min(model.whole.signs.values()) < 0
     if has_inner_windows and model.hypers.competitor.spectrum is not None:
         notes.append(_UNDERSTATED)
@@ -98,7 +100,16 @@ def joined_record(
         profiles={"antenna": _by_antenna(model).as_table()},
         prior_quantiles=prior_quantiles(model.hypers),
         missing=counted[int(shares.argmax())].get("missing", {}),
+        antenna_chi2=_antenna_chi2(model),
     )
+
+
+def _of_jumps(fit: FitRecord) -> list[str]:
+    names = dict(zip(fit.antenna_numbers.tolist(), fit.antenna_names, strict=True))
+    jumped = list(dict.fromkeys(names[each["antenna"]] for each in fit.jumps))
+    if not jumped:
+        return []
+    return [f"the gains of these antennas jump, and are new from there on: {', '.join(jumped)}"]
 
 
 def _measured(model: JoinedModel) -> Bools:
@@ -119,6 +130,22 @@ def _by_antenna(model: JoinedModel) -> Profile:
         power[places] += sign * np.multiply(own["ratio"], own["count"])
         count[places] += sign * np.array(own["count"])
     return Profile(numbers, divide(power, count), count)
+
+
+def _antenna_chi2(model: JoinedModel) -> Floats | None:
+    """Average the pieces' own on the nodes, and interpolate it over those that have none."""
+    sums, counts = np.zeros((2, *model.fit.relative.shape), np.float32)
+    for piece in model.pieces():
+        if piece.record.antenna_chi2 is None:
+            return None
+        cells = np.ix_(piece.placed.channels, piece.placed.antennas)
+        for node, own in zip(
+            model.whole.nodes_of(piece.fit), piece.record.antenna_chi2, strict=True
+        ):
+            sums[node][cells] += own
+            counts[node][cells] += own > 0
+    means, known = (each.reshape(len(sums), -1) for each in (divide(sums, counts), counts > 0))
+    return fill_gaps(means, known, model.fit.times_jd).reshape(sums.shape).astype(np.float32)
 
 
 def _test_pieces(model: JoinedModel, theta: Floats) -> tuple[Floats, list[str]]:

@@ -14,12 +14,13 @@ from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.parallel.team import Team
-from bayescal_ns.pipeline.night.pieces import Delays, PieceInputs, side_by_side
+from bayescal_ns.pipeline.night.pieces import Delays, PieceInputs
 from bayescal_ns.pipeline.night.plan import Cut
+from bayescal_ns.pipeline.night.windows import side_by_side
 from bayescal_ns.progress import log
 from bayescal_ns.results.store import FORMAT_VERSION, Store, read_json
 
-_INTERVALS = 16
+_INTERVALS, _AVERAGED_INTERVALS = 16, 3
 """Spread over the night. Each costs a reading of its files."""
 _MOST_BASELINES = 10_000
 """Bounds the memory. On HERA it leaves 57 for each antenna."""
@@ -44,7 +45,8 @@ def stored_delays(inputs: PieceInputs, store: Store, team: Team, again: bool) ->
 def _search(inputs: PieceInputs, polarization: str, team: Team) -> Delays:
     cuts = [cut for cut in inputs.cuts.values() if cut.span.polarization == polarization]
     starts = sorted({cut.span.interval for cut in cuts})
-    chosen = set(starts[:: ceil(len(starts) / _INTERVALS)])
+    count = _AVERAGED_INTERVALS if inputs.config.data.average_s else _INTERVALS
+    chosen = set(starts[:: ceil(len(starts) / count)])
     windows: dict[int, dict[int, tuple[Cut, Span]]] = {}
     for cut in (each for each in cuts if each.span.interval in chosen):
         for window in cut.windows:
@@ -67,7 +69,7 @@ def _averaged(inputs: PieceInputs, places: list[tuple[Cut, Span]], _: Team) -> O
     first, cross, power = None, np.zeros(()), np.zeros(())
     for cut, window in places:
         try:
-            observation = _thinned(inputs.window(cut, window)[0])
+            observation = _thinned(inputs.window(cut, window).observation)
         except BayesCalError:
             continue  # its piece reports why
         first = first or observation

@@ -34,7 +34,9 @@ class Night:
         return [str(self.folder / "obs*.uvh5"), "--model", str(self.folder / "model*.uvh5")]
 
 
-def night(setup: Setup, at: Sampled, drift_per_hour: float = 0.0, repeats: int = 1, per_file: int = 1) -> Night:
+def night(
+    setup: Setup, at: Sampled, drift_per_hour: float = 0.0, repeats: int = 1, per_file: int = 1
+) -> Night:
     """Each antenna's ln |g| drifts at its own rate, of that rms. The skies are kept for reuse.
 
     Each integration has the noise of the mean of ``repeats``.
@@ -62,7 +64,10 @@ def night(setup: Setup, at: Sampled, drift_per_hour: float = 0.0, repeats: int =
         observation.nsample_array[:] = repeats
         width_hz = repeats * at.channel_hz
         raw = np.concatenate(
-            [signal_chain.correlate(true_jy[[t]], gains[..., t], noise_rng, width_hz) for t in times]
+            [
+                signal_chain.correlate(true_jy[[t]], gains[..., t], noise_rng, width_hz)
+                for t in times
+            ]
         )
         for kind, values, units in ("obs", raw, "uncalib"), ("model", model_jy[times], "Jy"):
             if not (path := folder / f"{kind}{number:03d}.uvh5").exists():
