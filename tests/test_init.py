@@ -155,7 +155,7 @@ def test_beams():
     [
         (1, 1e5, [0], (None, None)),
         (64, 5e5, [0, 10], (None, None)),
-        (1024, 1e5, range(0, 600, 10), (64, 2)),
+        (1024, 1e5, range(0, 40, 10), (64, 2)),
         (64, 1.5625e6, range(0, 100, 10), (11, None)),
         (8, 1e5, range(0, 600, 60), (None, 5)),
         (8, 1e5, [0, 10, 20, 3600, 3610, 3620], (None, 3)),
@@ -169,6 +169,13 @@ def test_sizes_of_fits(channels, step_hz, seconds, expected):
     assert (window, interval) == expected
     pair = split(freqs, window and 2 * window)
     assert max(map(len, pair)) * max(map(len, split(times, interval))) <= 256
+
+
+@pytest.mark.parametrize("per_file", [2, 60, 360])
+def test_an_hour_of_short_integrations_is_averaged(per_file):
+    times = 2459000 + 10 * np.arange(360) / 86400
+    chosen = choose_spans(1e8 + 1e5 * np.arange(1024), list(times.reshape(-1, per_file)))
+    assert [each.values for each in chosen] == [{"window_channels": 64}, {"average_s": 180}]
 
 
 def test_the_demo_fits_the_same_files_with_what_init_writes(tmp_path, monkeypatch):

@@ -154,9 +154,7 @@ def _without_faults(
         screen = Screen(observation, gains, sky, steady=sky or given is not None)
         residuals = screen.residuals()
         fitted = residuals.gains if sky else residuals.gains * relative.absolute
-        if (cells := outliers.outbursts(observation, fitted)).any():
-            worst = [faults.interference(observation, cells)]
-        elif not (worst := faults.find_faults(observation, residuals)):
+        if not (worst := faults.find_faults(observation, residuals, fitted)):
             break
         found += worst
         for fault in worst:

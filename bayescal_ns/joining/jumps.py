@@ -21,8 +21,8 @@ _LEAST_JUMP, _DRIFT_PER_S, _MOST_DRIFT = 0.03, 1e-4, 0.2
 """In ln g. A jump must exceed the first, plus what the gain may drift by."""
 _CLEAR = 4.0
 """Times the change that the antenna's errors, or the other antennas' changes, make likely."""
-_UNDERSTATED = 3.0
-"""The most that the errors may be. A larger change in most antennas is a jump in them all."""
+_UNDERSTATED = 8.0
+"""The most that errors can be, over the stated ones. Beyond it, most antennas have jumped."""
 _FLUX_ERROR = 0.2
 """A smaller change in ln |g| that all antennas share may be the sky model's."""
 _EXPLAINED = 0.5
@@ -60,19 +60,21 @@ def find_jumps(intervals: Iterable[Interval], freqs_hz: Floats, numbers: Ints) -
     last_errors, last_jd = np.zeros((2, len(numbers)))
     for interval in intervals:
         ratio = np.where(last != 0, interval.gains / np.where(last != 0, last, 1), 0)
+        common, jumped = np.ones((len(freqs_hz), 1), complex), np.zeros(len(numbers), bool)
+        errors = np.hypot(interval.errors, last_errors)
         if (compared := ratio.any(axis=0)).any():
             common = _common(ratio[:, compared])
-        else:
-            common = np.ones((len(freqs_hz), 1), complex)
-        ratio /= common
-        changes, errors = _size(ratio), np.hypot(interval.errors, last_errors)
-        if compared.any():
-            most = _UNDERSTATED * np.median(errors[compared]) + _LEAST_JUMP
-            errors = np.maximum(errors, min(np.median(changes[compared]), most))
-        drift = np.minimum(
-            _DRIFT_PER_S * SECONDS_PER_DAY * (interval.first_jd - last_jd), _MOST_DRIFT
-        )
-        for row in np.flatnonzero(changes > np.maximum(_LEAST_JUMP + drift, _CLEAR * errors)):
+            ratio /= common
+            changes = _size(ratio)
+            seconds = SECONDS_PER_DAY * (interval.first_jd - last_jd)
+            least = _LEAST_JUMP + np.minimum(_DRIFT_PER_S * seconds, _MOST_DRIFT)
+            usual = np.median(changes[compared])
+            if usual > np.median((_UNDERSTATED * errors + least)[compared]):
+                jumped = changes > least  # most did, as when the correlator starts again
+            else:
+                errors = np.maximum(errors, usual)
+                jumped = changes > np.maximum(least, _CLEAR * errors)
+        for row in np.flatnonzero(jumped):
             times = float(last_jd[row]), interval.first_jd
             jump = _fitted(ratio[:, row], freqs_hz, int(numbers[row]), times, float(errors[row]))
             left = ratio[:, row] / jump.factor(freqs_hz)
@@ -96,7 +98,8 @@ def _common(ratio: Complexes) -> Complexes:
     cosines = divide((turns.T @ turns.conj()).real, known.T @ known)
     alike = cosines[np.median(cosines, axis=1).argmax()]
     kept = alike >= max(_ALIKE, np.median(alike))
-    phase = np.exp(1j * np.angle(turns[:, kept].sum(axis=1, keepdims=True)))
+    of_kept, of_all = (each.sum(axis=1, keepdims=True) for each in (turns[:, kept], turns))
+    phase = np.exp(1j * np.angle(np.where(of_kept != 0, of_kept, of_all)))
     scales = divide(np.log(np.where(ratio != 0, np.abs(ratio), 1)).sum(axis=0), known.sum(axis=0))
     scale = np.median(scales)
     return phase * np.exp(scale if abs(scale) < _FLUX_ERROR else 0)

@@ -110,6 +110,12 @@ class Whole:
         """Return the node that is nearest to each of a piece's integrations."""
         return locate(fit.times_jd, self.nodes_jd)
 
+    def nodes_around(self, fit: FitRecord) -> range:
+        """Return those from the last before a piece's data to the first after them."""
+        slack = 2 * SAME_TIME_DAYS * np.array([1, -1])
+        first, last = np.searchsorted(self.nodes_jd, fit.fitted_jd[[0, -1]] + slack)
+        return range(max(first - 1, 0), min(last + 1, len(self.nodes_jd)))
+
     def record(self, key: str, has_own_reference: bool, fingerprint: dict[str, Any]) -> FitRecord:
         """Gains that the user gave as the reference keep their shape; the pieces' own do not."""
         first, gauge, sums = next(self.fits()), self.gauge, _Sums(self)
@@ -118,7 +124,7 @@ class Whole:
         reference = sums.mean_reference() if has_own_reference else gauge.reference
         n_amplitudes, is_sky = gauge.amplitude_basis.shape[1], first.mode == "sky"
         measured, names = sums.seen > 0, list(self._names.values())
-        good = _bridged(measured) if is_sky else measured
+        good = _bridged(measured | sums.needed) if is_sky else measured
         relative = np.exp(gauge.steady + divide(sums.rest, sums.seen))
         relative *= self._jumped(self.nodes_jd, self.freqs_hz, gauge.numbers)
         for jump in self.jumps:
@@ -176,6 +182,7 @@ class _Sums:
         self._whole, gauge = whole, whole.gauge
         n_time, n_freq = len(whole.nodes_jd), len(whole.freqs_hz)
         self.seen = np.zeros((n_time, n_freq, len(gauge.numbers)), np.int32)
+        self.needed = np.zeros(self.seen.shape, bool)  # to interpolate to a piece's own times
         self.rest, self.variance = (
             np.zeros(self.seen.shape, complex),
             np.zeros((2, *self.seen.shape)),
@@ -207,6 +214,9 @@ class _Sums:
             self.model[placed.channels, node] = fit.model_visibilities[:, time]
         if sign > 0:
             self.notes.update(fit.notes)
+            has_data = fit.relative_good & (fit.counts.sum(axis=2).T[..., None] > 0)
+            for node in self._whole.nodes_around(fit):
+                self.needed[node][cells] |= has_data.any(axis=0)
             self.signal_jy[placed.channels] = fit.signal_jy
             live = fit.relative_good.any(axis=(0, 1))
             known = np.tile(live, 2)[:, None] if fit.mode == "sky" else np.ones((1, 1))

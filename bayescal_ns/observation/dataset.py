@@ -51,7 +51,13 @@ class OpenData:
         self.copies: dict[str, str] = {}
         for index, source in enumerate(data.visibilities):
             stored = StoredVisibilities(
-                source, _KEY, notes, data.data_column, count_samples=True, geometry=data.geometry
+                source,
+                _KEY,
+                notes,
+                data.data_column,
+                count_samples=True,
+                geometry=data.geometry,
+                left_out=data.exclude_antennas,
             )
             stored.check_no_repeats()
             if original := next(filter(stored.is_copy_of, opened), None):

@@ -24,6 +24,7 @@ _FORM = (
     "x_orientation",
     "pol_convention",
     "telescope_name",
+    "vis_units",
 )
 
 
@@ -31,7 +32,7 @@ _FORM = (
 class Listing:
     times_jd: Floats
     lsts: Floats
-    form: str  # a digest: files that share it have the same channels, feeds and convention
+    form: str  # a digest: files that share it have the same channels, feeds and units
     table: AntennaTable
     antennas: Ints  # the numbers of those that have cross-correlations
 
@@ -46,7 +47,7 @@ def list_file(source: Source, key: str, column: str | None) -> Listing | str:
     except BayesCalError as error:
         return str(error)
     meta = stored.metadata
-    form = _digest(meta.freq_array, meta.get_pols(), meta.pol_convention)
+    form = _digest(meta.freq_array, meta.get_pols(), meta.pol_convention, meta.vis_units)
     antennas = _crossed(meta.ant_1_array, meta.ant_2_array)
     return Listing(stored.times_jd, stored.lsts, form, AntennaTable.of(meta.telescope), antennas)
 

@@ -72,6 +72,7 @@ class ModelFiles:
                 notes,
                 model_column(source, settings, KEY, notes),
                 geometry=settings.geometry,
+                left_out=settings.exclude_antennas,
             )
             for source in settings.model
         ]

@@ -46,8 +46,15 @@ def reconcile_with_uvw(
     header: UVData, expected: Floats, choice: Geometry | None, label: str, notes: list[str]
 ) -> None:
     """Stop if the header's uvw are not the ``expected`` ones, unless ``choice`` says which hold."""
-    if _agree(header.uvw_array, expected).all():
+    if agree(header.uvw_array, expected).all():
         return
+    unplaced = np.flatnonzero(~np.isfinite(header.telescope.antenna_positions).all(axis=1))
+    if len(unplaced) and not np.isfinite(expected).all():
+        listed = _listed(list(header.telescope.antenna_names), unplaced)
+        raise BayesCalError(
+            f"{label}: its antenna positions are NaN or infinite for {listed}; correct them, or "
+            "take those antennas out of the file"
+        )
     gap = np.linalg.norm(header.uvw_array - expected, axis=1).max()
     found = f"its uvw and its antenna positions disagree by up to {gap:.3g} m"
     if _is_drifting(header) and not header.uvw_array.any():
@@ -86,7 +93,7 @@ def _is_drifting(header: UVData) -> bool:
     return all(each["cat_type"] == "unprojected" for each in header.phase_center_catalog.values())
 
 
-def _agree(first: Floats, second: Floats) -> Bools:
+def agree(first: Floats, second: Floats) -> Bools:
     lengths = np.linalg.norm(second, axis=1)
     return np.linalg.norm(first - second, axis=1) <= _SLACK_M + _SLACK_SHARE * lengths
 
@@ -107,7 +114,7 @@ def _positions_from_uvw(header: UVData, numbers: Ints, stated: Floats) -> Floats
     links += links.T
     shift = np.linalg.lstsq(np.diag(links.sum(axis=1)) - links, sums)[0]
     implied = stated + shift - np.median(shift, axis=0)
-    return implied if _agree(implied[second] - implied[first], drifting.uvw_array).all() else None
+    return implied if agree(implied[second] - implied[first], drifting.uvw_array).all() else None
 
 
 def _difference(stated: Floats, implied: Floats, names: list[str]) -> str:
@@ -119,7 +126,7 @@ def _difference(stated: Floats, implied: Floats, names: list[str]) -> str:
     left, sizes, right = np.linalg.svd(stated.T @ implied)
     left[:, -1] *= np.sign(np.linalg.det(left @ right))
     scale = np.linalg.norm(stated) / np.linalg.norm(implied)
-    if not (sizes[0] and _agree(stated @ left @ right / scale, implied).all()):
+    if not (sizes[0] and agree(stated @ left @ right / scale, implied).all()):
         return "in no simple way"
     degrees = np.degrees(np.arccos(np.clip((np.trace(left @ right) - 1) / 2, -1, 1)))
     return f"as if the positions were turned by {degrees:.1f}° and scaled by {scale:.3g}"

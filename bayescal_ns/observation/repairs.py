@@ -1,23 +1,32 @@
 """The repairs that every header gets, whether it comes from a file or from an object."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from pyuvdata import UVData
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.antennas import find_antenna
+from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.config.sections import Geometry
-from bayescal_ns.observation.positions import reconcile_with_uvw
+from bayescal_ns.observation.positions import agree, reconcile_with_uvw
 
 BACKWARD = "its uvw point backwards, so it was conjugated"
 
-_UVW_TOLERANCE_M = 1.0
-"""That of pyuvdata's own check, so that we turn round the same files as it does."""
 _MWA_TOOLS = re.compile("birli|cotter|hyperdrive|marlu", re.IGNORECASE)
 
 
-def repair_header(header: UVData, geometry: Geometry | None, label: str, notes: list[str]) -> bool:
-    """Repair it in place. Return whether its uvw pointed backwards, as its data then do."""
+def repair_header(
+    header: UVData,
+    geometry: Geometry | None,
+    label: str,
+    notes: list[str],
+    left_out: Sequence[int | str] = (),
+) -> bool:
+    """Repair it in place. Return whether its uvw pointed backwards, as its data then do.
+
+    The positions of the antennas that are ``left_out`` may be wrong.
+    """
     # A claim to be rectangular outlives edits that make it false, so it is not trusted.
     header.blts_are_rectangular, header.time_axis_faster_than_bls = False, None
     # As pyuvdata's readers do, this fills in what is known of a telescope of that name.
@@ -25,7 +34,13 @@ def repair_header(header: UVData, geometry: Geometry | None, label: str, notes: 
     _orient_mwa_feeds(header, notes)
     expected = header.copy()
     expected.set_uvws_from_antenna_positions()
-    is_backward = _turn_forward(header, expected.uvw_array, notes)
+    # Some writers leave the uvw of flagged rows at zero.
+    is_stated = header.uvw_array.any(axis=1) & ~_rows_of(header, left_out)
+    if is_backward := _is_backward(header.uvw_array[is_stated], expected.uvw_array[is_stated]):
+        header.uvw_array *= -1
+        notes.append(BACKWARD)
+    if is_stated.any():
+        header.uvw_array[~is_stated] = expected.uvw_array[~is_stated]
     reconcile_with_uvw(header, expected.uvw_array, geometry, label, notes)
     return is_backward
 
@@ -44,11 +59,13 @@ def _orient_mwa_feeds(header: UVData, notes: list[str]) -> None:
         notes.append("its feed angles put x north, but the tool that wrote it puts x east")
 
 
-def _turn_forward(header: UVData, expected: Floats, notes: list[str]) -> bool:
-    forward = np.allclose(expected, header.uvw_array, atol=_UVW_TOLERANCE_M)
-    backward = np.allclose(-expected, header.uvw_array, atol=_UVW_TOLERANCE_M)
-    if forward or not backward:
-        return False
-    header.uvw_array *= -1
-    notes.append(BACKWARD)
-    return True
+def _rows_of(header: UVData, entries: Sequence[int | str]) -> Bools:
+    numbers, names = list(header.telescope.antenna_numbers), list(header.telescope.antenna_names)
+    found = (find_antenna(each, numbers, [str(name).strip() for name in names]) for each in entries)
+    ends = [header.ant_1_array, header.ant_2_array]
+    return np.asarray(np.isin(ends, [numbers[each.row] for each in found if each]).any(axis=0))
+
+
+def _is_backward(uvw: Floats, expected: Floats) -> bool:
+    """Most rows decide, so that any error in the rest is then reported for what it is."""
+    return bool(np.sum(agree(-uvw, expected) & ~agree(uvw, expected)) > len(uvw) / 2)

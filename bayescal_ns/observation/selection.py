@@ -83,7 +83,7 @@ def select_polarizations(present: dict[str, int], wanted: tuple[str, ...] | None
     return chosen
 
 
-class Axes(NamedTuple):
+class HeaderAxes(NamedTuple):
     """What `select_spans` needs of a header. Times may repeat."""
 
     freq_array: Floats
@@ -92,7 +92,7 @@ class Axes(NamedTuple):
 
 
 def select_spans(
-    meta: UVData | Axes, settings: DataSettings, polarizations: list[str]
+    meta: UVData | HeaderAxes, settings: DataSettings, polarizations: list[str]
 ) -> list[Span]:
     """Return one span for each polarisation, window and interval, in that order."""
     channels = distinct(meta.freq_array, SAME_FREQUENCY_HZ)
@@ -125,7 +125,7 @@ def select_spans(
     ]
 
 
-def _to_average(rows: Ints, meta: UVData | Axes, average_s: float) -> list[Ints]:
+def _to_average(rows: Ints, meta: UVData | HeaderAxes, average_s: float) -> list[Ints]:
     """Cut into equal lengths of time. Short files that were gathered may overhang by a half."""
     seconds = (meta.time_array[rows] - meta.time_array[rows[0]]) * SECONDS_PER_DAY
     count = max(round(seconds[-1] / average_s), 1)

@@ -1,6 +1,6 @@
 """One visibility file or object, read a block at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from math import ceil
@@ -31,7 +31,7 @@ class StoredVisibilities:
 
     ``column`` is that of a Measurement Set. With ``count_samples`` the weights become numbers of
     samples, as the noise needs them. ``geometry`` is as in ``[data]``, where None refuses a source
-    whose uvw and positions disagree.
+    whose uvw and positions disagree, other than at the antennas that are ``left_out``.
     """
 
     def __init__(
@@ -43,6 +43,7 @@ class StoredVisibilities:
         count_samples: bool = False,
         geometry: Geometry | None = "positions",
         header_only: bool = False,
+        left_out: Sequence[int | str] = (),
     ) -> None:
         self.label = label(source, key)
         if isinstance(source, UVData) and source.metadata_only and not header_only:
@@ -52,7 +53,7 @@ class StoredVisibilities:
         with self._reading(notes):
             self._reader = open_reader(source, key, column, assumed)
             self.metadata = meta = self._reader.header
-            self._is_backward = repair_header(meta, geometry, self.label, assumed)
+            self._is_backward = repair_header(meta, geometry, self.label, assumed, left_out)
             try:
                 meta.check()
             except ValueError as error:

@@ -205,12 +205,15 @@ def _write_calfits(cal: UVCal, path: Path) -> None:
             cal.reorder_freqs(channel_order="freq")
     cal.time_array, time_step = _evened(cal.time_array, SAME_TIME_DAYS, "times", path)
     cal.freq_array, freq_step = _evened(cal.freq_array, SAME_FREQUENCY_HZ, "channels", path)
-    steps = {"CDELT3": time_step, "CDELT4": freq_step}
+    steps = {"PRIMARY": {"CDELT3": time_step, "CDELT4": freq_step}}
+    if cal.total_quality_array is not None:
+        steps["TOTQLTY"] = {"CDELT2": time_step, "CDELT3": freq_step}
     with replacing(path) as scratch, destinations.writing(path, ".calh5"):
         cal.write_calfits(str(scratch))
         # pyuvdata rounds the steps, and the error adds up along the axis.
         with fits.open(scratch, mode="update") as file:
-            file[0].header.update({key: step for key, step in steps.items() if np.isfinite(step)})
+            for name, own in steps.items():
+                file[name].header.update({key: v for key, v in own.items() if np.isfinite(v)})
 
 
 def _is_even(values: Floats, round_off: float) -> bool:

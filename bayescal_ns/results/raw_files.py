@@ -35,6 +35,7 @@ class RawFiles:
     def __init__(self, run: Finished, gains: UVCal, key: str, notes: list[str]) -> None:
         self._run, self._state, self._key, self._notes = run, gains.extra_keywords, key, notes
         data = run.config["data"]
+        self._left_out = data.get("exclude_antennas", ())
         self._listed: list[str] = data["visibilities"]
         self._geometry = data.get("geometry", "positions")
         self.column: str = data.get("data_column", DEFAULT_COLUMN)
@@ -79,7 +80,13 @@ class RawFiles:
         )
         column = self.column if is_set else None
         stored = StoredVisibilities(
-            source, self._key, self._notes, column, geometry=self._geometry, header_only=True
+            source,
+            self._key,
+            self._notes,
+            column,
+            geometry=self._geometry,
+            header_only=True,
+            left_out=self._left_out,
         )
         if self.column.upper() != DEFAULT_COLUMN and not is_set:
             self._notes.append(
@@ -97,8 +104,7 @@ class RawFiles:
                 fitted = _times_calibrated(self.open(self.own[0]).metadata)
             else:
                 self._notes.append(f"{source}: its history says that it has been calibrated")
-        is_own = any(path.exists() and source.samefile(path) for path in self.own)
-        if is_own or fitted is None:
+        if fitted is None:
             return
         if found > fitted:
             raise BayesCalError(f"{source} is calibrated already; give the raw data")

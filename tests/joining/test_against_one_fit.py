@@ -144,7 +144,8 @@ def test_the_count_of_sharers_follows_the_skys_own_covariance():
         ([1, 2, 3, 4, 5], {1: 1, 2: -1, 3: 1, 4: -1, 5: 1}),
         ([1, 2, 4, 5], {1: 1, 5: 1}),
         ([1, 3], {1: 1, 3: 1}),
-        ([2], {}),
+        ([2], {2: 1}),
+        ([2, 4, 5], {2: 1, 5: 1}),
     ],
 )
 def test_no_window_counts_twice_or_less_than_nothing(fitted, expected):

@@ -182,6 +182,8 @@ def test_wrong_inputs_are_named(tmp_path):
     (tmp_path / "text").write_text("hello")
     twice, turned = data.copy(), build(seconds=[50])
     turn_feeds(turned)
+    other = data.copy()
+    other.data_array *= 2
     twice.ant_1_array[2], twice.ant_2_array[2] = 1, 0
     twice.uvw_array[2] = -twice.uvw_array[1]
     for source, message in [
@@ -189,7 +191,7 @@ def test_wrong_inputs_are_named(tmp_path):
         (tmp_path / "text", "no known format"),
         (tmp_path, "no known format"),
         (data.copy(metadata_only=True), "has no data"),
-        ([data, data], "repeats samples"),
+        ([data, other], "repeats samples"),
         ([data, turned], "differ in feed orientation"),
         ([data, build(hexagon(2, 20), seconds=[50])], "cannot be joined"),
         (twice, "baseline twice"),

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter, uniform_filter
 
-from bayescal_ns.arrays import Bools, Floats, Ints
+from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.calibration.flagging import spikes
+from bayescal_ns.calibration.flagging.boards import find_board
 from bayescal_ns.calibration.flagging.flags import flag
-from bayescal_ns.calibration.flagging.screening import PEERS, Residuals
+from bayescal_ns.calibration.flagging.outliers import outbursts
+from bayescal_ns.calibration.flagging.screening import PEERS, Factors, Residuals
 from bayescal_ns.calibration.flagging.sensitivity import sensitivity
 from bayescal_ns.calibration.flagging.steps import find_steps
 from bayescal_ns.calibration.network import Network, divide
@@ -116,14 +118,18 @@ def _summed(values: Floats, window: tuple[int | None, int | None]) -> Floats:
     return values
 
 
-def find_faults(observation: Observation, residuals: Residuals) -> list[Fault]:
-    """Return the worst faults of the first kind that has any, antennas before baselines."""
+def find_faults(observation: Observation, residuals: Residuals, gains: Complexes) -> list[Fault]:
+    """Return the worst faults of the first kind that has any. ``gains`` are the whole ones."""
     network = Network.of(observation)
     if network.live(observation.good).sum() < FEWEST_ANTENNAS:
         return []
     closure = _closure_by_antenna(observation, residuals)
+    # Dead antennas can pass for interference, and interference for any other fault.
+    weak = list(_of_signal(observation, network, residuals, closure))
+    if not weak and (cells := outbursts(observation, gains)).any():
+        return [_interference(observation, cells)]
     antennas = (
-        list(_of_signal(observation, network, residuals, closure))
+        weak
         or list(_of_steps(observation, residuals, closure))
         or list(_of_antennas(observation, residuals, closure))
     )
@@ -235,19 +241,46 @@ def _of_baselines(observation: Observation, of: Residuals) -> Iterator[Fault]:
 
 def _of_factors(observation: Observation, of: Residuals) -> Iterator[Fault]:
     """A correlator's loss spares the baselines within one board, so gains overcorrect those."""
-    # Missing sky that no twin takes out has wider tails than noise.
-    tails = np.where(of.is_alone, np.clip(of.factor_usual - 1, 1, _WIDER_TAILS), 1)
-    scores = np.nan_to_num(of.factor_chi2 / (_FACTOR_CHI2 * tails * np.fmax(of.factor_usual, 1)))
-    # That sky also pulls on the gains, which can set true twins apart by as much.
-    of_sky = np.abs(of.factor) * np.sqrt(1 - 1 / np.fmax(of.factor_usual, 1))
-    least = np.fmax(_LEAST_FACTOR, spikes.median(of_sky[of.is_alone & (of.factor != 0)], 0))
-    scores[np.abs(of.factor) * np.sqrt(np.fmin(of.loudness, 1)) < least] = 0
-    scores[_shortest_alone(observation, of)] = 0
-    scores[of.is_alone & (np.abs(of.factor) > 1)] = 0  # more likely a sky that the model lacks
-    cells = np.ones(observation.good.shape[:2], bool)
-    for index in np.flatnonzero(scores > max(1, scores.max() / 2)):
-        reason = f"its gain differs by {abs(of.factor[index]):.1%} from that of its two antennas"
+    parts = list(of.factors())
+    if found := list(_of_board(observation, parts)):
+        yield from found
+        return
+    scores = np.array([_score_factors(each, of) for each in parts])
+    scores[:, _shortest_alone(observation, of)] = 0
+    best, cells = scores.max(axis=0), np.ones(observation.good.shape[:2], bool)
+    for index in np.flatnonzero(best > max(1, best.max() / 2)):
+        size = abs(parts[scores[:, index].argmax()].size[index])
+        reason = f"its gain differs by {size:.1%} from that of its two antennas"
         yield baseline_fault(observation, index, reason, cells)
+
+
+def _of_board(observation: Observation, parts: list[Factors]) -> Iterator[Fault]:
+    boards = [(board, each) for each in parts if (board := find_board(each, observation.pairs))]
+    if not boards:
+        return
+    board, part = max(boards, key=lambda each: each[0].strength)
+    names = ", ".join(observation.array.names[each] for each in board.antennas)
+    reason = f"{names} lose {board.loss:.0%} to all others, as a correlator board may"
+    if part.cells.all():  # the gains then hold for all but the board's own baselines
+        for index in np.flatnonzero(np.isin(observation.pairs, board.antennas).all(axis=1)):
+            yield baseline_fault(observation, index, reason, part.cells)
+    else:
+        yield from (_antenna_fault(observation, a, reason, part.cells) for a in board.antennas)
+
+
+def _score_factors(found: Factors, of: Residuals) -> Floats:
+    size, usual = np.abs(found.size), np.fmax(found.usual, 1)
+    # Missing sky that no twin takes out has wider tails than noise.
+    tails = np.where(of.is_alone, np.clip(usual - 1, 1, _WIDER_TAILS), 1)
+    scores = np.nan_to_num(found.chi2 / (_FACTOR_CHI2 * tails * usual))
+    # That sky also pulls on the gains, which can set true twins apart by as much.
+    of_sky = (size * np.sqrt(1 - 1 / usual))[of.is_alone & (size > 0)]
+    least = np.fmax(_LEAST_FACTOR, spikes.median(of_sky, 0))
+    scores[size * np.sqrt(np.fmin(of.loudness, 1)) < least] = 0
+    scores[of.is_alone & (size > 1)] = 0  # more likely a sky that the model lacks
+    if of.is_alone.sum() < 2 * PEERS:  # too few to show how far that sky goes
+        scores[of.is_alone & (tails > 1)] = 0
+    return scores
 
 
 def baseline_fault(observation: Observation, baseline: int, reason: str, cells: Bools) -> Fault:
@@ -257,7 +290,7 @@ def baseline_fault(observation: Observation, baseline: int, reason: str, cells: 
     )
 
 
-def interference(observation: Observation, cells: Bools) -> Fault:
+def _interference(observation: Observation, cells: Bools) -> Fault:
     reason = "their residuals are far above those of the cells beside them, as from interference"
     return Fault(
         None, "all baselines", reason, np.arange(len(observation.pairs)), cells, "interference"

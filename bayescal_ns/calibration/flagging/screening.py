@@ -6,7 +6,10 @@ The missing sky s is the mean residual of a baseline's twins. Without twins it s
 residual, so each baseline is judged beside others of its kind and length.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,8 +35,20 @@ _MOST_STEPS, _DAMPING, _LONGEST_STEP, _SETTLED = 12, 0.6, 0.7, 0.005
 _TRUSTED = 3.0
 """A baseline loses weight once its χ² is this many times its peers'."""
 
+_PARTS = np.s_[:, :], np.s_[:1], np.s_[1:], np.s_[:, :2], np.s_[:, 1:3], np.s_[:, 2:]
+"""All the data, each half of the time, and the lower, middle and upper half of the band."""
+
 _HARMLESS = 0.01**2
 """Residuals below this share of the signal's power count as usual, however low the noise."""
+
+
+class Factors(NamedTuple):
+    """For each baseline, the part of its closure error that is one factor on its data."""
+
+    size: Complexes  # less one
+    chi2: Floats
+    usual: Floats  # the mean of that among its peers
+    cells: Bools  # (time, frequency): where it is measured
 
 
 @dataclass(frozen=True)
@@ -44,9 +59,7 @@ class Residuals:
     departure: Complexes  # (time, frequency, antenna): g / gains − 1 in each cell
     information: Floats  # (time, frequency, antenna): one over its variance
     closure: Floats  # (time, frequency, baseline): the χ² that no departure explains
-    factor: Complexes  # (baseline,): the part of that which is one factor on all its data, less 1
-    factor_chi2: Floats  # (baseline,): that part's χ²
-    factor_usual: Floats  # (baseline,): the mean of that among its peers
+    factors: Callable[[], Iterator[Factors]]  # in the whole, and in parts of the band and the time
     signal: Floats  # (baseline,): the power of its peers' data, in the same units
     loudness: Floats  # (baseline,): its own data's power over theirs
     is_alone: Bools  # (baseline,): its residual holds the missing sky
@@ -115,7 +128,9 @@ class Screen:
         information, trusted = np.zeros(departure.shape), np.zeros(departure.shape)
         closure = np.full(observation.good.shape, np.nan, np.float32)
         chi2, power = np.zeros((2, *self._trust.shape))
-        overlap, norm = np.zeros(len(self._twins), complex), np.zeros(len(self._twins))
+        quarters = _quarters(observation)
+        overlap = np.zeros((2, len(quarters), len(self._twins)), complex)
+        norm = np.zeros(overlap.shape)
         for time, data in enumerate(observation.visibilities):
             predicted, weights = self._predict(time)
             residual, count = data - predicted, np.count_nonzero(weights, axis=0)
@@ -127,8 +142,9 @@ class Screen:
             departure[time] = own
             explained = own.take(network.first, axis=1) + own.conj().take(network.second, axis=1)
             unexplained = residual - predicted * explained
-            overlap += (weights * predicted.conj() * unexplained).sum(axis=0)
-            norm += strength.sum(axis=0) * self._usual
+            half = 2 * time // len(observation.good)
+            overlap[half] += np.add.reduceat(weights * predicted.conj() * unexplained, quarters)
+            norm[half] += np.add.reduceat(strength, quarters) * self._usual
             left = np.minimum(np.abs(residual), np.abs(unexplained))
             closure[time] = np.where(weights > 0, weights * left**2, np.nan)
             for mean, values in (chi2, residual), (power, data):
@@ -138,16 +154,12 @@ class Screen:
         usual = np.fmax(self._of_peers(spikes.median(chi2, 0)), np.fmax(_HARMLESS * signal, 1))
         closure /= usual
         loudness = divide(spikes.median(power, 0), signal)
-        coherent = np.where(norm > 0, divide(np.abs(overlap) ** 2, norm * usual), np.nan)
-        peers = np.fmax(self._of_peers(coherent), spikes.median(coherent, 0)) / np.log(2)
         found = Residuals(
             gains=self._gains,
             departure=departure,
             information=information,
             closure=closure,
-            factor=divide(overlap, norm),
-            factor_chi2=coherent,
-            factor_usual=peers,
+            factors=partial(self._factors, overlap, norm, usual),
             signal=signal / usual,
             loudness=loudness,
             is_alone=self._is_alone,
@@ -155,6 +167,19 @@ class Screen:
         )
         self._usual, self._trust = usual, 1 / np.fmax(chi2 / (_TRUSTED * usual), 1)
         return found, self._smoothed(departure, trusted) if self._steady else departure
+
+    def _factors(self, overlap: Complexes, norm: Floats, usual: Floats) -> Iterator[Factors]:
+        """The first two are by half of the time, quarter of the band, and baseline."""
+        n_times, n_channels, _ = self._observation.good.shape
+        half = 2 * np.arange(n_times) // n_times
+        quarter = np.searchsorted(_quarters(self._observation), np.arange(n_channels), "right") - 1
+        for part in _PARTS:
+            chosen = np.zeros(norm.shape[:2], bool)
+            chosen[part] = True
+            pull, weight = (each[part].sum(axis=(0, 1)) for each in (overlap, norm))
+            chi2 = np.where(weight > 0, divide(np.abs(pull) ** 2, weight * usual), np.nan)
+            peers = np.fmax(self._of_peers(chi2), spikes.median(chi2, 0)) / np.log(2)
+            yield Factors(divide(pull, weight), chi2, peers, chosen[np.ix_(half, quarter)])
 
     def _of_peers(self, values: Floats) -> Floats:
         typical = np.full(len(values), np.nan)
@@ -172,6 +197,11 @@ class Screen:
         whitened = divide((weights * (departure - common)).sum(axis=0).T, root)
         bases = weighted_modes(smooth_modes(freqs), root**2)
         return common + divide((bases @ (bases.mT @ whitened[..., None]))[..., 0], root).T
+
+
+def _quarters(observation: Observation) -> Ints:
+    """Return the first channel of each."""
+    return np.unique(np.arange(4) * observation.good.shape[1] // 4)
 
 
 def _rms(step: Complexes, weights: Floats) -> float:

@@ -29,7 +29,8 @@ _BATCH = 200
 """Listings that are held with a table of their own."""
 
 
-class _File(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _File:
     source: Source
     listing: Listing
 
@@ -40,6 +41,7 @@ class _Form(NamedTuple):
     freqs_hz: Floats
     polarizations: dict[str, int]
     pol_convention: str | None
+    is_raw: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,7 @@ class Stretch:
     """Files that share times, or that are averaged into one interval."""
 
     data: DataSettings  # with only these, and the model files near them
-    axes: selection.Axes
+    axes: selection.HeaderAxes
     polarizations: dict[str, int]
 
 
@@ -94,7 +96,9 @@ class NightFiles:
             with offline():
                 meta = StoredVisibilities(file.source, _DATA, [], self._data.data_column).metadata
             names = selection.polarization_names(meta)
-            self._forms[file.listing.form] = _Form(meta.freq_array, names, meta.pol_convention)
+            self._forms[file.listing.form] = _Form(
+                meta.freq_array, names, meta.pol_convention, meta.vis_units == "uncalib"
+            )
         return self._forms[file.listing.form]
 
     def _channels(self, files: Sequence[_File]) -> Floats:
@@ -154,6 +158,7 @@ class NightFiles:
         kinds = []
         for run in self.runs:
             try:
+                run[:] = self._raw_ones(run, skipped)
                 kinds.append(kind(run))
             except BayesCalError as error:
                 kinds.append(None)
@@ -169,6 +174,13 @@ class NightFiles:
             else:
                 skipped |= _skipping([e for e in run if name_of(e.source) not in skipped], cause)
         return alike, table
+
+    def _raw_ones(self, run: list[_File], skipped: dict[str, str]) -> list[_File]:
+        """A pattern often matches the calibrated copy of a file as well."""
+        raw = [each for each in run if self._form(each).is_raw] or run
+        cause = "is calibrated, and a raw file has its times; leave it out of the pattern"
+        skipped |= _skipping([each for each in run if each not in raw], cause)
+        return raw
 
     def _without_copies(
         self, run: list[_File], data: DataSettings, skipped: dict[str, str]
@@ -188,10 +200,10 @@ class NightFiles:
         skipped |= copies
         return [each for each in run if name_of(each.source) not in copies]
 
-    def _axes(self, files: Sequence[_File]) -> selection.Axes:
+    def _axes(self, files: Sequence[_File]) -> selection.HeaderAxes:
         times = np.concatenate([each.listing.times_jd for each in files])
         lsts, order = np.concatenate([each.listing.lsts for each in files]), np.argsort(times)
-        return selection.Axes(self._channels(files), times[order], lsts[order])
+        return selection.HeaderAxes(self._channels(files), times[order], lsts[order])
 
     def _stretch(
         self, files: list[_File], data: DataSettings, models: ModelIndex, every: set[object]
