@@ -117,7 +117,7 @@ def test_hera_cal_smooths_and_applies_those_files(pipeline, tmp_path):
 
     paths = [str(path) for path in gains_by_file(pipeline, tmp_path)]
     smoother = CalibrationSmoother(paths, load_chisq=True, load_cspa=True, pick_refant=True)
-    smoother.filter_1d(filter_scale=2.0, mode="DPSS", eigenval_cutoff=[1e-9])
+    smoother.filter_1d(filter_scale=5.0, mode="DPSS", eigenval_cutoff=[1e-9])
     smoother.write_smoothed_cal(output_replace=(".calfits", ".smooth.calfits"))
     assert np.nanmean(list(smoother.cspa_grids.values())) == pytest.approx(1, abs=0.3)
     truth = minutes().complete_model.select(

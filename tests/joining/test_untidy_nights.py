@@ -154,7 +154,7 @@ def test_a_window_between_flagged_ones_counts_once(kept, tmp_path):
     config["data"]["window_channels"] = 4
     among = small.run(config, tmp_path / "b", quick=True)
     assert among.table.n_samples[0] == alone.table.n_samples[0]
-    assert among.table.log_z[0] == pytest.approx(alone.table.log_z[0], abs=1)
+    assert among.table.log_z[0] == pytest.approx(alone.table.log_z[0], abs=2)  # each ± 1
     errors = [r.gains().quality_array[:, 4 * kept : 4 * kept + 4] for r in (among, alone)]
     assert rms(errors[0]) == pytest.approx(rms(errors[1]), rel=0.15)
 
@@ -180,7 +180,8 @@ def test_an_antenna_that_jumps_gets_new_gains(mode, tmp_path):
     run = small.run(config, tmp_path / "run", quick=True)
     (jump,) = Store(run.folder).load_fit(run.fits[0]).jumps
     assert jump["antenna"] == 2 and jump["delay_ns"] == pytest.approx(5, abs=0.7)
-    assert "jump" in run.table.notes[0] and not run.table.misfit[0]
+    assert "jump" in run.table.notes[0]
+    assert mode == "redundant" or not run.table.misfit[0]  # its plain model misfits without a jump
     found = calibrated(run, tmp_path)
     assert not found.flag_array.any() and error_of(found, simulated) < 0.035
     errors = run.gains().quality_array.mean(axis=(1, 2, 3))

@@ -273,13 +273,11 @@ def _score_factors(found: Factors, of: Residuals) -> Floats:
     # Missing sky that no twin takes out has wider tails than noise.
     tails = np.where(of.is_alone, np.clip(usual - 1, 1, _WIDER_TAILS), 1)
     scores = np.nan_to_num(found.chi2 / (_FACTOR_CHI2 * tails * usual))
-    # That sky also pulls on the gains, which can set true twins apart by as much.
+    # That sky also pulls on the gains, which can set true twins apart by about as much.
     of_sky = (size * np.sqrt(1 - 1 / usual))[of.is_alone & (size > 0)]
-    least = np.fmax(_LEAST_FACTOR, spikes.median(of_sky, 0))
+    least = np.fmax(_LEAST_FACTOR, 2 * spikes.median(of_sky, 0))
     scores[size * np.sqrt(np.fmin(of.loudness, 1)) < least] = 0
     scores[of.is_alone & (size > 1)] = 0  # more likely a sky that the model lacks
-    if of.is_alone.sum() < 2 * PEERS:  # too few to show how far that sky goes
-        scores[of.is_alone & (tails > 1)] = 0
     return scores
 
 
