@@ -16,6 +16,7 @@ CASES = {
     "band": sizes.band,
     "files": sizes.files,
     "cadence": cadence.main,
+    "headers": cadence.headers,
 }
 
 if __name__ == "__main__":

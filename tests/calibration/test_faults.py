@@ -179,3 +179,19 @@ def test_interference_that_is_fainter_than_the_sky_is_found_in_the_residuals(arr
     found, _ = prepare(replace(observation, visibilities=data), settings)
     assert not found.good[2].any() and np.delete(found.good, 2, axis=0).all()
     assert set(found.flagged) == {"interference"}
+
+
+@pytest.mark.parametrize("size", [4, 6])
+def test_a_board_is_found_though_its_loss_is_too_small_for_each_antenna(size):
+    toy, settings = observe("sky", missing=0.0, ripple=0.0, noise=0.04)
+    on_board = (toy.observation.pairs // size == 1).sum(axis=1)
+    observation, calibration = prepare(faded(toy, on_board == 1, np.s_[:, 6:], 0.975), settings)
+    assert any("correlator board" in note for note in calibration.notes)
+    assert not observation.good[:, 6:][..., on_board > 0].any()
+    assert observation.good[:, :6].all() and observation.good[..., on_board == 0].all()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_noise_is_no_board(seed):
+    toy = toys.simulate(toys.hexagon(2)[:12], mode="sky", seed=seed, noise=0.3, missing=0.0)
+    assert prepare(toy.observation, CalibrationSettings(mode="sky"))[0].good.all()

@@ -96,3 +96,27 @@ def test_a_smaller_dish_or_a_hillside_is_possible():
     assert observe(small, small.copy(), extra={"beam": BeamSettings(diameter_m=6.0)}).good.all()
     sloping = build(turned(15, "x"))
     assert observe(sloping, sloping.copy(), calibration=SKY).good.all()
+
+
+def test_backward_uvw_are_seen_whatever_their_rounding():
+    model = build(100 * hexagon(2))
+    data = model.copy()
+    data.uvw_array *= -1.002
+    data.data_array = data.data_array.conj()
+    found = observe(data, model)
+    assert noted(found, "point backwards")
+    assert_same(found, observe(model, model))
+
+
+def test_rows_that_are_not_used_may_have_any_uvw():
+    data, model = standard()
+    own = (data.ant_1_array == 3) != (data.ant_2_array == 3)
+    misplaced = placed(data.copy(), moved(3, [2, 0, 0]))
+    assert_same(*(observe(each, model, exclude_antennas=(3,)) for each in (misplaced, data)))
+    data.flag_array[own] = True
+    expected = observe(data, model)
+    data.uvw_array[own] = 0
+    assert_same(observe(data, model), expected)
+    data.telescope.antenna_positions[3] = np.nan
+    with pytest.raises(BayesCalError, match="NaN or infinite for dish3"):
+        observe(data, model)

@@ -13,9 +13,10 @@ from bayescal_ns.arrays import Ints
 from bayescal_ns.calibration.flagging.screening import Factors
 
 _FEWEST_ANTENNAS = 12
-"""Among fewer, one eigenvalue often stands clear by chance."""
 _CLEAR = 1.9
 """Times the next largest eigenvalue, which shows what noise and missing sky give."""
+_ABOVE_NOISE = 1.35
+"""Times the largest eigenvalue of noise, which 12 antennas exceed in under one of 40,000 tries."""
 _ON_BOARD = 0.5
 """Of the eigenvector's largest entry."""
 _LEAST_LOSS = 0.01
@@ -44,6 +45,7 @@ def find_board(factors: Factors, pairs: Ints) -> Board | None:
     if len(antennas) < 3 or not within.any():
         return None
     loss = float(np.median(size.real[within])) / 2 / (1 - len(antennas) / len(matrix)) ** 2
-    if values[-1] < _CLEAR * values[-2] or loss < _LEAST_LOSS:
+    of_noise = 2 * np.sqrt(len(np.unique(pairs)))  # the edge of Wigner's semicircle
+    if values[-1] < max(_CLEAR * values[-2], _ABOVE_NOISE * of_noise) or loss < _LEAST_LOSS:
         return None
     return Board(antennas, loss, float(values[-1]))

@@ -277,7 +277,8 @@ def _score_factors(found: Factors, of: Residuals) -> Floats:
     of_sky = (size * np.sqrt(1 - 1 / usual))[of.is_alone & (size > 0)]
     least = np.fmax(_LEAST_FACTOR, 2 * spikes.median(of_sky, 0))
     scores[size * np.sqrt(np.fmin(of.loudness, 1)) < least] = 0
-    scores[of.is_alone & (size > 1)] = 0  # more likely a sky that the model lacks
+    # More likely a sky that the model lacks:
+    scores[of.is_alone & ((size > 1) | ~found.cells.all())] = 0
     return scores
 
 

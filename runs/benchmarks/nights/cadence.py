@@ -1,8 +1,12 @@
 """Files at HERA's cadence, from `init` and `run --quick`, beside hera_cal on every file."""
 
 import sys
+import tempfile
 import time
+from itertools import product
+from pathlib import Path
 
+import h5py
 import numpy as np
 from arrays import peers
 from arrays.cases import Setup
@@ -11,6 +15,7 @@ from arrays.scores import coverage, log_errors, product_errors, rms
 from timings.commands import timed
 
 import bayescal_ns
+from bayescal_ns.observation.fringe import SIDEREAL_RAD_PER_S
 from nights.files import Night, night, of_skycal
 from nights.jobs import gains_at
 
@@ -39,3 +44,27 @@ def main() -> None:
     theirs = peers.smoothed(of_skycal(observed), FREQS_HZ) / observed.gains
     seconds = time.process_time() - start
     print(f"skycal, smoothed: error {rms(product_errors(theirs)):.4f}, {seconds:.0f} CPU s")
+
+
+def headers() -> None:
+    """Time `init` and `check` on many files, which link to the first one's samples."""
+    first, command = observe().folder, [sys.executable, "-m", "bayescal_ns"]
+    for count in 200, 2000:
+        with tempfile.TemporaryDirectory() as name:
+            for number, kind in product(range(count), ("obs", "model")):
+                copy = Path(name) / f"{kind}{number:04d}.uvh5"
+                _later(first / f"{kind}000.uvh5", copy, number * PER_FILE * INTEGRATION_S)
+            files, config = [f"{name}/obs*", "--model", f"{name}/model*"], f"{name}/run.toml"
+            costs = [timed([*command, "init", *files, "--output", config])]
+            costs.append(timed([*command, "check", config]))
+        print(f"{count} files:", *costs, flush=True)
+
+
+def _later(original: Path, copy: Path, seconds: float) -> None:
+    with h5py.File(original) as old, h5py.File(copy, "w") as new:
+        old.copy("Header", new)
+        new["Data"] = h5py.ExternalLink(str(original), "Data")
+        header = new["Header"]
+        header["time_array"][:] += seconds / 86400
+        for name in "lst_array", "phase_center_app_ra":
+            header[name][:] = (header[name][:] + seconds * SIDEREAL_RAD_PER_S) % (2 * np.pi)
