@@ -14,7 +14,7 @@ from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import split
 from bayescal_ns.observation.selection import select_array
 from bayescal_ns.pipeline.init_beam import choose_beam
-from bayescal_ns.pipeline.init_spans import choose_spans
+from bayescal_ns.pipeline.init_spans import choose_spans, longest_average
 from bayescal_ns.pipeline.init_text import Choice, as_toml
 from bayescal_ns.pipeline.inputs import Inputs
 
@@ -174,8 +174,14 @@ def test_sizes_of_fits(channels, step_hz, seconds, expected):
 @pytest.mark.parametrize("per_file", [2, 60, 360])
 def test_an_hour_of_short_integrations_is_averaged(per_file):
     times = 2459000 + 10 * np.arange(360) / 86400
-    chosen = choose_spans(1e8 + 1e5 * np.arange(1024), list(times.reshape(-1, per_file)))
+    chosen = choose_spans(1e8 + 1e5 * np.arange(1024), list(times.reshape(-1, per_file)), 180.0)
     assert [each.values for each in chosen] == [{"window_channels": 64}, {"average_s": 180}]
+
+
+def test_long_baselines_and_wide_beams_are_averaged_less():
+    assert longest_average(np.linspace(14, 290, 50), 14.0) == 180
+    assert longest_average(np.linspace(8, 1000, 50), 4.4) == 16
+    assert longest_average(np.linspace(8, 5000, 50), 4.4) is None
 
 
 def test_the_demo_fits_the_same_files_with_what_init_writes(tmp_path, monkeypatch):

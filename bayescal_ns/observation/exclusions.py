@@ -55,7 +55,9 @@ class Excluded:
                 )
             for each in self._files:
                 found = each.of_antennas(jones, self._table.numbers)
-                self._of_feed[jones] = np.where(found, Cause.FLAG_FILE, self._of_feed[jones])
+                self._of_feed[jones] = np.where(
+                    found, np.uint8(Cause.FLAG_FILE), self._of_feed[jones]
+                )
 
     def _feeds(
         self, rules: Exclusions, notes: list[str]

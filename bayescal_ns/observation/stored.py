@@ -92,6 +92,8 @@ class StoredVisibilities:
                 return False
         if set(ours.polarization_array) != set(theirs.polarization_array):
             return False
+        if set(map(frozenset, ours.get_antpairs())) != set(map(frozenset, theirs.get_antpairs())):
+            return False
         first, second = self._sorted_amplitudes(), other._sorted_amplitudes()
         return bool(np.allclose(first, second, rtol=_SINGLE_PRECISION, atol=0, equal_nan=True))
 

@@ -20,13 +20,18 @@ from bayescal_ns.notes import once_each
 from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import cross_pairs, row_antennas
 from bayescal_ns.observation.dataset import Dataset, OpenData
-from bayescal_ns.observation.groups import redundant_groups
+from bayescal_ns.observation.groups import baseline_vectors, redundant_groups
 from bayescal_ns.observation.positions import require_possible
 from bayescal_ns.observation.types import Array
 from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline.init_beam import beam_from_file, choose_beam
 from bayescal_ns.pipeline.init_noise import choose_noise
-from bayescal_ns.pipeline.init_spans import choose_drift, choose_spans, has_several_pieces
+from bayescal_ns.pipeline.init_spans import (
+    choose_drift,
+    choose_spans,
+    has_several_pieces,
+    longest_average,
+)
 from bayescal_ns.pipeline.init_text import Choice, as_toml, spell_paths
 from bayescal_ns.pipeline.inputs import Inputs, working
 from bayescal_ns.pipeline.night.files import NightFiles
@@ -36,7 +41,8 @@ from bayescal_ns.results.text import printable
 from bayescal_ns.sky.beam_choice import make_beam
 from bayescal_ns.sky.catalogues import read_components
 
-_KEY = "[data] visibilities"
+_TILE_M = 4.4
+"""The MWA's, which also stands for an aperture that is not known."""
 _MODE = Choice({"mode": "sky"}, "Every antenna's gain is fitted, from all baselines.")
 _JOIN = Choice({"join": True}, "All the pieces are joined into one solution, with no steps.")
 _SCALE = Choice(
@@ -215,19 +221,23 @@ def _choose_from(
 ) -> _Chosen:
     """``stretches`` holds the times of each run of files, if they are to be joined."""
     meta = opened.metadata
-    cuts = choose_spans(meta.freq_array, stretches) if stretches else []
     array = selection.select_array(meta, (), [])
     require_possible(array, diameter_m, settings.geometry, [])
+    pairs = cross_pairs(row_antennas(meta, array.numbers))
+    beam = beam_from_file(array, beam_path) if beam_path else choose_beam(array, diameter_m)
+    lengths = np.linalg.norm(baseline_vectors(array.positions, pairs), axis=1)
+    aperture_m = beam.values.get("diameter_m") or array.diameter_m or _TILE_M
+    average_s = longest_average(lengths, aperture_m)
+    cuts = choose_spans(meta.freq_array, stretches, average_s) if stretches else []
     polarizations = selection.select_polarizations(selection.polarization_names(meta), None)
     sizes = {key: size for cut in cuts for key, size in cut.values.items()}
     spans = selection.select_spans(meta, replace(settings, **sizes), list(polarizations))
-    pairs = cross_pairs(row_antennas(meta, array.numbers))
     return _Chosen(
         cuts=cuts,
         join=[_JOIN] if stretches else [],
         drift=choose_drift(stretches) if stretches else [],
         noise=choose_noise(opened.sources, array, pairs, spans, polarizations),
-        beam=beam_from_file(array, beam_path) if beam_path else choose_beam(array, diameter_m),
+        beam=beam,
         errors=_choose_errors(array, pairs),
     )
 

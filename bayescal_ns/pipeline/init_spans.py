@@ -7,6 +7,7 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, split
+from bayescal_ns.observation.fringe import SIDEREAL_RAD_PER_S
 from bayescal_ns.observation.stretches import gathered
 from bayescal_ns.pipeline.init_text import Choice
 from bayescal_ns.units import SECONDS_PER_DAY
@@ -19,9 +20,12 @@ _WIDEST_HZ = 40e6
 """The number of modes of each gain grows with the bandwidth."""
 _LONGEST_S = 300.0
 """The gains of a fit are constant in time, which real ones are for a few minutes."""
-_AVERAGE_S, _SAVING = 180.0, 3
-"""Under a tenth of the time that the sky takes to cross HERA's beam. It must divide the number of
-fits by the second, since a bright source outside the beam is fitted less well in an average."""
+_AVERAGES_S = 180.0, 120.0, 60.0, 30.0, 16.0, 8.0
+"""The first is under a tenth of the time that the sky takes to cross HERA's beam."""
+_MOST_TURN = 0.25
+"""Of the aperture: how far a long baseline may move, as the sky turns, within an average."""
+_SAVING = 3
+"""Averaging must divide the number of fits by this, as it blurs what lies outside the beam."""
 _NARROWEST_SHARE = 0.5
 """Windows shrink to this share at most to avoid a gap in the band: narrow ones spoil all fits."""
 _STEADY_HOURS, _HOURS_PER_TERM, _HIGHEST_ORDER = 0.25, 2.0, 4
@@ -29,7 +33,9 @@ _STEADY_HOURS, _HOURS_PER_TERM, _HIGHEST_ORDER = 0.25, 2.0, 4
 _ANY_DRIFT = {"log_uniform": [1e-3, 1.0]}
 
 
-def choose_spans(freqs_hz: Floats, stretches: Sequence[Floats]) -> list[Choice]:
+def choose_spans(
+    freqs_hz: Floats, stretches: Sequence[Floats], average_s: float | None = None
+) -> list[Choice]:
     """Return ``window_channels``, and ``average_s`` or ``interval_integrations``, if needed.
 
     ``stretches`` holds the times of each run of files, since only an average spans two.
@@ -46,12 +52,12 @@ def choose_spans(freqs_hz: Floats, stretches: Sequence[Floats]) -> list[Choice]:
         )
         choices.append(Choice({"window_channels": ceil(width / 2)}, reason))
     apart = sum(len(split(np.arange(len(_seconds(each))), interval)) for each in stretches)
-    if apart >= _SAVING * _averages(stretches):
+    if average_s and apart >= _SAVING * _averages(stretches, average_s):
         reason = (
-            f"The data are flagged, and then averaged over {_AVERAGE_S / 60:g} minutes, in which "
+            f"The data are flagged, and then averaged over {average_s:g} s, in which "
             "the gains are steady and the sky hardly moves."
         )
-        choices.append(Choice({"average_s": _AVERAGE_S}, reason))
+        choices.append(Choice({"average_s": average_s}, reason))
     elif interval < len(seconds):
         reason = (
             f"The {len(seconds)} integrations are cut so that a fit has at most {_MOST_CELLS} "
@@ -61,11 +67,17 @@ def choose_spans(freqs_hz: Floats, stretches: Sequence[Floats]) -> list[Choice]:
     return choices
 
 
-def _averages(stretches: Sequence[Floats]) -> int:
+def longest_average(lengths_m: Floats, aperture_m: float) -> float | None:
+    """Return the seconds over which nine baselines in ten keep the signal of the whole beam."""
+    most = _MOST_TURN * aperture_m / (np.quantile(lengths_m, 0.9) * SIDEREAL_RAD_PER_S)
+    return next((each for each in _AVERAGES_S if each <= most), None)
+
+
+def _averages(stretches: Sequence[Floats], average_s: float) -> int:
     """Count the intervals that averaging would leave."""
-    groups = gathered(stretches, _AVERAGE_S)
+    groups = gathered(stretches, average_s)
     lengths = (_seconds(np.concatenate([stretches[i] for i in each]))[-1] for each in groups)
-    return sum(max(round(each / _AVERAGE_S), 1) for each in lengths)
+    return sum(max(round(each / average_s), 1) for each in lengths)
 
 
 def has_several_pieces(freqs_hz: Floats, stretches: Sequence[Floats]) -> bool:

@@ -56,7 +56,7 @@ class Ledger:
         lines = [f"Prior odds: {odds}; 1 for any other model."] if odds else []
         if self.skipped:
             lines.append(
-                f"{len(self.skipped)} fit(s) or file(s) had no usable data, and were skipped."
+                f"{len(self.skipped)} fit(s) or file(s) were skipped; see why in the report."
             )
         return [*lines, *self.remarks]
 

@@ -101,7 +101,7 @@ def test_windows_and_intervals_merge_and_an_empty_one_is_skipped(tmp_path):
     assert finished.totals.log_z["m"] == pytest.approx(
         finished.table.query("model == 'm'").log_z.sum()
     )
-    assert "2 fit(s) had no usable data" in repr(finished)
+    assert "2 fit(s) or file(s) were skipped" in repr(finished)
 
     gains = finished.gains()
     assert gains.flag_array.all(axis=(0, 2, 3)).tolist() == [False] * 3 + [True] * 3 + [False] * 3

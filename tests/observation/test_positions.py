@@ -105,7 +105,7 @@ def test_backward_uvw_are_seen_whatever_their_rounding():
     data.data_array = data.data_array.conj()
     found = observe(data, model)
     assert noted(found, "point backwards")
-    assert_same(found, observe(model, model))
+    assert_same(found, observe(model.copy(), model))
 
 
 def test_rows_that_are_not_used_may_have_any_uvw():
