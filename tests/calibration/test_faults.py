@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import toy_arrays as toys
 
+from bayescal_ns.calibration.flagging.boards import find_board
+from bayescal_ns.calibration.flagging.screening import Factors
 from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.config.sections import CalibrationSettings
 
@@ -195,3 +197,9 @@ def test_a_board_is_found_though_its_loss_is_too_small_for_each_antenna(size):
 def test_noise_is_no_board(seed):
     toy = toys.simulate(toys.hexagon(2)[:12], mode="sky", seed=seed, noise=0.3, missing=0.0)
     assert prepare(toy.observation, CalibrationSettings(mode="sky"))[0].good.all()
+
+
+def test_a_factor_on_every_baseline_is_no_board():
+    pairs = np.column_stack(np.triu_indices(14, 1))
+    ones = np.ones(len(pairs))
+    assert find_board(Factors(0.05 * ones + 0j, 30 * ones, ones, ones > 0), pairs) is None

@@ -42,7 +42,7 @@ def find_board(factors: Factors, pairs: Ints) -> Board | None:
     vector = vectors[:, -1] / vectors[np.abs(vectors[:, -1]).argmax(), -1]
     antennas = np.flatnonzero(vector > _ON_BOARD)
     within = np.isin(pairs, antennas).all(axis=1)
-    if len(antennas) < 3 or not within.any():
+    if not 3 <= len(antennas) <= len(matrix) / 2 or not within.any():
         return None
     loss = float(np.median(size.real[within])) / 2 / (1 - len(antennas) / len(matrix)) ** 2
     of_noise = 2 * np.sqrt(len(np.unique(pairs)))  # the edge of Wigner's semicircle
