@@ -36,6 +36,8 @@ _CAUSES = {
     "no usable sample (flagged in the file": "wholly flagged",
     "gives no dish diameter": "no dish diameter",
     "averaged over different times": "averaged by baseline",
+    "uvw and its antenna positions disagree": "uvw and positions disagree",
+    "its antenna positions put": "impossible positions",
     "lie on one lattice": "antennas off the lattice",
     "too little redundancy": "too little redundancy",
 }
