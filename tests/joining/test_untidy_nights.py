@@ -229,3 +229,16 @@ def test_a_calibrated_file_in_the_place_of_the_raw_one_is_refused(job, tmp_path,
     )
     assert main(["apply", str(run.folder), "--output", str(tmp_path / "twice.uvh5")]) == 1
     assert "obs01.uvh5 is calibrated already" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_file_whose_model_has_another_convention_is_skipped(tmp_path):
+    simulated = night(integrations=3, integration_s=600.0)
+    files = write_files(simulated, tmp_path)
+    for index, convention in enumerate(["avg", "avg", "sum"]):
+        model = UVData.from_file(path := tmp_path / f"model0{index}.uvh5")
+        model.pol_convention = convention
+        model.write_uvh5(path, clobber=True)
+    run = small.run(configure(simulated, **files), tmp_path / "run", quick=True)
+    ((name, why),) = run._finished.ledger.skipped.items()
+    assert name.endswith("obs02.uvh5") and "pol_convention" in why

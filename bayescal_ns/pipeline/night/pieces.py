@@ -72,6 +72,7 @@ class PieceInputs(Inputs):
     cuts: dict[str, Cut] = field(default_factory=dict)
     table: AntennaTable | None = None
     typical: tuple[Array, Baselines] | None = None
+    pol_convention: str | None = None  # of the typical stretch's model
     delays: dict[str, Delays] = field(default_factory=dict)  # by polarisation
     _opened: tuple[Cut, Dataset | str] | None = None
     _flagged: dict[str, Window | str] = field(default_factory=dict)
@@ -79,7 +80,13 @@ class PieceInputs(Inputs):
     @classmethod
     def of(cls, config: Config, plan: NightPlan) -> "PieceInputs":
         typical = plan.typical.array, plan.typical.baselines
-        return cls(config, cuts=plan.cuts, table=plan.table, typical=typical)
+        return cls(
+            config,
+            cuts=plan.cuts,
+            table=plan.table,
+            typical=typical,
+            pol_convention=plan.typical.pol_convention,
+        )
 
     @property
     def spans(self) -> list[Span]:
@@ -99,12 +106,22 @@ class PieceInputs(Inputs):
         if self._opened is None or self._opened[0].data is not cut.data:
             self._opened = None
             try:
-                self._opened = cut, self.open(cut.data, self.table)
+                self._opened = cut, self._open_alike(cut)
             except BayesCalError as error:
                 self._opened = cut, str(error)
         if isinstance(self._opened[1], str):
             raise EmptySpanError(self._opened[1])
         return self._opened[1]
+
+    def _open_alike(self, cut: Cut) -> Dataset:
+        """Another convention would change the gains by √2, which would pass for a jump."""
+        dataset = self.open(cut.data, self.table)
+        if dataset.pol_convention != self.pol_convention:
+            raise BayesCalError(
+                f'[data] model: its pol_convention is "{dataset.pol_convention}" at these times, '
+                f'and "{self.pol_convention}" at others; give all its files the same one'
+            )
+        return dataset
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_opened": None, "_flagged": {}}
