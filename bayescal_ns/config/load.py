@@ -182,9 +182,11 @@ def _check_across_sections(config: Config) -> None:
             "sky.covariance: joining, wide_field, and errors of each baseline or sample need the "
             "local form; remove it"
         )
-    if config.data.average_s and not (config.calibration.join and config.calibration.mode == "sky"):
+    averages = config.data.average_s or config.data.average_channels > 1
+    if averages and not (config.calibration.join and config.calibration.mode == "sky"):
+        key = "average_s" if config.data.average_s else "average_channels"
         raise BayesCalError(
-            'data.average_s: only a joined job in sky mode averages; set calibration.mode = "sky" '
+            f'data.{key}: only a joined job in sky mode averages; set calibration.mode = "sky" '
             "and join = true, or remove it"
         )
     if config.calibration.mode == "redundant" and config.error_kinds >= {"baseline", "sample"}:

@@ -64,6 +64,7 @@ class DataSettings:
     antenna_status: tuple[Path, ...] = ()
     exclude_jd: tuple[tuple[float, float], ...] = ()
     average_s: Positive | None = None
+    average_channels: Count = 1
 
     def __post_init__(self) -> None:
         if not self.visibilities:
@@ -72,6 +73,11 @@ class DataSettings:
             raise BayesCalError("data_column or model_column is empty; name a column, or remove it")
         if self.model_column is not None and not self.model:
             raise BayesCalError("model_column needs model; name the Measurement Set there too")
+        if (self.window_channels or 0) % self.average_channels:
+            raise BayesCalError(
+                f"window_channels = {self.window_channels} would cut a bin of average_channels = "
+                f"{self.average_channels}; make it a multiple of that"
+            )
         for name in ("frequency_mhz", "baseline_m", "time_jd"):
             _check_range(name, getattr(self, name))
         for name in ("exclude_mhz", "exclude_jd"):

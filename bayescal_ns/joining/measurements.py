@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh, solve_triangular
+from scipy.linalg import cho_solve, eigh, lapack, solve_triangular
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.inference.laplace import Quadratic
 from bayescal_ns.inference.large.blocks import BlockPrior, evidence_by_prior
@@ -108,16 +108,27 @@ def _whitened(
 
     Where the variance is N + S, doubling N leaves a share (N + S) / (2N + S) of the information.
     """
-    lengths, vectors = eigh(gram)
-    is_real = lengths > _DEPENDENT * lengths[-1]
-    basis = vectors[:, is_real] / np.sqrt(lengths[is_real])
-    power, vectors = eigh(basis.T @ information @ basis, driver="evd")
-    is_measured = power > max(_UNMEASURED, _ROUNDING * power[-1])
-    power, basis = power[is_measured], basis @ vectors[:, is_measured]
-    errors = basis / np.sqrt(power)
-    left, turn = eigh(errors.T @ noisier @ errors, driver="evd")
-    whitener = ((basis * np.sqrt(power)) @ turn).T
-    return whitener, gradient @ errors @ turn, 2 - 1 / left.clip(0.5, 1)
+    design, pivots = _pivoted_root(information, _UNMEASURED, _ROUNDING)
+
+    def whitened(values: Floats) -> Floats:
+        return solve_triangular(design[:, pivots], values[pivots], trans="T", check_finite=False)
+
+    left, turn = eigh(whitened(whitened(noisier).T), driver="evd")
+    # The modes may depend on each other. Those that span the rest give all the projections.
+    root, spanning = _pivoted_root(gram, 0.0, _DEPENDENT)
+    whitener = np.zeros(design.shape)
+    of_spanning = cho_solve((root[:, spanning], False), design[:, spanning].T @ turn)
+    whitener[:, spanning] = of_spanning.T
+    return whitener, whitened(gradient) @ turn, 2 - 1 / left.clip(0.5, 1)
+
+
+def _pivoted_root(matrix: Floats, least: float, least_share: float) -> tuple[Floats, Ints]:
+    """Return R, with RᵀR ≈ matrix, and the columns in which it is upper triangular."""
+    floor = max(least, least_share * matrix.diagonal().max())
+    upper, order, rank, _ = lapack.dpstrf(matrix, tol=floor)
+    root = np.empty((rank, len(matrix)))
+    root[:, order - 1] = np.triu(upper[:rank])
+    return root, order[:rank] - 1
 
 
 def _own_fit(

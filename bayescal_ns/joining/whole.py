@@ -164,6 +164,8 @@ class Whole:
             jumps=[each._asdict() for each in self.jumps],
             averaged_jd=None,
             is_averaged=None,
+            channel_bins=None,
+            channel_shares=None,
         )
 
     def _describe(self, jump: Jump) -> str:

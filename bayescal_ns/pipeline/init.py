@@ -31,6 +31,7 @@ from bayescal_ns.pipeline.init_spans import (
     choose_spans,
     has_several_pieces,
     longest_average,
+    widest_bin,
 )
 from bayescal_ns.pipeline.init_text import Choice, as_toml, spell_paths
 from bayescal_ns.pipeline.inputs import Inputs, working
@@ -227,8 +228,8 @@ def _choose_from(
     beam = beam_from_file(array, beam_path) if beam_path else choose_beam(array, diameter_m)
     lengths = np.linalg.norm(baseline_vectors(array.positions, pairs), axis=1)
     aperture_m = beam.values.get("diameter_m") or array.diameter_m or _TILE_M
-    average_s = longest_average(lengths, aperture_m)
-    cuts = choose_spans(meta.freq_array, stretches, average_s) if stretches else []
+    averages = longest_average(lengths, aperture_m), widest_bin(lengths)
+    cuts = choose_spans(meta.freq_array, stretches, *averages) if stretches else []
     polarizations = selection.select_polarizations(selection.polarization_names(meta), None)
     sizes = {key: size for cut in cuts for key, size in cut.values.items()}
     spans = selection.select_spans(meta, replace(settings, **sizes), list(polarizations))

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from math import ceil
 
 import numpy as np
+from scipy.constants import speed_of_light
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, split
+from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, distinct, split
+from bayescal_ns.observation.channel_averaging import middles
 from bayescal_ns.observation.fringe import SIDEREAL_RAD_PER_S
 from bayescal_ns.observation.stretches import gathered
 from bayescal_ns.pipeline.init_text import Choice
@@ -18,10 +20,12 @@ _MOST_CHANNELS = 128
 """Channels tell spectra apart, so they come first; this leaves room for two integrations."""
 _WIDEST_HZ = 40e6
 """The number of modes of each gain grows with the bandwidth."""
+_WIDEST_BIN_HZ = 400e3
+"""Such bins keep two thirds of a reflection at 1,200 ns, which is that of a cable of 150 m."""
 _LONGEST_S = 300.0
 """The gains of a fit are constant in time, which real ones are for a few minutes."""
-_AVERAGES_S = 180.0, 120.0, 60.0, 30.0, 16.0, 8.0
-"""The first is under a tenth of the time that the sky takes to cross HERA's beam."""
+_AVERAGES_S = 480.0, 360.0, 240.0, 180.0, 120.0, 60.0, 30.0, 16.0, 8.0
+"""The first is a fifth of the time that the sky takes to cross HERA's beam at 150 MHz."""
 _MOST_TURN = 0.25
 """Of the aperture: how far a long baseline may move, as the sky turns, within an average."""
 _SAVING = 3
@@ -34,23 +38,35 @@ _ANY_DRIFT = {"log_uniform": [1e-3, 1.0]}
 
 
 def choose_spans(
-    freqs_hz: Floats, stretches: Sequence[Floats], average_s: float | None = None
+    freqs_hz: Floats,
+    stretches: Sequence[Floats],
+    average_s: float | None = None,
+    bin_hz: float = 0.0,
 ) -> list[Choice]:
-    """Return ``window_channels``, and ``average_s`` or ``interval_integrations``, if needed.
+    """Return the keys of ``[data]`` that cut and average the band and the night, if needed.
 
     ``stretches`` holds the times of each run of files, since only an average spans two.
     """
     freqs, seconds = np.sort(freqs_hz), _seconds(max(stretches, key=len))
+    per_bin = _channels_in_a_bin(freqs, bin_hz)
+    freqs = middles(freqs, per_bin)
     width = _run_length(freqs, _MOST_CHANNELS, _WIDEST_HZ, _NARROWEST_SHARE)
     channels = max(map(len, split(np.arange(len(freqs)), width)))
     interval = _run_length(seconds, _MOST_CELLS // channels, _LONGEST_S, 0)
     choices = []
-    if width < len(freqs):
+    if per_bin > 1:
         reason = (
-            f"The {len(freqs)} channels are cut into windows, which are fitted in overlapping "
-            f"pairs of up to about {_MOST_CHANNELS} channels and {_WIDEST_HZ / 1e6:g} MHz."
+            f"The data are flagged, and then fitted in bins of {per_bin} channels. The gains are "
+            "still given in every channel."
         )
-        choices.append(Choice({"window_channels": ceil(width / 2)}, reason))
+        choices.append(Choice({"average_channels": per_bin}, reason))
+    if width < len(freqs):
+        most = per_bin * _MOST_CHANNELS
+        reason = (
+            f"The {len(freqs_hz)} channels are cut into windows, which are fitted in overlapping "
+            f"pairs of up to about {most} channels and {_WIDEST_HZ / 1e6:g} MHz."
+        )
+        choices.append(Choice({"window_channels": per_bin * ceil(width / 2)}, reason))
     apart = sum(len(split(np.arange(len(_seconds(each))), interval)) for each in stretches)
     if average_s and apart >= _SAVING * _averages(stretches, average_s):
         reason = (
@@ -65,6 +81,20 @@ def choose_spans(
         )
         choices.append(Choice({"interval_integrations": interval}, reason))
     return choices
+
+
+def widest_bin(lengths_m: Floats) -> float:
+    """Return the hertz over which the horizon turns nine baselines in ten by under a quarter."""
+    return min(_WIDEST_BIN_HZ, speed_of_light / (4 * float(np.quantile(lengths_m, 0.9))))
+
+
+def _channels_in_a_bin(freqs: Floats, bin_hz: float) -> int:
+    """A band that one fit holds is not averaged. Whole bins keep the fit's channels even."""
+    steps = np.diff(freqs)
+    if len(freqs) <= _MOST_CHANNELS or np.ptp(steps) > SAME_FREQUENCY_HZ:
+        return 1
+    most = min(int(bin_hz / steps[0]), ceil(len(freqs) / _MOST_CHANNELS))
+    return next((count for count in range(most, 1, -1) if len(freqs) % count == 0), 1)
 
 
 def longest_average(lengths_m: Floats, aperture_m: float) -> float | None:

@@ -82,12 +82,16 @@ class Inputs:
         """Return the size of what is fitted, given that of what is read."""
         return size
 
+    def as_read(self, size: FitSize) -> FitSize:
+        """Return the size of the part of a span that is read at once."""
+        return size
+
     def size_from_headers(self, span: Span) -> FitSize:
         """Refuse a span that is too large to read."""
         array, baselines = self.layout()
         fitted = np.flatnonzero(baselines.in_fit)
         size = FitSize.of(self.config, array, span, baselines.group, baselines.vectors, fitted)
-        limits.require(memory.reading_bytes, size, f"reading {span.key}")
+        limits.require(memory.reading_bytes, self.as_read(size), f"reading {span.key}")
         return size
 
     def prepare(self, span: Span) -> tuple[FitData, FitRecord, FitSize]:

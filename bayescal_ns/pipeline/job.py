@@ -47,7 +47,8 @@ class Job:
         with metering(costs if is_heard else {}):
             if self.sharing == Sharing.fits:
                 largest = max(spans, key=lambda span: len(span.freqs_hz) * len(span.times_jd))
-                reading = memory.reading_bytes(self.inputs.size_from_headers(largest))
+                size = self.inputs.as_read(self.inputs.size_from_headers(largest))
+                reading = memory.reading_bytes(size)
                 reasons = team.limited(reading).spread(self.run_span, spans)
             else:
                 reasons = [self.run_span(span, team) for span in spans]

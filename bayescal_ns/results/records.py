@@ -85,6 +85,9 @@ class FitRecord:
     # A piece that is an average has these, and its rejections are on these times.
     averaged_jd: Floats | None = None
     is_averaged: Bools | None = None  # whether each of them has a part in it
+    # A piece that was fitted in bins has these, for each channel.
+    channel_bins: Ints | None = None
+    channel_shares: Floats | None = None  # of its bin's weight
 
     @property
     def read_jd(self) -> Floats:

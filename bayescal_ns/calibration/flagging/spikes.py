@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bayescal_ns.arrays import Bools, Floats, Ints
+from bayescal_ns.calibration.flagging.running import largest_steps, window_medians
 from bayescal_ns.calibration.network import chunks
 
 TIME, FREQUENCY = 0, 1
@@ -45,12 +46,15 @@ def series_median(values: Floats) -> Floats:
 
 def running_median(values: Floats, axis: int, width: int = _WINDOW) -> Floats:
     """Return the median of the nearest ``width`` entries; NaN where fewer than three are known."""
-    length = values.shape[axis]
-    width = min(width, length)
-    windows = sliding_window_view(values, width, axis=axis)
-    known = np.sum(~np.isnan(windows), axis=-1)
-    medians = np.where(known >= FEWEST_TO_VOTE, median(windows, -1), np.nan)
-    return medians.take(np.clip(np.arange(length) - width // 2, 0, length - width), axis)
+    along = np.moveaxis(values, axis, 0)
+    length, width = len(along), min(width, len(along))
+    medians = window_medians(_as_columns(along), width, FEWEST_TO_VOTE)
+    medians = medians[np.clip(np.arange(length) - width // 2, 0, length - width)]
+    return np.moveaxis(medians.reshape(along.shape), 0, axis)
+
+
+def _as_columns(values: Floats) -> Floats:
+    return np.ascontiguousarray(values, float).reshape(len(values), -1)
 
 
 def running_low(values: Floats, axis: int) -> Floats:
@@ -83,18 +87,6 @@ def _envelope(amplitudes: Floats) -> Floats:
     return (over_time[:, None] * over_frequency)[..., None]
 
 
-def _jumps(values: Floats) -> tuple[Floats, Floats]:
-    """Return the largest step near each entry of the first axis, and the third largest around it.
-
-    Steps pass over gaps. A spike makes two large steps, so a third shows a steep or rough sky.
-    """
-    positions = np.arange(len(values))[:, None, None]
-    last_known = np.maximum.accumulate(np.where(np.isnan(values), 0, positions), axis=0)
-    steps = np.nan_to_num(np.abs(np.diff(np.take_along_axis(values, last_known, 0), axis=0)))
-    windows = sliding_window_view(np.pad(steps, ((3, 3), (0, 0), (0, 0))), 6, axis=0)
-    return windows[..., 1:5].max(axis=-1), np.sort(windows, axis=-1)[..., -3]
-
-
 def excess(values: Floats, axis: int) -> Floats:
     """Return the height above the neighbours along one axis, as far as it is gained abruptly.
 
@@ -102,12 +94,15 @@ def excess(values: Floats, axis: int) -> Floats:
     """
     result = np.empty_like(values)
     for series in chunks(values.shape[2], values[..., 0].size):
-        part = values[..., series].swapaxes(0, axis)
-        jump, background = _jumps(part)
+        turned = values[..., series].swapaxes(0, axis)
+        part = _as_columns(turned)
+        # A spike makes two large steps, so a third shows a steep or rough sky.
+        jump, background = largest_steps(part)
         height = np.clip(part - running_median(part, 0), -jump, jump)
         # Spikes side by side look like a rough sky too, so a third of the height always counts.
         abrupt = np.maximum(jump - 2 * background, np.abs(height) / 3)
-        result[..., series] = np.clip(height, -abrupt, abrupt).swapaxes(0, axis)
+        height = np.clip(height, -abrupt, abrupt)
+        result[..., series] = height.reshape(turned.shape).swapaxes(0, axis)
     return result
 
 

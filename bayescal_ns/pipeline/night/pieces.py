@@ -13,10 +13,12 @@ from bayescal_ns.config.load import Config
 from bayescal_ns.config.registry import default_plugin
 from bayescal_ns.errors import BayesCalError, UnfittableError
 from bayescal_ns.inference.evidence import Evidence
+from bayescal_ns.joining.channels import on_channels, unbinned_fit, unbinned_piece
 from bayescal_ns.joining.measurements import measure
 from bayescal_ns.observation.antenna_tables import AntennaTable
 from bayescal_ns.observation.averaging import at_middle
 from bayescal_ns.observation.baselines import Baselines
+from bayescal_ns.observation.channel_averaging import ChannelBins, middles
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.types import Array, Observation, Span
@@ -24,7 +26,7 @@ from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline import fingerprint
 from bayescal_ns.pipeline.inputs import Inputs
 from bayescal_ns.pipeline.job import Job
-from bayescal_ns.pipeline.night.plan import Cut, NightPlan
+from bayescal_ns.pipeline.night.plan import FLAGGED_CHANNELS, Cut, NightPlan
 from bayescal_ns.pipeline.night.windows import Window, side_by_side, with_rejections
 from bayescal_ns.pipeline.size import FitSize
 from bayescal_ns.problem.data import FitData
@@ -75,7 +77,7 @@ class PieceInputs(Inputs):
     pol_convention: str | None = None  # of the typical stretch's model
     delays: dict[str, Delays] = field(default_factory=dict)  # by polarisation
     _opened: tuple[Cut, Dataset | str] | None = None
-    _flagged: dict[str, Window | str] = field(default_factory=dict)
+    _flagged: dict[tuple[str, float], Window | str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, config: Config, plan: NightPlan) -> "PieceInputs":
@@ -97,7 +99,14 @@ class PieceInputs(Inputs):
         return self.typical
 
     def as_fitted(self, size: FitSize) -> FitSize:
-        return replace(size, span=at_middle(size.span)) if self.config.data.average_s else size
+        data = self.config.data
+        span = at_middle(size.span) if data.average_s else size.span
+        span = replace(span, freqs_hz=middles(span.freqs_hz, data.average_channels))
+        return replace(size, span=span)
+
+    def as_read(self, size: FitSize) -> FitSize:
+        most = None if self.config.data.average_channels == 1 else 2 * FLAGGED_CHANNELS
+        return replace(size, span=replace(size.span, freqs_hz=size.span.freqs_hz[:most]))
 
     def dataset_of(self, span: Span) -> Dataset:
         return self.opened(self.cuts[span.key])
@@ -131,20 +140,23 @@ class PieceInputs(Inputs):
         shortest = [np.linalg.norm(record.vectors, axis=1).argmin()]
         jansky = geometry.jansky_per_kelvin(fit.field.reference_hz, _SIGNAL_NSIDE)
         power = (_SIGNAL_K * jansky) ** 2 / geometry.pixel_area(_SIGNAL_NSIDE)
+        windows = self._windows(span)[0]
         slim = replace(
-            with_rejections(record, self._windows(span)[0]),
+            with_rejections(record, windows),
             vectors=record.vectors[shortest],
             counts=record.counts.sum(axis=2, keepdims=True),
             model_visibilities=record.model_visibilities[..., shortest],
             signal_jy=np.sqrt(power * fit.field.variance_per_power),
         )
+        if channels := [each.channels for each in windows if each.channels]:
+            slim = unbinned_fit(slim, ChannelBins.side_by_side(channels))
         return fit, slim, size
 
     def window(self, cut: Cut, window: Span) -> Window:
         dataset = self.opened(cut)
         raw = dataset.read(dataset.pointed(window))
         flagged = prepare(raw, self.config.calibration, self._reflections(raw))
-        return Window.of(*flagged, average=bool(self.config.data.average_s))
+        return Window.of(*flagged, self.config.data)
 
     def _windows(self, span: Span) -> tuple[list[Window], list[str]]:
         """Each is flagged by itself, so that all the pieces that hold it agree on it.
@@ -154,13 +166,14 @@ class PieceInputs(Inputs):
         cut, found = self.cuts[span.key], []
         self.opened(cut)
         for window in cut.windows:
-            kept = self._flagged.pop(window.key, None)
+            key = window.key, float(window.freqs_hz[0])
+            kept = self._flagged.pop(key, None)
             try:
-                self._flagged[window.key] = kept or self.window(cut, window)
+                self._flagged[key] = kept or self.window(cut, window)
             except BayesCalError as error:
-                self._flagged[window.key] = str(error)
-            found.append(self._flagged[window.key])
-            if len(self._flagged) > _KEPT_WINDOWS:
+                self._flagged[key] = str(error)
+            found.append(self._flagged[key])
+            if len(self._flagged) > _KEPT_WINDOWS * len(cut.windows):
                 del self._flagged[next(iter(self._flagged))]
         faults = [each for each in found if isinstance(each, str)]
         return [each for each in found if isinstance(each, Window)], faults
@@ -188,6 +201,8 @@ class PieceInputs(Inputs):
 
 def _gain_errors(fit: FitRecord, record: ResultRecord) -> Floats:
     """Return each antenna's rms fractional error, where it has gains."""
+    if fit.channel_bins is not None:
+        fit = on_channels(fit, np.unique(fit.channel_bins, return_index=True)[1])
     good, variance = record.gains_good(fit), record.gain_moments(fit)[1].sum(axis=0)
     return np.sqrt(divide(variance.sum(axis=(0, 1), where=good), good.sum(axis=(0, 1))))
 
@@ -217,8 +232,12 @@ class PieceJob(Job):
         row["by_antenna"] = record.profiles["antenna"]
         row["missing"] = record.missing
         row["gain_errors"] = _gain_errors(fit, record).tolist()
-        measured = measure(problem, unpaid, row, record.chi2)
-        self.store.save_piece(fit.key, replace(measured, antenna_chi2=record.antenna_chi2))
+        piece = measure(problem, unpaid, row, record.chi2)
+        piece = replace(piece, antenna_chi2=record.antenna_chi2)
+        if fit.channel_bins is not None:
+            reference = problem.gain_prior.reference(problem.gains).reshape(piece.theta.shape)
+            piece = unbinned_piece(piece, reference, fit)
+        self.store.save_piece(fit.key, piece)
 
     def conclude(self, key: str, problems: list[CalibrationProblem]) -> None:
         """The local covariance has no map of the missing sky."""

@@ -12,6 +12,8 @@ from bayescal_ns.config.sections import DataSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation import selection
 from bayescal_ns.observation.antenna_tables import AntennaTable
+from bayescal_ns.observation.axes import split
+from bayescal_ns.observation.channel_averaging import channels_of_bins
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.flag_files import require_overlap
 from bayescal_ns.observation.stretches import START_OF_MJD
@@ -21,6 +23,7 @@ from bayescal_ns.pipeline.inputs import Inputs
 from bayescal_ns.pipeline.night.files import NightFiles, Stretch
 from bayescal_ns.units import SECONDS_PER_DAY
 
+FLAGGED_CHANNELS = 64
 _MOST_TRIES = 8
 """If so many stretches fail to open, the fault lies in the configuration."""
 
@@ -30,7 +33,7 @@ class Cut:
     """One window, or two neighbours, in one interval."""
 
     span: Span
-    windows: tuple[Span, ...]
+    windows: tuple[Span, ...]  # or parts of them: each is read and flagged by itself
     data: DataSettings  # with only the files of its stretch
 
 
@@ -95,8 +98,18 @@ def _cuts(spans: list[Span], data: DataSettings) -> list[Cut]:
     cuts = []
     for windows in intervals.values():
         alone = windows if len(windows) == 1 else windows[1:-1]
-        cuts += [Cut(each, (each,), data) for each in alone]
+        cuts += [Cut(each, _parts(each, data), data) for each in alone]
         for low, high in pairwise(windows):
             both = replace(low, window=low.window + 1, freqs_hz=np.r_[low.freqs_hz, high.freqs_hz])
-            cuts.append(Cut(both, (low, high), data))
+            cuts.append(Cut(both, _parts(low, data) + _parts(high, data), data))
     return cuts
+
+
+def _parts(window: Span, data: DataSettings) -> tuple[Span, ...]:
+    """A window that is averaged in frequency may be too wide to hold at its full resolution."""
+    if data.average_channels == 1:
+        return (window,)
+    bins = channels_of_bins(window.freqs_hz, data.average_channels)
+    groups = split(np.arange(len(bins)), max(FLAGGED_CHANNELS // data.average_channels, 1))
+    limits = ((bins[each[0]][0], bins[each[-1]][-1] + 1) for each in groups)
+    return tuple(replace(window, freqs_hz=window.freqs_hz[low:high]) for low, high in limits)

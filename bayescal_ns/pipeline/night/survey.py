@@ -1,5 +1,6 @@
 """Search a whole band for cable reflections, which one piece is too narrow and noisy to show."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from math import ceil
@@ -12,15 +13,16 @@ from bayescal_ns.calibration.flagging.flags import usable
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.observation.averaging import averaged
 from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.parallel.team import Team
-from bayescal_ns.pipeline.night.pieces import Delays, PieceInputs
+from bayescal_ns.pipeline.night.pieces import Delays, PieceInputs, reflections_of
 from bayescal_ns.pipeline.night.plan import Cut
 from bayescal_ns.pipeline.night.windows import side_by_side
 from bayescal_ns.progress import log
 from bayescal_ns.results.store import FORMAT_VERSION, Store, read_json
 
-_INTERVALS, _AVERAGED_INTERVALS = 16, 3
+_INTERVALS, _AVERAGED_INTERVALS = 16, 4
 """Spread over the night. Each costs a reading of its files."""
 _MOST_BASELINES = 10_000
 """Bounds the memory. On HERA it leaves 57 for each antenna."""
@@ -46,13 +48,16 @@ def _search(inputs: PieceInputs, polarization: str, team: Team) -> Delays:
     cuts = [cut for cut in inputs.cuts.values() if cut.span.polarization == polarization]
     starts = sorted({cut.span.interval for cut in cuts})
     count = _AVERAGED_INTERVALS if inputs.config.data.average_s else _INTERVALS
-    chosen = set(starts[:: ceil(len(starts) / count)])
-    windows: dict[int, dict[int, tuple[Cut, Span]]] = {}
-    for cut in (each for each in cuts if each.span.interval in chosen):
-        for window in cut.windows:
-            windows.setdefault(window.window, {})[window.interval] = cut, window
-    tasks = [list(windows[number].values()) for number in sorted(windows)]
-    parts = [each for each in team.spread(partial(_averaged, inputs), tasks) if each is not None]
+    intervals = [
+        [cut for cut in cuts if cut.span.interval == start]
+        for start in starts[:: ceil(len(starts) / count)]
+    ]
+    sums: dict[float, Observation] = {}
+    # Only as many are held at once as there are ranks.
+    for first in range(0, len(intervals), team.size):
+        for ratios in team.spread(partial(_ratios, inputs), intervals[first : first + team.size]):
+            sums |= {at: _added(sums[at], e) if at in sums else e for at, e in ratios.items()}
+    parts = [sums[at] for at in sorted(sums)]
     parts = [each for each in parts if _has_same_baselines(each, parts[0])]
     if not parts:
         return {"delays_ns": {}, "log_prior": 0.0}
@@ -64,23 +69,37 @@ def _search(inputs: PieceInputs, polarization: str, team: Team) -> Delays:
     return {"delays_ns": delays, "log_prior": found.log_prior}
 
 
-def _averaged(inputs: PieceInputs, places: list[tuple[Cut, Span]], _: Team) -> Observation | None:
-    """Return one window's data over their model, averaged in time, as one integration."""
-    first, cross, power = None, np.zeros(()), np.zeros(())
-    for cut, window in places:
-        try:
-            observation = _thinned(inputs.window(cut, window).observation)
-        except BayesCalError:
-            continue  # its piece reports why
-        first = first or observation
-        if _has_same_baselines(observation, first):
-            own_cross, own_power = _products(observation)
-            cross, power = cross + own_cross, power + own_power
-    if first is None:
-        return None
-    span, good = first.span, power[None] > 0
+def _ratios(inputs: PieceInputs, cuts: list[Cut], _: Team) -> dict[float, Observation]:
+    """Return one interval's data over their model, by the first frequency of each window."""
+    windows = {float(window.freqs_hz[0]): window for cut in cuts for window in cut.windows}
+    found = {}
+    for at, window in windows.items():
+        with suppress(BayesCalError):  # its piece reports why
+            observation = _thinned(_flagged(inputs, cuts[0], window))
+            found[at] = _as_ratio(observation, *_products(observation))
+    return found
+
+
+def _flagged(inputs: PieceInputs, cut: Cut, window: Span) -> Observation:
+    """It is averaged first, which is far quicker, and loses a channel to a brief spike."""
+    dataset = inputs.opened(cut)
+    raw = dataset.read(dataset.pointed(window))
+    raw = averaged(raw) if inputs.config.data.average_s else raw
+    return prepare(raw, inputs.config.calibration, reflections_of(None, raw.array.numbers))[0]
+
+
+def _added(first: Observation, second: Observation) -> Observation:
+    if not _has_same_baselines(first, second):
+        return first
+    (cross, power), (more_cross, more_power) = _products(first), _products(second)
+    return _as_ratio(first, cross + more_cross, power + more_power)
+
+
+def _as_ratio(observation: Observation, cross: Complexes, power: Floats) -> Observation:
+    """Return cross / power as one integration, whose model is one."""
+    span, good = observation.span, power[None] > 0
     return replace(
-        first,
+        observation,
         span=replace(span, times_jd=span.times_jd[:1], lsts=span.lsts[:1], pointing=None),
         visibilities=divide(cross, power)[None],
         good=good,

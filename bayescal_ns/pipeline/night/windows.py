@@ -11,7 +11,9 @@ from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.calibration.flagging.flags import usable
 from bayescal_ns.calibration.network import Network, ever
 from bayescal_ns.calibration.types import Calibration
+from bayescal_ns.config.sections import DataSettings
 from bayescal_ns.observation.averaging import averaged
+from bayescal_ns.observation.channel_averaging import ChannelBins, in_bins
 from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.results.records import FitRecord
 
@@ -20,10 +22,11 @@ _JOINED_ALONG_FREQUENCY = ("visibilities", "good", "variance", "model", "model_g
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The last four are on the integrations that were read."""
+    """The last four are on the integrations and channels that were read."""
 
     observation: Observation
     calibration: Calibration | None  # None once it is averaged
+    channels: ChannelBins | None
     flag_notes: tuple[str, ...]
     times_jd: Floats
     is_used: Bools  # (time,)
@@ -31,7 +34,7 @@ class Window:
     rejected_samples: Bools  # (time, frequency, baseline): it took these, but left gains
 
     @classmethod
-    def of(cls, observation: Observation, calibration: Calibration, average: bool) -> "Window":
+    def of(cls, observation: Observation, calibration: Calibration, data: DataSettings) -> "Window":
         network, as_read, has_gains = (
             Network.of(observation),
             calibration.as_read,
@@ -39,9 +42,14 @@ class Window:
         )
         assert as_read is not None
         had_data = np.stack([network.by_antenna(each) > 0 for each in as_read])
+        fitted, channels = averaged(observation) if data.average_s else observation, None
+        if data.average_channels > 1:
+            log_gains = calibration.reference_amplitude + 1j * calibration.reference_phase
+            fitted, channels = in_bins(fitted, data.average_channels, log_gains.T)
         return cls(
-            observation=averaged(observation) if average else observation,
-            calibration=None if average else calibration,
+            observation=fitted,
+            calibration=calibration if fitted is observation else None,
+            channels=channels,
             flag_notes=calibration.flag_notes,
             times_jd=observation.span.times_jd,
             is_used=np.asarray(usable(observation).any(axis=(1, 2))),
@@ -60,7 +68,7 @@ def with_rejections(record: FitRecord, windows: Sequence[Window]) -> FitRecord:
         rejected_pairs=first.observation.pairs[touched] if len(touched) else None,
         rejected_samples=samples[..., touched] if len(touched) else None,
     )
-    if first.calibration is not None:
+    if len(first.times_jd) == len(record.times_jd):
         return record
     is_used = np.any([each.is_used for each in windows], axis=0)
     return replace(record, averaged_jd=first.times_jd, is_averaged=is_used)

@@ -3,8 +3,10 @@
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -14,12 +16,16 @@ from arrays.instrument import FREQS_HZ, INTEGRATION_S, TIMES_JD, Sampled
 from arrays.scores import coverage, log_errors, product_errors, rms
 from timings.commands import timed
 
-import bayescal_ns
 from bayescal_ns.observation.fringe import SIDEREAL_RAD_PER_S
+from bayescal_ns.textfiles import read_toml
 from nights.files import Night, night, of_skycal
-from nights.jobs import gains_at
+from nights.jobs import gains_at, run
 
-MODEL, N_FILES, PER_FILE = "free_beta", 50, 2
+MODEL, N_FILES, PER_FILE = "free_beta", 200, 2
+BAND = Sampled(100e6 + 100e6 / 1024 * (np.arange(1024) + 0.5), TIMES_JD[:1])
+EDGES_MHZ = [[100.0, 104.0], [195.0, 200.0]]
+"""hera_sim's bandpass passes through zero here, which no smooth ln g follows."""
+WIDE = Sampled(106e6 + 84e6 / 1536 * (np.arange(1536) + 0.5), TIMES_JD)
 
 
 def observe() -> Night:
@@ -28,22 +34,40 @@ def observe() -> Night:
 
 
 def main() -> None:
-    observed, command = observe(), [sys.executable, "-m", "bayescal_ns"]
-    config, output = observed.folder / "init.toml", observed.folder / "run"
-    costs = [timed([*command, "init", *observed.patterns, "--overwrite", "--output", str(config)])]
-    config.write_text(config.read_text() + "\n[sampler]\nprocesses = 1\n")
-    options = ["--output", str(output), "--quick", "--models", MODEL, "--no-report"]
-    costs.append(timed([*command, "run", str(config), *options]))
-    finished = bayescal_ns.load(output)
+    observed = observe()
+    beside_hera_cal(observed)
+    beside_hera_cal(observed, ["mpirun", "-n", "2"])
+
+
+def band() -> None:
+    beside_hera_cal(night(Setup("band", seed=22), BAND), exclude_mhz=EDGES_MHZ)
+
+
+def wide() -> None:
+    observed = night(Setup("wide", seed=24, n_antennas=160), WIDE, per_file=PER_FILE)
+    beside_hera_cal(observed)
+
+
+def beside_hera_cal(observed: Night, launcher: Sequence[str] = (), **data: Any) -> None:
+    """``data`` are further keys of that table."""
+    path, name = observed.folder / "init.toml", "ranks" if launcher else "run"
+    command = [sys.executable, "-m", "bayescal_ns", "init", *observed.patterns, "--overwrite"]
+    of_init = timed([*command, "--output", str(path)])
+    config = read_toml(path)
+    config["data"] |= data
+    config["models"] = {MODEL: config["models"][MODEL]}
+    config["sampler"] = {"engine": "laplace", "processes": 1}
+    finished, cost = run(config, observed.folder, name, launcher)
     gains, stated = gains_at(finished, MODEL, sorted(observed.folder.glob("obs*.uvh5")))
     ratio = gains / observed.gains
-    print(finished, *costs, f"error {rms(product_errors(ratio)):.4f}", sep="\n")
-    print(coverage(log_errors(ratio), stated))
-
-    start = time.process_time()
-    theirs = peers.smoothed(of_skycal(observed), FREQS_HZ) / observed.gains
-    seconds = time.process_time() - start
-    print(f"skycal, smoothed: error {rms(product_errors(theirs)):.4f}, {seconds:.0f} CPU s")
+    print(finished, of_init, cost, f"error {rms(product_errors(ratio)):.4f}", sep="\n")
+    print(coverage(log_errors(ratio), stated), flush=True)
+    if launcher:
+        return
+    start, fitted = time.process_time(), np.isfinite(gains).any(axis=(0, 2))
+    theirs = peers.smoothed(of_skycal(observed)[:, fitted], observed.at.freqs_hz[fitted])
+    error = rms(product_errors(theirs / observed.gains[:, fitted]))
+    print(f"skycal, smoothed: error {error:.4f}, {time.process_time() - start:.0f} CPU s")
 
 
 def headers() -> None:
