@@ -46,7 +46,7 @@ def unbinned_piece(piece: PieceRecord, reference: Floats, fit: FitRecord) -> Pie
     """``reference`` is (curve, bin), and ``fit`` is on the channels."""
     bins, shares = fit.channel_bins, fit.channel_shares
     assert bins is not None and shares is not None and piece.antenna_chi2 is not None
-    has_data = fit.counts.any(axis=2)
+    has_data = np.asarray(fit.counts.any(axis=2))
     return replace(
         piece,
         theta=(piece.theta - reference)[:, bins]

@@ -11,6 +11,7 @@ from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.calibration.delays import fill_gaps
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.inference.evidence import Evidence
+from bayescal_ns.joining.flux_drift import shared_drift_root
 from bayescal_ns.joining.model import JoinedModel
 from bayescal_ns.observation.axes import locate
 from bayescal_ns.pipeline.gain_effects import GainDraws
@@ -34,13 +35,19 @@ def with_gains(model: JoinedModel, evidence: Evidence) -> Evidence:
     theta = np.empty((np.count_nonzero(kept), len(modes.mean)), np.float32)
     for row, u in zip(theta, draws.theta[kept], strict=True):
         row[:] = modes.theta(u)
+    best_theta = modes.theta(evidence.best_theta)
+    root = shared_drift_root(model, best_theta.reshape(model.gains.shape))
+    shifts = np.random.default_rng(0).normal(size=(len(theta), len(root))) @ root.T
+    shifts -= np.average(shifts, axis=0, weights=evidence.weights[kept]) if len(root) else 0
+    amplitudes = theta.reshape(-1, *model.gains.shape)[:, : model.fit.amplitude_basis.shape[1]]
+    amplitudes[:, :, 1:] += shifts[:, None, :, None]
     errors = [weight * model.rows[key]["log_z_err"] for key, weight in model.weights.items()]
     return replace(
         evidence,
         error=float(np.linalg.norm([evidence.error, *errors])),
         draws=type(draws)(draws.h[kept], theta, draws.log_likelihood[kept]),
         weights=evidence.weights[kept] / evidence.weights[kept].sum(),
-        best_theta=modes.theta(evidence.best_theta),
+        best_theta=best_theta,
     )
 
 

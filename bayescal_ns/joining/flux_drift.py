@@ -1,0 +1,40 @@
+"""The error of a drift that all antennas share, which a sky model's wrong flux can imitate.
+
+The intervals' own flux scales leave residuals r about the time terms T, which may be larger than
+they state. For k terms, and n intervals that see one sky, the shared drift has the covariance
+
+    (Tᵀ T)⁻¹ Σ r² / (Σ 1/n − k)
+
+That is added to the draws, but no more of it than the drift which was fitted.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+
+from bayescal_ns.arrays import Floats
+from bayescal_ns.joining.model import JoinedModel
+
+
+def shared_drift_root(model: JoinedModel, theta: Floats) -> Floats:
+    """Return a root of that covariance, in the amplitude curves' units, as (term − 1, term − 1)."""
+    n_terms, n_amplitudes = theta.shape[1], model.fit.amplitude_basis.shape[1]
+    if n_terms == 1:
+        return np.zeros((0, 0))
+    by_interval = defaultdict(list)
+    for piece in model.pieces():
+        is_amplitude = piece.placed.curves < n_amplitudes
+        has_data = piece.fit.counts.any(axis=(1, 2))
+        offsets = (piece.own_gains - piece.within(theta))[is_amplitude][:, has_data]
+        by_interval[piece.fit.interval].append([np.median(offsets), piece.sharers, *piece.time])
+    table = np.array([np.mean(each, axis=0) for each in by_interval.values()])
+    offsets, sharers, time = table[:, 0], table[:, 1], table[:, 2:]
+    left = offsets - time @ np.linalg.lstsq(time, offsets)[0]
+    # Intervals that see one sky count as one, and the drift has taken up some of those.
+    freedom = np.sum(1 / sharers) - n_terms
+    fitted = float(np.linalg.norm(theta[:n_amplitudes, 1:].mean(axis=(0, 2))))
+    if freedom < 1 or np.linalg.matrix_rank(time) < n_terms:
+        return np.zeros((n_terms - 1, n_terms - 1))
+    covariance = (left @ left) / freedom * np.linalg.inv(time.T @ time)[1:, 1:]
+    power, vectors = np.linalg.eigh(covariance)
+    return vectors * np.minimum(np.sqrt(power.clip(0)), fitted)
