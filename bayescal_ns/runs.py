@@ -247,6 +247,24 @@ class Run(Evidences):
         """
         return gains.gain_covariance(*self._finished.records(model, fit), antennas, integration)
 
+    def bias(
+        self, model: str | None = None, *, frequency_mhz: tuple[float, float] | None = None
+    ) -> "DataFrame":
+        """Return the bias that the gains' errors leave in the delay power spectrum.
+
+        It has one row for each fit, baseline group and delay.
+
+        Parameters
+        ----------
+        model
+            A name from ``models``; by default each fit's best.
+        frequency_mhz
+            The low and high ends of the power spectrum's band; by default each fit's.
+        """
+        from bayescal_ns.results.bias import bias_table
+
+        return bias_table(self._finished, model, frequency_mhz)
+
     def sky_map(self, fit: str | None = None) -> sky.SkyMap:
         """Return the missing sky of the best model that has one.
 

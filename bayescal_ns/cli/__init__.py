@@ -30,6 +30,7 @@ _COMMANDS = (
     "compare",
     "apply",
     "gains",
+    "bias",
     "plugins",
 )
 _MPI_COMMANDS = ("demo", "run")

@@ -161,6 +161,7 @@ class Whole:
             rejected_pairs=None,
             rejected_samples=None,
             signal_jy=sums.signal_jy,
+            omega_pp=sums.bridged_omega_pp(),
             jumps=[each._asdict() for each in self.jumps],
             averaged_jd=None,
             is_averaged=None,
@@ -191,6 +192,7 @@ class _Sums:
         )
         self.counts = np.zeros((n_freq, n_time, 1), int)
         self.model, self.signal_jy = np.zeros(self.counts.shape, complex), np.zeros(n_freq)
+        self._omega_pp = np.zeros((n_freq, 1))
         self._reference, self._references = np.zeros((2, *gauge.reference.shape))
         self.flagged: Counter[str] = Counter()
         self.notes: Counter[str] = Counter()
@@ -220,10 +222,16 @@ class _Sums:
             for node in self._whole.nodes_around(fit):
                 self.needed[node][cells] |= has_data.any(axis=0)
             self.signal_jy[placed.channels] = fit.signal_jy
+            if fit.omega_pp is not None:
+                self._omega_pp[placed.channels, 0] = fit.omega_pp
             live = fit.relative_good.any(axis=(0, 1))
             known = np.tile(live, 2)[:, None] if fit.mode == "sky" else np.ones((1, 1))
             self._reference[np.ix_(placed.curves, placed.channels)] += known * placed.reference
             self._references[np.ix_(placed.curves, placed.channels)] += known
+
+    def bridged_omega_pp(self) -> Floats | None:
+        known = self._omega_pp > 0
+        return fill_gaps(self._omega_pp, known, self._whole.freqs_hz)[:, 0] if known.any() else None
 
     def mean_reference(self) -> Floats:
         mean, known = divide(self._reference, self._references).T, self._references.T > 0

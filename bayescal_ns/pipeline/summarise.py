@@ -80,6 +80,7 @@ def fit_record(
         phase_basis=calibration.basis.phase,
         reference_amplitude=calibration.reference_amplitude,
         reference_phase=calibration.reference_phase,
+        omega_pp=field.variance_per_power * (field.reference_hz / field.freqs_hz) ** 4,
         rejected_pairs=observation.pairs[touched] if len(touched) else None,
         rejected_samples=rejected[..., touched] if len(touched) else None,
     )

@@ -72,6 +72,8 @@ class FitRecord:
     phase_basis: Floats  # (antenna, phase curve)
     reference_amplitude: Floats  # (amplitude curve, frequency)
     reference_phase: Floats  # (phase curve, frequency)
+    # (frequency,): ∫ B² dΩ, for the response B to Stokes I. Releases 0.1.0 and 0.2.0 kept none.
+    omega_pp: Floats | None = None
     # Samples that flagging took though both their antennas have gains, if there are any.
     rejected_pairs: Ints | None = None  # (baseline, 2): indices into the antennas
     rejected_samples: Bools | None = None  # (time, frequency, baseline)
