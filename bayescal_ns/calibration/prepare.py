@@ -7,6 +7,7 @@ import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
 from bayescal_ns.calibration import raw_noise
+from bayescal_ns.calibration.auto_ripple import auto_ripple
 from bayescal_ns.calibration.basis import ideal_positions, redundant_basis, sky_basis
 from bayescal_ns.calibration.files.given import GivenGains, match_gains
 from bayescal_ns.calibration.flagging import dead, faults, outliers
@@ -124,8 +125,20 @@ def _prepare_raw(
     basis, reference = relative.basis, relative.reference
     if given is not None:
         notes += given.notes + gauge_notes(observation, basis, given)
+    ripple = None
     if reflections is None and sky:
-        reflections = find_reflections(_fitted_part(observation)[0], reference.gains)
+        part = _fitted_part(observation)[0]
+        reflections = find_reflections(part, reference.gains)
+        if settings.ripple_from_autos and settings.reference_gains is not None:
+            notes += ("ripple_from_autos is not used, as the reference_gains hold their own",)
+        elif settings.ripple_from_autos:
+            ripple = auto_ripple(part, reference.gains)
+            reference = Reference(
+                reference.amplitude + ripple.log_gains.real.T,
+                reference.phase + ripple.log_gains.imag.T,
+                (*reference.notes, ripple.note),
+            )
+            reflections = replace(reflections, log_prior=reflections.log_prior + ripple.log_prior)
     calibration = Calibration(
         basis=basis,
         relative=relative.gains,
@@ -135,6 +148,8 @@ def _prepare_raw(
         solved=not sky and given is None,
         notes=tuple(dict.fromkeys(notes + relative.notes + reference.notes)),
         flag_notes=flag_notes,
+        ripple=ripple.log_gains if ripple else None,
+        ripple_note=ripple.note if ripple else "",
         as_read=original.good,
         redundant_chi2=relative.reduced_chi2,
         reflections=reflections or Reflections(np.zeros((network.n_antennas, 0))),

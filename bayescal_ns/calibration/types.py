@@ -50,5 +50,7 @@ class Calibration:
     flag_notes: tuple[str, ...] = ()  # those of them that say what was flagged
     redundant_chi2: float | None = None  # reduced χ² of the redundant fit, where H was solved
     reflections: Reflections = field(default_factory=Reflections)  # searched for in sky mode only
+    ripple: Complexes | None = None  # (frequency, antenna): the part of the reference from autos
+    ripple_note: str = ""
     as_read: Bools | None = None  # (time, frequency, baseline): good before anything was flagged
     noise_gain_power: Floats | None = None  # (frequency, antenna): |g|² taken for noise in Jy

@@ -95,8 +95,11 @@ class CalibrationSettings:
     redundancy_tolerance_m: Positive = 1.0
     flag_outliers: bool = True
     join: bool = False
+    ripple_from_autos: bool = False
 
     def __post_init__(self) -> None:
+        if self.ripple_from_autos and self.mode != "sky":
+            raise BayesCalError('ripple_from_autos needs mode = "sky"; set that, or remove it')
         if self.mode == "sky" and self.relative_gains is not None:
             raise BayesCalError(
                 'mode = "sky" fits every antenna, so it takes no relative_gains; '

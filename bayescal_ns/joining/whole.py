@@ -15,6 +15,7 @@ from bayescal_ns.calibration.delays import fill_gaps
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.joining.alignment import Gauge
 from bayescal_ns.joining.jumps import Interval, find_jumps
+from bayescal_ns.joining.ripple import Ripple
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, locate
 from bayescal_ns.observation.fringe import SIDEREAL_RAD_PER_S
 from bayescal_ns.results.records import FitRecord, Jump
@@ -59,6 +60,7 @@ class Whole:
     freqs_hz: Floats
     nodes_jd: Floats
     jumps: Sequence[Jump] = ()
+    ripple: Ripple | None = None
 
     def load(self, key: str) -> FitRecord:
         """Return a piece, with the jumps so far taken out of its gains."""
@@ -122,6 +124,10 @@ class Whole:
         for name, sign in self.signs.items():
             sums.add(self.load(name), sign)
         reference = sums.mean_reference() if has_own_reference else gauge.reference
+        notes = [*map(self._describe, self.jumps), *_counted(sums.notes, sums.n_positive)]
+        if self.ripple:
+            reference = reference + self.ripple.curves(self.freqs_hz, gauge.numbers)
+            notes.append(self.ripple.note)
         n_amplitudes, is_sky = gauge.amplitude_basis.shape[1], first.mode == "sky"
         measured, names = sums.seen > 0, list(self._names.values())
         good = _bridged(measured | sums.needed) if is_sky else measured
@@ -140,7 +146,7 @@ class Whole:
             amplitude_names=names if is_sky else first.amplitude_names,
             phase_names=names if is_sky else first.phase_names,
             flagged={cause: count for cause, count in sums.flagged.items() if count > 0},
-            notes=[*map(self._describe, self.jumps), *_counted(sums.notes, sums.n_positive)],
+            notes=notes,
             fingerprint=fingerprint,
             freqs_hz=self.freqs_hz,
             times_jd=self.nodes_jd,

@@ -83,6 +83,7 @@ def of_join(whole: Whole) -> dict[str, Any]:
     pieces = [whole.store.fit_fingerprint(key) for key in whole.signs]
     places = [list(whole.signs.items()), whole.freqs_hz.round().tolist(), len(whole.nodes_jd)]
     places += [list(each) for each in whole.jumps]
+    places += [whole.ripple.note] if whole.ripple else []
     described: dict[str, Any] = {JOINED_PIECES: _hash(json.dumps(places).encode())}
     for part in pieces[0]:
         values: list[Any] = [each.get(part) for each in pieces]

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.atomic import replacing
+from bayescal_ns.calibration.auto_ripple import can_propose
 from bayescal_ns.config.load import Config, load_config
 from bayescal_ns.config.patterns import matching
 from bayescal_ns.config.sections import DataSettings, Geometry, KnownSky
@@ -45,6 +46,10 @@ from bayescal_ns.sky.catalogues import read_components
 _TILE_M = 4.4
 """The MWA's, which also stands for an aperture that is not known."""
 _MODE = Choice({"mode": "sky"}, "Every antenna's gain is fitted, from all baselines.")
+_RIPPLE = Choice(
+    {"ripple_from_autos": True},
+    "The autocorrelations propose each antenna's reflections, and the baselines test them.",
+)
 _JOIN = Choice({"join": True}, "All the pieces are joined into one solution, with no steps.")
 _SCALE = Choice(
     {"scale": {"log_uniform": [0.2, 20]}},
@@ -132,7 +137,7 @@ def init(
         )
         tables = {
             "data": [*named, *chosen.cuts],
-            "calibration": [_MODE, *chosen.join],
+            "calibration": [_MODE, *chosen.join, *chosen.ripple],
             "noise": [chosen.noise, _SCALE],
             "beam": [chosen.beam],
             "sky": [*files("known", known), _COVARIANCE],
@@ -157,13 +162,15 @@ class _Chosen:
     cuts: list[Choice]
     join: list[Choice]
     drift: list[Choice]
+    ripple: list[Choice]
     noise: Choice
     beam: Choice
     errors: Choice
 
     @property
     def listed(self) -> list[Choice]:
-        return [_MODE, *self.cuts, *self.join, *self.drift, self.noise, self.beam, self.errors]
+        of_gains = [_MODE, *self.cuts, *self.join, *self.drift, *self.ripple]
+        return [*of_gains, self.noise, self.beam, self.errors]
 
     def for_model(self, name: str) -> list[Choice]:
         model, errors = _MODELS[name], [] if name == "standard" else [self.errors]
@@ -233,11 +240,14 @@ def _choose_from(
     polarizations = selection.select_polarizations(selection.polarization_names(meta), None)
     sizes = {key: size for cut in cuts for key, size in cut.values.items()}
     spans = selection.select_spans(meta, replace(settings, **sizes), list(polarizations))
+    noise = choose_noise(opened.sources, array, pairs, spans, polarizations)
+    has_ripple = noise.values["type"] == "autos" and can_propose(len(array.numbers), meta.Nfreqs)
     return _Chosen(
         cuts=cuts,
         join=[_JOIN] if stretches else [],
         drift=choose_drift(stretches) if stretches else [],
-        noise=choose_noise(opened.sources, array, pairs, spans, polarizations),
+        ripple=[_RIPPLE] if has_ripple else [],
+        noise=noise,
         beam=beam,
         errors=_choose_errors(array, pairs),
     )

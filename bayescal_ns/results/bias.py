@@ -42,7 +42,7 @@ def bias_table(
     from pandas import DataFrame, concat
 
     low, high = _limits_hz(frequency_mhz)
-    telescope, tables = run.stored_gains().telescope, []
+    telescope, tables = run.stored_gains().telescope, list[DataFrame]()
     tolerance_m = run.config["calibration"]["redundancy_tolerance_m"]
     for key in run.ledger.by_fit:
         fit, record = run.records(model, key)

@@ -4,15 +4,19 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from math import ceil
+from typing import Any
 
 import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.atomic import write_json
+from bayescal_ns.calibration.auto_ripple import mean_log_autos
 from bayescal_ns.calibration.flagging.flags import usable
+from bayescal_ns.calibration.flagging.spikes import median
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.joining.ripple import Ripple
 from bayescal_ns.observation.averaging import averaged
 from bayescal_ns.observation.types import Observation, Span
 from bayescal_ns.parallel.team import Team
@@ -35,11 +39,11 @@ def stored_delays(inputs: PieceInputs, store: Store, team: Team, again: bool) ->
     found = {}
     for polarization in dict.fromkeys(span.polarization for span in inputs.spans):
         path = store.root / f"reflections-{polarization}.json"
-        if again or not path.exists():
+        wants_ripple = inputs.config.calibration.ripple_from_autos
+        if again or not path.exists() or read_json(path).get("from_autos", False) != wants_ripple:
             log.info("%s: searching the whole band for cable reflections", polarization)
-            write_json(
-                path, {"format_version": FORMAT_VERSION} | _search(inputs, polarization, team)
-            )
+            header = {"format_version": FORMAT_VERSION, "from_autos": wants_ripple}
+            write_json(path, header | _search(inputs, polarization, team))
         found[polarization] = read_json(path)
     return found
 
@@ -53,20 +57,35 @@ def _search(inputs: PieceInputs, polarization: str, team: Team) -> Delays:
         for start in starts[:: ceil(len(starts) / count)]
     ]
     sums: dict[float, Observation] = {}
+    autos: list[dict[float, Any]] = []
     # Only as many are held at once as there are ranks.
     for first in range(0, len(intervals), team.size):
         for ratios in team.spread(partial(_ratios, inputs), intervals[first : first + team.size]):
             sums |= {at: _added(sums[at], e) if at in sums else e for at, e in ratios.items()}
-    parts = [sums[at] for at in sorted(sums)]
-    parts = [each for each in parts if _has_same_baselines(each, parts[0])]
+            autos.append({at: e.autos for at, e in ratios.items() if _is_like(e, sums[at])})
+    parts = [_with_autos(sums[at], [each.get(at) for each in autos]) for at in sorted(sums)]
+    parts = [each for each in parts if _is_like(each, parts[0])]
     if not parts:
         return {"delays_ns": {}, "log_prior": 0.0}
     band = side_by_side(parts, parts[0].span)
-    found = prepare(band, replace(inputs.config.calibration, flag_outliers=False))[1].reflections
+    calibration = prepare(band, replace(inputs.config.calibration, flag_outliers=False))[1]
+    found = calibration.reflections
     rows = zip(band.array.numbers.tolist(), found.delays_ns, strict=True)
     delays = {str(n): row[np.isfinite(row)].tolist() for n, row in rows if np.isfinite(row).any()}
     log.info("%s: %d antennas have a reflection", polarization, len(delays))
-    return {"delays_ns": delays, "log_prior": found.log_prior}
+    stored: Delays = {"delays_ns": delays, "log_prior": found.log_prior}
+    if calibration.ripple is not None:
+        log.info("%s: %s", polarization, calibration.ripple_note)
+        stored["ripple"] = Ripple(
+            band.span.freqs_hz, band.array.numbers, calibration.ripple, calibration.ripple_note
+        ).as_table()
+    return stored
+
+
+def _with_autos(observation: Observation, by_interval: list[Floats | None]) -> Observation:
+    """Give it each interval's autocorrelations as an integration."""
+    missing = np.full((1, len(observation.span.freqs_hz), len(observation.array.numbers)), np.nan)
+    return replace(observation, autos=np.vstack([missing if e is None else e for e in by_interval]))
 
 
 def _ratios(inputs: PieceInputs, cuts: list[Cut], _: Team) -> dict[float, Observation]:
@@ -76,7 +95,8 @@ def _ratios(inputs: PieceInputs, cuts: list[Cut], _: Team) -> dict[float, Observ
     for at, window in windows.items():
         with suppress(BayesCalError):  # its piece reports why
             observation = _thinned(_flagged(inputs, cuts[0], window))
-            found[at] = _as_ratio(observation, *_products(observation))
+            autos = np.exp(2 * mean_log_autos(observation))[None]
+            found[at] = replace(_as_ratio(observation, *_products(observation)), autos=autos)
     return found
 
 
@@ -84,12 +104,15 @@ def _flagged(inputs: PieceInputs, cut: Cut, window: Span) -> Observation:
     """It is averaged first, which is far quicker, and loses a channel to a brief spike."""
     dataset = inputs.opened(cut)
     raw = dataset.read(dataset.pointed(window))
-    raw = averaged(raw) if inputs.config.data.average_s else raw
+    if inputs.config.data.average_s:
+        raw = replace(
+            averaged(raw), autos=None if raw.autos is None else median(raw.autos, 0)[None]
+        )
     return prepare(raw, inputs.config.calibration, reflections_of(None, raw.array.numbers))[0]
 
 
 def _added(first: Observation, second: Observation) -> Observation:
-    if not _has_same_baselines(first, second):
+    if not _is_like(first, second):
         return first
     (cross, power), (more_cross, more_power) = _products(first), _products(second)
     return _as_ratio(first, cross + more_cross, power + more_power)
@@ -131,5 +154,7 @@ def _thinned(observation: Observation) -> Observation:
     )
 
 
-def _has_same_baselines(first: Observation, second: Observation) -> bool:
-    return np.array_equal(first.array.numbers[first.pairs], second.array.numbers[second.pairs])
+def _is_like(first: Observation, second: Observation) -> bool:
+    """Say whether they have the same antennas and baselines."""
+    has_antennas = np.array_equal(first.array.numbers, second.array.numbers)
+    return has_antennas and np.array_equal(first.pairs, second.pairs)
