@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.progress import log
 from bayescal_ns.report import (
+    plot_bias,
     plot_corner,
     plot_evidence,
     plot_fit,
@@ -26,6 +27,7 @@ from bayescal_ns.runs import Evidences, Run
 
 __all__ = [
     "antenna_gains",
+    "bias",
     "chi2",
     "corner",
     "delay_spectrum",
@@ -317,6 +319,32 @@ def leakage(run: Run, ax: Axes | None = None, *, fit: str | None = None) -> Figu
     plot_night.leakage(ax, view)
     ax.add_artist(ax.get_legend() or ax.legend([], [], frameon=False))
     legend(ax, view.entries, loc="lower left")
+    return figure
+
+
+def bias(
+    run: Run,
+    ax: Axes | None = None,
+    *,
+    frequency_mhz: tuple[float, float] | None = None,
+    model: str | None = None,
+    fit: str | None = None,
+) -> Figure:
+    """The bias of the power spectrum against k, beside the thermal noise and a 10 mK signal.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    frequency_mhz
+        The low and high ends of the power spectrum's band; by default the fit's.
+    model
+        A name from ``run.models``; by default the fit's best.
+    fit
+        A key from ``run.fits``, or a start of one; not needed if there is one fit.
+    """
+    figure, ax = _canvas(ax)
+    plot_bias.bias(ax, _view(run, fit), run._finished.records(model, fit)[1], frequency_mhz)
     return figure
 
 

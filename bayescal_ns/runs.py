@@ -261,9 +261,9 @@ class Run(Evidences):
         frequency_mhz
             The low and high ends of the power spectrum's band; by default each fit's.
         """
-        from bayescal_ns.results.bias import bias_table
+        from bayescal_ns.results.bias import as_table, biases
 
-        return bias_table(self._finished, model, frequency_mhz)
+        return as_table(biases(self._finished, model, frequency_mhz))
 
     def sky_map(self, fit: str | None = None) -> sky.SkyMap:
         """Return the missing sky of the best model that has one.

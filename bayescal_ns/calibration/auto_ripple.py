@@ -9,17 +9,19 @@ standing waves. So each band of delay b gives a template z_ab for antenna a, and
 is fitted to the cross-correlations, with shares that all antennas have in common.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import binary_propagation
+from scipy.special import softmax
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
 from bayescal_ns.calibration.delays import Band, fill_gaps
 from bayescal_ns.calibration.flagging.spikes import median
 from bayescal_ns.calibration.network import Network, divide
 from bayescal_ns.calibration.residual_gains import residual_gains, smooth_modes, weighted_modes
+from bayescal_ns.calibration.types import AutoRipple, Reflections
 from bayescal_ns.observation.types import Observation
 
 _FEWEST_CHANNELS, _FEWEST_ANTENNAS = 24, 6
@@ -32,15 +34,10 @@ _SMOOTH_POWER = 1e6
 """Of the smooth modes, over the ripple's, so that they are free."""
 _LEAST_RMS = 1e-6
 """In ln g. Autocorrelations with less ripple, as noiseless ones, propose nothing."""
+_LEAST_IN_AUTO = 0.3
+"""Of a reflection's size in the gain, of which noise may be a third."""
 _CLEAR, _CLEAR_BESIDE, _LIKE_ONE = 3.5, 2.0, 2.0
 """In errors of a share: above zero to be accepted, or beside such a band; from one to be one."""
-
-
-@dataclass(frozen=True, eq=False)
-class AutoRipple:
-    log_gains: Complexes  # (frequency, antenna); zero if nothing is accepted
-    note: str
-    log_prior: float = 0.0  # Σ ln(√(2π) σ) over the accepted shares, whose prior is U(0, 1)
 
 
 def can_propose(n_antennas: int, n_channels: int) -> bool:
@@ -56,13 +53,14 @@ def auto_ripple(observation: Observation, gains: Complexes) -> AutoRipple:
     if not can_propose(int(live.sum()), int(known.sum())):
         return AutoRipple(
             none,
+            none,
             f"the autocorrelations propose no ripple: that needs {_FEWEST_ANTENNAS} antennas "
             f"with {_FEWEST_CHANNELS} channels of them",
         )
     modes = smooth_modes(freqs_hz)
     edges_s, templates = _templates(freqs_hz, logs[:, live], known, modes)
     if not len(templates):
-        return AutoRipple(none, "the autocorrelations hold no ripple that this band resolves")
+        return AutoRipple(none, none, "the autocorrelations hold no ripple that the band resolves")
     values, weights, _ = residual_gains(observation, gains, modes)
     measured = values[live], weights[live], modes, freqs_hz, edges_s
     # Which sign of delay is causal depends on how the correlator conjugates.
@@ -70,10 +68,43 @@ def auto_ripple(observation: Observation, gains: Complexes) -> AutoRipple:
     shares, errors, templates = max(fits, key=lambda e: np.sum((e[0].clip(0) / e[1]) ** 2))
     accepted = binary_propagation(shares > _CLEAR * errors, mask=shares > _CLEAR_BESIDE * errors)
     used = np.where(shares > 1 - _LIKE_ONE * errors, 1, shares) * accepted
-    log_gains = none.copy()
+    log_gains, error = none.copy(), none.copy()
+    error[:, live] = np.tensordot(_rms_errors(used, shares, errors), templates, 1).T
     log_gains[:, live] = np.tensordot(used, templates, 1).T
     paid = np.log(np.minimum(np.sqrt(2 * np.pi) * errors[accepted], 1)).sum()
-    return AutoRipple(log_gains, _describe(edges_s, shares, errors, accepted), float(paid))
+    return AutoRipple(log_gains, error, _describe(edges_s, shares, errors, accepted), float(paid))
+
+
+def _rms_errors(used: Floats, shares: Floats, errors: Floats) -> Floats:
+    """A true share is as likely to be zero, or one, as to lie anywhere between."""
+    true = np.linspace(0, 1, 201)
+    prior = np.where((true == 0) | (true == 1), 1, 1 / len(true))
+    posterior = softmax(np.log(prior) - ((true - shares[:, None]) / errors[:, None]) ** 2 / 2, 1)
+    return np.sqrt((posterior * (true - used[:, None]) ** 2).sum(axis=1))
+
+
+def confirmed(found: Reflections, observation: Observation, gains: Complexes) -> Reflections:
+    """Drop each reflection that its antenna's autocorrelation lacks, as when it is crosstalk.
+
+    This is for autocorrelations that are known to hold the gains' ripple.
+    """
+    freqs_hz, delays_ns = observation.span.freqs_hz, found.delays_ns.copy()
+    if not np.isfinite(delays_ns).any():
+        return found
+    modes, logs = smooth_modes(freqs_hz), mean_log_autos(observation)
+    values, weights, _ = residual_gains(observation, gains, modes)
+    for antenna, slot in np.argwhere(np.isfinite(delays_ns)):
+        known = np.isfinite(logs[:, antenna]) & (weights[antenna] > 0)
+        if known.sum() < _FEWEST_CHANNELS:
+            continue
+        wave = np.exp(2e-9j * np.pi * delays_ns[antenna, slot] * freqs_hz)
+        design = np.column_stack([wave.real, wave.imag, modes])[known]
+        both = np.column_stack([logs[known, antenna], values[antenna, known].real])
+        in_auto, in_gain = np.linalg.norm(np.linalg.lstsq(design, both)[0][:2], axis=0)
+        if in_auto < _LEAST_IN_AUTO * in_gain:
+            delays_ns[antenna, slot] = np.nan
+    delays_ns.sort(axis=1)
+    return replace(found, delays_ns=delays_ns[:, np.isfinite(delays_ns).any(axis=0)])
 
 
 def mean_log_autos(observation: Observation) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
 from bayescal_ns.calibration import raw_noise
-from bayescal_ns.calibration.auto_ripple import auto_ripple
+from bayescal_ns.calibration.auto_ripple import auto_ripple, confirmed
 from bayescal_ns.calibration.basis import ideal_positions, redundant_basis, sky_basis
 from bayescal_ns.calibration.files.given import GivenGains, match_gains
 from bayescal_ns.calibration.flagging import dead, faults, outliers
@@ -133,6 +133,8 @@ def _prepare_raw(
             notes += ("ripple_from_autos is not used, as the reference_gains hold their own",)
         elif settings.ripple_from_autos:
             ripple = auto_ripple(part, reference.gains)
+            if ripple.log_gains.any():
+                reflections = confirmed(reflections, part, reference.gains)
             reference = Reference(
                 reference.amplitude + ripple.log_gains.real.T,
                 reference.phase + ripple.log_gains.imag.T,
@@ -148,8 +150,7 @@ def _prepare_raw(
         solved=not sky and given is None,
         notes=tuple(dict.fromkeys(notes + relative.notes + reference.notes)),
         flag_notes=flag_notes,
-        ripple=ripple.log_gains if ripple else None,
-        ripple_note=ripple.note if ripple else "",
+        ripple=ripple,
         as_read=original.good,
         redundant_chi2=relative.reduced_chi2,
         reflections=reflections or Reflections(np.zeros((network.n_antennas, 0))),

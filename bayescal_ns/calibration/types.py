@@ -36,6 +36,16 @@ class Reflections:
     log_prior: float = 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class AutoRipple:
+    """The ripple that the autocorrelations proposed. Arrays are (frequency, antenna), of ln g."""
+
+    log_gains: Complexes  # zero if nothing is accepted
+    error: Complexes  # each band's template, times the rms error of the share that is used
+    note: str
+    log_prior: float = 0.0  # Σ ln(√(2π) σ) over the accepted shares, whose prior is U(0, 1)
+
+
 @dataclass(frozen=True)
 class Calibration:
     """Everything about the gains that is settled before any model is fitted."""
@@ -50,7 +60,6 @@ class Calibration:
     flag_notes: tuple[str, ...] = ()  # those of them that say what was flagged
     redundant_chi2: float | None = None  # reduced χ² of the redundant fit, where H was solved
     reflections: Reflections = field(default_factory=Reflections)  # searched for in sky mode only
-    ripple: Complexes | None = None  # (frequency, antenna): the part of the reference from autos
-    ripple_note: str = ""
+    ripple: AutoRipple | None = None  # a part of the reference
     as_read: Bools | None = None  # (time, frequency, baseline): good before anything was flagged
     noise_gain_power: Floats | None = None  # (frequency, antenna): |g|² taken for noise in Jy

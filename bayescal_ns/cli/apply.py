@@ -11,6 +11,8 @@ def arguments(add: AddArgument) -> None:
     add("visibilities", nargs="*", type=Path, metavar="VISIBILITIES", help="default: the run's own")
     add("--output", type=Path, required=True, metavar="FILE", help="a .uvh5, .uvfits or .ms")
     choice_of_gains(add)
+    terms, whose = ("mutual_coupling", "crosstalk"), "take out what the model fitted of this term"
+    add("--subtract", action="append", default=[], choices=terms, help=f"{whose}; may be repeated")
     add("--draws", type=int, default=0, metavar="N", help="also write N draws of the gains")
     add("--seed", type=int, default=1, help="of the draws (default: 1)")
     add("--overwrite", action="store_true", help="replace files that exist")

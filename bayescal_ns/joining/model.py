@@ -40,7 +40,7 @@ class JoinedModel:
         stored_as: str,
         reflections: Reflections,
     ) -> None:
-        self.whole, self._stored_as, self.fit = whole, stored_as, fit
+        self.whole, self.stored_as, self.fit = whole, stored_as, fit
         shared = replace(competitor, sky_priors=(), errors=None, noise=NoiseLevel())
         self.hypers = Hypers(name, shared)
         self.rows: dict[str, dict[str, Any]] = {}
@@ -66,7 +66,7 @@ class JoinedModel:
 
     def _piece(self, key: str) -> Piece:
         store, nodes = self.whole.store, self.fit.times_jd
-        fit, record = self.whole.load(key), store.load_piece(key, self._stored_as)
+        fit, record = self.whole.load(key), store.load_piece(key, self.stored_as)
         time = [np.interp(fit.times_jd, nodes, term).mean() for term in self.gains.time.T]
         return Piece(fit, record, self.whole.gauge.place(fit), np.array(time), self.sharers[key])
 

@@ -125,7 +125,9 @@ class Whole:
             sums.add(self.load(name), sign)
         reference = sums.mean_reference() if has_own_reference else gauge.reference
         notes = [*map(self._describe, self.jumps), *_counted(sums.notes, sums.n_positive)]
+        ripple_error = None
         if self.ripple:
+            ripple_error = self.ripple.error_on(self.freqs_hz, gauge.numbers)
             reference = reference + self.ripple.curves(self.freqs_hz, gauge.numbers)
             notes.append(self.ripple.note)
         n_amplitudes, is_sky = gauge.amplitude_basis.shape[1], first.mode == "sky"
@@ -168,6 +170,7 @@ class Whole:
             rejected_samples=None,
             signal_jy=sums.signal_jy,
             omega_pp=sums.bridged_omega_pp(),
+            ripple_error=ripple_error,
             jumps=[each._asdict() for each in self.jumps],
             averaged_jd=None,
             is_averaged=None,

@@ -42,11 +42,15 @@ class PerBaseline:
     """Each row's own error, whose rms is amplitude × pattern (frequency, row).
 
     Over the row's cells, phased to the boresight, it has the correlation F Fᵀ.
+
+    If ``follows_noise``, its rms is that at a gain of one, and changes with the gain as the noise's
+    does. An error that is fixed in Jy would instead let its own loudness set the gains.
     """
 
     pattern: Floats
     modes: Sequence[Floats]  # for each pool, (cell, mode): F
     amplitude: float = 1.0
+    follows_noise: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +81,11 @@ S = TypeVar("S", bound=Structure)
 def having(structure: type[S], terms: Sequence[Structure]) -> list[S]:
     """Return the terms of one structure, in their order."""
     return [term for term in terms if isinstance(term, structure)]
+
+
+def following_noise(terms: Sequence[Structure]) -> list[int]:
+    """Return the places of those among the terms per baseline."""
+    return [index for index, each in enumerate(having(PerBaseline, terms)) if each.follows_noise]
 
 
 def with_free_shape(terms: Sequence[Structure]) -> list[PerPool]:

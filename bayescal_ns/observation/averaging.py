@@ -25,13 +25,16 @@ def averaged(observation: Observation) -> Observation:
     span, middle = observation.span, at_middle(observation.span)
     shape = 1, *observation.good.shape[1:]
     (data, model), weight = np.zeros((2, *shape), complex), np.zeros(shape)
-    for time, seconds in enumerate((span.times_jd - middle.times_jd) * SECONDS_PER_DAY):
+    offsets, totals = (span.times_jd - middle.times_jd) * SECONDS_PER_DAY, []
+    for time, seconds in enumerate(offsets):
         own = (observation.good[time] & observation.model_good[time]) / observation.variance[time]
         place = observation.array.latitude, middle.boresight[0], seconds
         turned = own * fringe_step(observation.vectors, span.freqs_hz, *place).conj()
         data += turned * observation.visibilities[time]
         model += turned * observation.model[time]
         weight += own
+        totals.append(own.sum())
+    shares = np.array(totals) / (sum(totals) or 1)
     good = weight > 0
     variance = 1 / np.where(good, weight, 1)
     return replace(
@@ -43,4 +46,5 @@ def averaged(observation: Observation) -> Observation:
         autos=None,
         model=model * variance,
         model_good=good,
+        averaged=tuple(zip(offsets.tolist(), shares.tolist(), strict=True)),
     )

@@ -87,3 +87,5 @@ class Observation:
     noise_in_jy: bool = False  # the gains multiply the noise, so ``variance`` is not in raw units
     noise_is_measured: bool = False  # from the data, so it follows each antenna's own level
     is_reversed_in_casa: bool = False  # so a CASA table of its gains is conjugated
+    # Of an average in time: each integration's seconds from it, and its share of the weight.
+    averaged: tuple[tuple[float, float], ...] = ((0.0, 1.0),)

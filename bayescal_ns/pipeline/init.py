@@ -13,6 +13,7 @@ import numpy as np
 from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.atomic import replacing
 from bayescal_ns.calibration.auto_ripple import can_propose
+from bayescal_ns.calibration.coupling import nearest_neighbour_m
 from bayescal_ns.config.load import Config, load_config
 from bayescal_ns.config.patterns import matching
 from bayescal_ns.config.sections import DataSettings, Geometry, KnownSky
@@ -67,6 +68,8 @@ _ERRORS = [
 _SKY = ["red", "index_errors", "wide_field"]
 _REDUNDANT_M, _REDUNDANT_SHARE = 0.3, 0.25
 """An array is redundant if this share of its baselines has a twin so near; some do by chance."""
+_CLOSE_PACKED = 1.5
+"""The distance between neighbours, in apertures."""
 
 _MODELS = {
     "standard": Choice({"gain_prior": "antenna"}, "Takes the sky model to be complete."),
@@ -249,19 +252,23 @@ def _choose_from(
         ripple=[_RIPPLE] if has_ripple else [],
         noise=noise,
         beam=beam,
-        errors=_choose_errors(array, pairs),
+        errors=_choose_errors(array, pairs, aperture_m),
     )
 
 
-def _choose_errors(array: Array, pairs: Ints) -> Choice:
+def _choose_errors(array: Array, pairs: Ints, aperture_m: float) -> Choice:
     group = redundant_groups(array.positions, pairs, _REDUNDANT_M)[2]
+    errors = list(_ERRORS)
     reason = (
         "The sky model may be noisy, or wrong in the sidelobes, and baselines may have errors out "
         "to the horizon and beyond"
     )
-    if np.mean(np.bincount(group)[group] > 1) < _REDUNDANT_SHARE:
-        return Choice({"errors": _ERRORS}, f"{reason}.")
-    return Choice({"errors": ["non_redundancy", *_ERRORS]}, f"{reason}; twins may differ.")
+    if np.mean(np.bincount(group)[group] > 1) >= _REDUNDANT_SHARE:
+        errors, reason = ["non_redundancy", *errors], f"{reason}; twins may differ"
+    is_dish = aperture_m > _TILE_M
+    if is_dish and nearest_neighbour_m(array.positions) < _CLOSE_PACKED * aperture_m:
+        errors, reason = [*errors, "mutual_coupling", "crosstalk"], f"{reason}; dishes may couple"
+    return Choice({"errors": errors}, f"{reason}.")
 
 
 def _check_beam(config: Config, dataset: Dataset) -> None:

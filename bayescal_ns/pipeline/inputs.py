@@ -24,7 +24,8 @@ from bayescal_ns.pipeline.size import FitSize
 from bayescal_ns.pipeline.summarise import fit_record
 from bayescal_ns.problem.data import FitData, make_fit_data, make_local_fit_data
 from bayescal_ns.problem.problem import CalibrationProblem
-from bayescal_ns.problem.wide_power import asks_for_wide_bands, wide_bands
+from bayescal_ns.problem.systematics import asks_for_test, needed_terms
+from bayescal_ns.problem.terms.wide_angles import BANDS
 from bayescal_ns.progress import showing_progress
 from bayescal_ns.results.records import FitRecord
 from bayescal_ns.sky.known import KnownSkyModel
@@ -118,8 +119,9 @@ class Inputs:
         inputs = observation, calibration, config, self.known
         if size.pools is None:
             return make_fit_data(*inputs), size
-        bands = wide_bands(*inputs) if asks_for_wide_bands(config) else None
-        return make_local_fit_data(*inputs, bands), size
+        needed = needed_terms(*inputs) if asks_for_test(config) else None
+        is_wide = needed is not None and not needed.isdisjoint(BANDS)
+        return make_local_fit_data(*inputs, needed, is_wide), size
 
     def settle_form(self, size: FitSize) -> FitSize:
         """Take the exact dense form where it is asked for, or else where it is small enough.

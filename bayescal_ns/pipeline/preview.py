@@ -15,7 +15,7 @@ from bayescal_ns.pipeline.inputs import Inputs, describe, working
 from bayescal_ns.pipeline.night.job import NightJob
 from bayescal_ns.pipeline.size import FitSize, ModelSize
 from bayescal_ns.problem.problem import CalibrationProblem
-from bayescal_ns.problem.wide_power import asks_for_wide_bands
+from bayescal_ns.problem.systematics import asks_for_test
 from bayescal_ns.results.text import printable
 
 _TRIAL_SECONDS = 5.0
@@ -85,11 +85,11 @@ class _Preview:
 
     def remarks(self) -> Iterator[str]:
         yield from limits.out_of_reach(self._inputs.config.sampler)
-        if asks_for_wide_bands(self._inputs.config) and self._bands != {frozenset()}:
+        if asks_for_test(self._inputs.config) and self._bands != {frozenset()}:
             yield (
-                f"these data {'hold' if any(self._bands) else 'may hold'} power outside the beam, "
-                "whose terms the estimate leaves out. They can make a fit ten times slower; "
-                "start with --quick"
+                f"these data {'hold' if any(self._bands) else 'may hold'} coupling, crosstalk or "
+                "power outside the beam, whose terms the estimate leaves out. They can make "
+                "a fit ten times slower; start with --quick"
             )
         if self._untried:
             yield (
@@ -110,7 +110,7 @@ class _Preview:
         size = inputs.as_fitted(as_read)
         if self._affords(duration.preparing_seconds(as_read)):
             fit, record, size = inputs.prepare(span)
-            self._bands.add(fit.wide_bands)
+            self._bands.add(fit.needed)
             yield describe(record, len(fit.vectors))
             self.notes += [f"{span.key}: {note}" for note in record.notes]
             if self._affords(duration.setting_up_seconds(size)):

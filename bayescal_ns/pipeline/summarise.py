@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayescal_ns.arrays import Bools, Floats
-from bayescal_ns.calibration.network import Network, ever
+from bayescal_ns.calibration.network import Network, divide, ever
 from bayescal_ns.calibration.relative.uncertainty import relative_variance
 from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.priors import Prior
@@ -81,6 +81,7 @@ def fit_record(
         reference_amplitude=calibration.reference_amplitude,
         reference_phase=calibration.reference_phase,
         omega_pp=field.variance_per_power * (field.reference_hz / field.freqs_hz) ** 4,
+        ripple_error=calibration.ripple.error if calibration.ripple else None,
         rejected_pairs=observation.pairs[touched] if len(touched) else None,
         rejected_samples=rejected[..., touched] if len(touched) else None,
     )
@@ -152,7 +153,23 @@ def result_record(
         prior_quantiles=prior_quantiles(problem.hypers),
         missing=missing_power(problem, evidence, local) if local else {},
         antenna_chi2=tested.antenna_chi2,
+        noise_jy2=_noise_of_a_baseline(fit, state.root_weight),
+        **(_subtractable(problem, evidence.best_h, local) if local else {}),
     )
+
+
+def _noise_of_a_baseline(fit: FitData, root_weight: Floats) -> Floats:
+    """``root_weight`` is one over the rms of the real part of a group's average."""
+    precision = divide(root_weight**2 / 2, fit.samples.count.astype(float)).sum(axis=1)
+    has_data = np.count_nonzero(precision, axis=1).astype(float)
+    return divide(has_data, precision.sum(axis=1))
+
+
+def _subtractable(problem: CalibrationProblem, h: Floats, state: LocalState) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for error in problem.errors:
+        found |= error.posterior_mean(problem.data, h, state)
+    return found and found | {"fitted_freqs_hz": problem.data.field.freqs_hz}
 
 
 def prior_quantiles(hypers: Hypers) -> Floats:

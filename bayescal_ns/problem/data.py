@@ -19,6 +19,7 @@ from bayescal_ns.likelihood.samples import Samples, per_row
 from bayescal_ns.likelihood.solvers.dense import DenseSolver
 from bayescal_ns.likelihood.solvers.solver import Solver
 from bayescal_ns.observation.types import Observation
+from bayescal_ns.problem.array_model import ArrayModel
 from bayescal_ns.problem.pooling import local_nside, neighbourhood_of, pool_groups
 from bayescal_ns.problem.terms.error_field import ErrorField
 from bayescal_ns.problem.terms.kernels import SkyKernels
@@ -52,12 +53,21 @@ class FitData:
     phase_design: Floats  # (group, phase curve)
     needed_nside: int  # the coarsest grid that gives the covariance
     h_used_more: bool  # H was solved from baselines outside the fit as well
+    whole_model: ArrayModel
+    row_numbers: Ints  # (group, 2): the antennas of one of its baselines
     pools: Pools | None = None  # with the local covariance
-    wide_bands: frozenset[str] | None = None  # those that `wide_power.py` finds; None for all
+    needed: frozenset[str] | None = None  # the terms that `systematics.py` finds; None for all
 
     @property
     def neighbourhood(self) -> Neighbourhood | None:
         return self.pools.neighbourhood if self.pools else None
+
+    @cached_property
+    def steady_response(self) -> Complexes:
+        """(frequency, row): what an average in time makes of an offset that does not fringe."""
+        p, q = self.whole_model.array.numbers.searchsorted(self.row_numbers).T
+        channels = range(len(self.known))
+        return np.array([self.whole_model.steady_response(each)[p, q] for each in channels])
 
     @cached_property
     def root_weight(self) -> Floats:
@@ -75,10 +85,14 @@ class FitData:
         return (self.amplitude_design @ self.calibration.reference_amplitude).T[:, None]
 
     @property
+    def reference_ratio(self) -> Floats:
+        """`Cells.ratio` at the reference gains."""
+        return self.noise.cells(self.samples, self._log_reference).ratio
+
+    @property
     def reference_weight(self) -> Floats:
         """One over the variance of each calibrated average, at the reference gains."""
-        ratio = self.noise.cells(self.samples, self._log_reference).ratio
-        return self.samples.nominal.weight * ratio
+        return self.samples.nominal.weight * self.reference_ratio
 
     def at_reference(self) -> tuple[Complexes, Floats]:
         """Return the averages as the reference gains calibrate them, and their weights."""
@@ -134,7 +148,8 @@ def make_local_fit_data(
     calibration: Calibration,
     config: Config,
     known: KnownSkyModel,
-    wide_bands: frozenset[str] | None = None,
+    needed: frozenset[str] | None = None,
+    is_wide: bool = False,
 ) -> FitData:
     """The same for the local form: with the groups in pools, and the pools' neighbours."""
     absorbed = absorbed_freedom(observation, calibration) if calibration.solved else None
@@ -150,13 +165,13 @@ def make_local_fit_data(
         _turned(observation, backwards), calibration, config, known, pooling.groups, absorbed
     )
 
-    count, needed = config.sky.neighbours, data.needed_nside
+    count, nside = config.sky.neighbours, data.needed_nside
     neighbourhood = neighbourhood_of(
-        pooling.vectors, observation.span, aperture_m, count, needed, is_wide=bool(wide_bands)
+        pooling.vectors, observation.span, aperture_m, count, nside, is_wide=is_wide
     )
     if not neighbourhood.is_complete:
         array, span = observation.array, observation.span
-        needed = local_nside(pooling.vectors, array, span, aperture_m, neighbourhood)
+        nside = local_nside(pooling.vectors, array, span, aperture_m, neighbourhood)
     total = partial(np.add.reduceat, indices=pooling.edges[:-1], axis=-1)
     modelled = total(data.field.model_good.astype(int))
     field = replace(
@@ -164,10 +179,10 @@ def make_local_fit_data(
         vectors=pooling.vectors,
         model=total(data.known) / np.maximum(modelled, 1),
         model_good=modelled > 0,
-        nside=config.sky.nside or needed,
+        nside=config.sky.nside or nside,
     )
     pools = Pools(pooling.edges, neighbourhood, boresight_fringe(field), pooling.offset_fringe)
-    return replace(data, field=field, needed_nside=needed, pools=pools, wide_bands=wide_bands)
+    return replace(data, field=field, needed_nside=nside, pools=pools, needed=needed)
 
 
 def _apart(observation: Observation, absorbed: Floats | None) -> tuple[Observation, Floats | None]:
@@ -261,6 +276,8 @@ def _reduce(
         phase_design=basis.phase[first] - basis.phase[second],
         needed_nside=needed_nside,
         h_used_more=is_partial,
+        whole_model=ArrayModel.of(observation),
+        row_numbers=observation.array.numbers[observation.pairs[member]],
     )
 
 

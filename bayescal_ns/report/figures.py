@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayescal_ns.report import (
+    plot_bias,
     plot_corner,
     plot_evidence,
     plot_fit,
@@ -21,6 +22,7 @@ from bayescal_ns.report import (
 from bayescal_ns.report.drawing import FitView, legend
 from bayescal_ns.report.plot_gains import Curve
 from bayescal_ns.results import sky
+from bayescal_ns.results.bias import FEWEST_CHANNELS
 from bayescal_ns.results.comparison import Row
 from bayescal_ns.results.finished import Ledger
 from bayescal_ns.results.other_gains import Overlay
@@ -78,11 +80,13 @@ def of_fit(view: FitView, overlay: Overlay | None) -> Iterator[Callable[[], Plat
         yield partial(_antennas, view)
     yield partial(_layout, view)
     if view.fit.pieces:
-        yield from (partial(_night, view), partial(_leakage, view))
+        yield partial(_night, view)
     else:
         yield partial(_residuals, view)
         if view.records[0].profiles:
             yield partial(_goodness, view)
+    if len(view.fit.freqs_hz) >= FEWEST_CHANNELS and view.fit.omega_pp is not None:
+        yield partial(_bias, view)
     for record in [each for each in view.records if each.missing][:1]:
         yield partial(_missing, view, record)
     for record in [each for each in view.records if each.hyper_names][:_CORNERS]:
@@ -205,17 +209,16 @@ def _night(view: FitView) -> Plate:
     return Plate("night", "The band and the night", caption, figure)
 
 
-def _leakage(view: FitView) -> Plate:
-    figure, axes = _grid(1, 1, 4.0)
-    plot_night.leakage(axes[0, 0], view)
-    _legend_above(figure, view.entries)
+def _bias(view: FitView) -> Plate:
+    figure, axes = _grid(1, 1, 4.2)
+    plot_bias.bias(axes[0, 0], view, view.records[0])
     caption = (
-        "Delay spectra on the shortest baseline, under a Blackman–Harris taper, as the rms of "
-        "white noise with the same power. Each model's curve is V_sim times its own stated error "
-        "in g_p conj(g_q), so it omits whatever its gain prior rules out. The signal is 10 mK "
-        "rms in each channel and each pixel of 0.9°."
+        "The power that the best model's gain errors add to the shortest baselines, over the whole "
+        "band under a Blackman–Harris taper. It omits any error that the gain prior rules out. The "
+        "signal is white, with 10 mK rms in 0.5 MHz and a pixel of 0.9°. bayescal-ns bias gives "
+        "every baseline group, in a band of your choice."
     )
-    return Plate("leakage", "What the gains' errors leave of the foregrounds", caption, figure)
+    return Plate("bias", "The bias of the power spectrum", caption, figure)
 
 
 def _goodness(view: FitView) -> Plate:

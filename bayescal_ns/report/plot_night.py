@@ -10,10 +10,9 @@ from scipy.signal.windows import blackmanharris
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.report.drawing import FitView, log_scale, say
+from bayescal_ns.results.bias import FEWEST_CHANNELS
 from bayescal_ns.results.records import FitRecord, ResultRecord
 
-FEWEST_CHANNELS = 8
-"""The taper's main lobe is as wide as this many delays."""
 _LABELS = {
     "amplitude": "|g| over its mean in time [%]",
     "phase": "rms change of phase [rad]",

@@ -18,6 +18,7 @@ from bayescal_ns.results import destinations, gains
 from bayescal_ns.results.coverage import Coverage
 from bayescal_ns.results.finished import Finished
 from bayescal_ns.results.raw_files import RawFiles
+from bayescal_ns.results.subtraction import Subtraction
 from bayescal_ns.results.visibility_file import FORMATS, write_parts, write_visibilities
 
 _KEY = "visibilities"
@@ -34,11 +35,12 @@ def apply(
     draws: int = 0,
     seed: int = 1,
     overwrite: bool = False,
+    subtract: Sequence[str] = (),
 ) -> list[Path]:
     """Calibrate ``visibilities``, or else the run's own data. Return the paths written."""
     output = output.expanduser()
     destinations.require_format(output, FORMATS)
-    calibrator = _Calibrator(run, model, average, hold_s)
+    calibrator = _Calibrator(run, model, average, hold_s, subtract)
     sources = list(visibilities) or calibrator.own_data()
     draw_paths = [_draw_path(output, index) for index in range(draws)]
     if draws > 0 and (extra := _draw_path(output, draws)).exists():
@@ -88,7 +90,10 @@ def divide_by_gains(data: UVData, cal: UVCal) -> None:
 class _Calibrator:
     """Reads files calibrated, and remembers what the user should be told of them."""
 
-    def __init__(self, run: Finished, model: str | None, average: bool, hold_s: float) -> None:
+    def __init__(
+        self, run: Finished, model: str | None, average: bool, hold_s: float, terms: Sequence[str]
+    ) -> None:
+        self._subtraction = Subtraction(run, model, terms) if terms else None
         cal = gains.mean_gains(run.store, run.ledger, run.stored_gains(), model, average)
         self.notes: list[str] = []
         self._coverage, self._files = (
@@ -117,6 +122,8 @@ class _Calibrator:
         self._coverage.flag_baselines(data, cal)
         self._files.excluded(stored).flag_data(data)
         divide_by_gains(data, cal)
+        if self._subtraction:
+            remarks += self._subtraction(data, *self._coverage.counterparts(data, cal))
         self._unflagged += before, np.count_nonzero(~data.flag_array)
         self._remarks += remarks
         self.notes += [f"{source}: {remark}" for remark in remarks]

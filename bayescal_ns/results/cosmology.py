@@ -13,6 +13,8 @@ from scipy.constants import Boltzmann, speed_of_light
 from bayescal_ns.arrays import Floats
 
 HYDROGEN_LINE_HZ = 1420.405751768e6
+SIGNAL_MK2_SR_HZ = 10.0**2 * 4 * np.pi / (12 * 64**2) * 0.5e6
+"""The fiducial signal is white, with an rms of 10 mK in 0.5 MHz and a pixel of nside 64."""
 _JY_PER_MK = 1e23
 """Times 2 k_B / λ² in SI units, and per steradian."""
 

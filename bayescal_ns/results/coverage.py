@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pyuvdata import UVCal, UVData
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Floats, Ints
 from bayescal_ns.calibration.files.resample import Fitted, Resampler
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, locate
 from bayescal_ns.observation.baselines import pair_table
@@ -77,15 +77,19 @@ class Coverage:
             notes.append(_CROSS_HANDS)
         return cal, notes
 
+    def counterparts(self, data: UVData, cal: UVCal) -> tuple[Ints, dict[int, int]]:
+        """Return the run's numbers for the antennas of each row, as (2, row), and for each feed."""
+        numbers, feeds = self._resampler.counterparts(cal, data)
+        ends = numbers[locate(np.array([data.ant_1_array, data.ant_2_array]), cal.ant_array)]
+        return ends, dict(zip(cal.jones_array.tolist(), feeds.tolist(), strict=True))
+
     def flag_baselines(self, data: UVData, cal: UVCal) -> None:
         """Flag the samples that a fit rejected though their antennas have gains.
 
         ``cal`` is what `gains_for` gave for these data. A cross hand shares either feed's flags.
         """
-        numbers, feeds = self._resampler.counterparts(cal, data)
-        ends = numbers[locate(np.array([data.ant_1_array, data.ant_2_array]), cal.ant_array)]
-        terms = np.array([JONES_TERMS[each] for each in data.polarization_array])
-        hands = feeds[locate(terms, cal.jones_array)]
+        ends, feeds = self.counterparts(data, cal)
+        hands = np.array([[feeds[e] for e in JONES_TERMS[p]] for p in data.polarization_array])
         for fit in self._fits_during(data.time_array):
             if fit.rejected_pairs is None or fit.rejected_samples is None:
                 continue

@@ -1,6 +1,6 @@
 """What a run keeps of each fit, and of each model on it. docs/output.md lists the fields."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -15,6 +15,11 @@ NEGLIGIBLE = 1e-9
 """A draw or a model with less probability is not worth the work of adding it to an average."""
 PRIOR_SCORES = np.linspace(-4, 4, 161)
 """Where a prior's quantiles are stored, as standard normal variables."""
+
+
+def window_of(key: str) -> str:
+    """Return the part of a fit's key that is the same in every interval."""
+    return key.rpartition("-")[0]
 
 
 class Jump(NamedTuple):
@@ -74,6 +79,8 @@ class FitRecord:
     reference_phase: Floats  # (phase curve, frequency)
     # (frequency,): ∫ B² dΩ, for the response B to Stokes I. Releases 0.1.0 and 0.2.0 kept none.
     omega_pp: Floats | None = None
+    # (frequency, antenna): of ln g, from the uncertain shares of the autocorrelations' ripple.
+    ripple_error: Complexes | None = None
     # Samples that flagging took though both their antennas have gains, if there are any.
     rejected_pairs: Ints | None = None  # (baseline, 2): indices into the antennas
     rejected_samples: Bools | None = None  # (time, frequency, baseline)
@@ -113,8 +120,22 @@ class FitRecord:
         return int(times[len(times) // 2])
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Subtractable:
+    """The fitted coupling and crosstalk, where there is any. `calibration/coupling.py` has Γ."""
+
+    fitted_freqs_hz: Floats | None = None  # of the fit's channels, or of its bins
+    coupling_m: Complexes | None = None  # (pattern, frequency): Γ
+    coupled_autos_jy_m: Complexes | None = None  # likewise: Γ times the autocorrelation
+    crosstalk_jy: Complexes | None = None  # (frequency, baseline), unphased
+    crosstalk_pairs: Ints | None = None  # (baseline, 2): antenna numbers
+
+    def subtractable(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(Subtractable)}
+
+
 @dataclass(frozen=True, eq=False)
-class ResultRecord:
+class ResultRecord(Subtractable):
     """The posterior of one model on one fit, as weighted draws."""
 
     row: dict[str, Any]  # its line of evidence.json, before models are compared
@@ -139,6 +160,8 @@ class ResultRecord:
     missing: dict[str, Any] = field(default_factory=dict)  # a local sky's delays and spectrum
     # (time, frequency, antenna): χ² over its prediction, on each antenna's baselines, or zero.
     antenna_chi2: Floats | None = None
+    # (frequency,): the variance of one calibrated baseline's mean over the integrations, or zero.
+    noise_jy2: Floats | None = None
 
     def hidden_variance(self, fit: FitRecord) -> Floats:
         """Of ln |g|, and of arg g: an error of each antenna that is the same in every cell."""
@@ -194,7 +217,7 @@ class ResultRecord:
 
 
 @dataclass(frozen=True, eq=False)
-class PieceRecord:
+class PieceRecord(Subtractable):
     """All that a join needs of one model on one piece.
 
     With the sky integrated out, the piece's data measure a change δ of θ from ``theta``:
@@ -223,6 +246,10 @@ class PieceRecord:
     boresight: Floats  # (3,), in ICRS
     wavelengths: Floats  # (baseline, 3): a sample of the baselines, east, north and up
     antenna_chi2: Floats | None = None  # as in a ResultRecord
+    # These are on `fitted_freqs_hz`. Release 0.2.0 kept none.
+    noise_jy2: Floats | None = None  # as in a ResultRecord, and of one channel
+    sky_vectors: Floats | None = None  # (pool, 3)
+    sky_jy: Complexes | None = None  # (frequency, pool): the fitted sky in one integration
 
 
 def parameter_labels(fit: FitRecord, shape: tuple[int, ...], linear: bool) -> dict[str, str]:

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.constants import speed_of_light
 
-from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.sky.field import SkyField
 from bayescal_ns.units import SECONDS_PER_DAY
 
@@ -68,6 +68,26 @@ def jitter_modes(field: SkyField) -> list[Floats]:
     in_time = np.linalg.eigh(np.eye(n_time) - 1 / n_time)[1][:, 1:]
     found = [np.kron(_between(field.freqs_hz.tobytes(), 0.0, each), in_time) for each in delays_s]
     return [found[each] for each in classes]
+
+
+def band_modes(freqs_hz: Floats, inner_s: float, outer_s: float) -> Floats:
+    """Return (frequency, mode) for inner < |τ| < outer, or as much of it as the channels hold."""
+    nyquist_s = 0.5 / np.diff(freqs_hz).min(initial=np.inf)
+    return _between(freqs_hz.tobytes(), inner_s, max(min(outer_s, nyquist_s), inner_s))
+
+
+def steady_modes(fringes: Complexes, in_frequency: Floats) -> list[Floats]:
+    """Return each group's (cell, mode) for an offset that has these spectra, and does not fringe.
+
+    Phasing by ``fringes`` (frequency, time, group) turns it, and real modes allow either sense.
+    """
+    found, weakest = [], (in_frequency**2).sum(axis=0).min(initial=np.inf)
+    for fringe in np.moveaxis(fringes, -1, 0):
+        turned = (fringe[..., None] * in_frequency[:, None]).reshape(fringe.size, -1)
+        parts = np.hstack([turned.real, turned.imag])
+        power, vectors = np.linalg.eigh(parts.T @ parts)
+        found.append(parts @ vectors[:, power > weakest * fringe.shape[1] / 2])
+    return found
 
 
 @lru_cache(maxsize=1024)

@@ -67,12 +67,27 @@ def test_reflections_are_taken_and_a_standing_wave_is_not(conjugated):
     config = configure(reflections, standing=waves(0.003, (340, 360), 2))
     config["data"]["exclude_mhz"] = [[160.0, 161.0]]
     found = calibration_of(config)
-    assert share_left(found.ripple, reflections) < 1 / 30
-    assert "(not used)" in found.ripple_note and found.ripple_note in found.notes
+    assert share_left(found.ripple.log_gains, reflections) < 1 / 30
+    assert "(not used)" in found.ripple.note and found.ripple.note in found.notes
 
 
 def test_a_standing_wave_alone_changes_nothing():
-    assert not calibration_of(configure(0.0, standing=waves(0.01, (500, 800), 3))).ripple.any()
+    found = calibration_of(configure(0.0, standing=waves(0.01, (500, 800), 3)))
+    assert not found.ripple.log_gains.any()
+
+
+def test_a_ripple_that_its_autocorrelation_lacks_is_no_reflection():
+    reflections = waves(0.003, (700, 900), 1)
+    reflections[:, 3] += waves(0.03, (400, 400), 2)[:, 3]
+    config = configure(reflections)
+    data = config["data"]["visibilities"]
+    for end, ripple in (data.ant_1_array, 1), (data.ant_2_array, -1):
+        rows = (end == 5) & (data.ant_1_array != data.ant_2_array)
+        data.data_array[rows, :, 0] *= 1 + 0.03 * np.exp(2j * np.pi * ripple * 300e-9 * FREQS_HZ)
+    unchecked = config | {"calibration": {"mode": "sky"}}
+    before, after = (calibration_of(each).reflections.delays_ns for each in (unchecked, config))
+    assert (abs(before[5] - 300) < 5).any() and not (abs(after[5] - 300) < 5).any()
+    assert (abs(after[3] - 400) < 5).any()
 
 
 def test_a_joined_run_has_them_in_its_gains(tmp_path):
@@ -88,6 +103,6 @@ def test_a_joined_run_has_them_in_its_gains(tmp_path):
 def test_what_cannot_be_done_is_said():
     config = configure(0.0)
     config["data"]["frequency_mhz"] = [150, 155]
-    assert "that needs 6 antennas" in calibration_of(config).ripple_note
+    assert "that needs 6 antennas" in calibration_of(config).ripple.note
     with pytest.raises(BayesCalError, match='needs mode = "sky"'):
         load_config(config | {"calibration": {"ripple_from_autos": True}})

@@ -1,16 +1,19 @@
 """The bias of the delay power spectrum."""
 
 from dataclasses import replace
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
 import pytest
 import small
 from astropy.cosmology import Planck18
+from conftest import require
 from scipy.signal.windows import blackmanharris
 
-from bayescal_ns import BayesCalError
+from bayescal_ns import BayesCalError, plots
 from bayescal_ns.cli import main
+from bayescal_ns.results.bias import good_enough
 from bayescal_ns.results.store import Store
 from bayescal_ns.simulate import Gains, Observing
 
@@ -56,12 +59,15 @@ def test_it_is_the_power_that_draws_of_the_gains_add_to_the_visibilities(run):
     of_average = (abs(spectra.mean(axis=0)) ** 2).mean(axis=0)
     np.testing.assert_allclose(rows.average_bias_jy2, of_average, rtol=0.35)
     assert len(table) == 9 * 24
+    power = np.mean(abs(observed().true_gains.gain_array) ** 2)
+    assert rows.noise_jy2.iloc[0] == pytest.approx(1 / power**2, rel=0.15)
 
 
 def test_a_joined_run_has_the_same_bias_and_white_voxels_have_their_volume(run, tmp_path):
     joined = fitted(tmp_path, join=True)
     rows = joined.bias().merge(run.bias(), on=["east_m", "north_m", "delay_ns"])
-    assert len(rows) == 24
+    assert len(rows) == 9 * 24
+    np.testing.assert_allclose(rows.noise_mk2_x, rows.noise_mk2_y, rtol=0.02)
     np.testing.assert_allclose(rows.bias_mk2_x, rows.bias_mk2_y, rtol=0.5)
 
     signal_jy2 = np.mean(Store(tmp_path).load_fit(joined.fits[0]).signal_jy[10:14] ** 2)
@@ -70,6 +76,7 @@ def test_a_joined_run_has_the_same_bias_and_white_voxels_have_their_volume(run, 
     voxel = (far - near) * middle**2 * 4 * np.pi / (12 * 64**2)
     row = rows.iloc[13]
     assert signal_jy2 * row.bias_mk2_x / row.bias_jy2_x == pytest.approx(100 * voxel, rel=0.02)
+    assert row.signal_mk2_x == pytest.approx(100 * voxel, rel=0.02)
     assert row.k_parallel_x == pytest.approx(2 * np.pi / (24 * (far - near)), rel=0.01)
 
 
@@ -80,6 +87,49 @@ def test_the_command_writes_the_table_of_a_band_and_keeps_a_file(run, tmp_path, 
     np.testing.assert_allclose(found.bias_mk2, expected.bias_mk2)
     assert set(found.frequency_mhz) == {155.0} and set(found.model) == {"m"}
     assert main(line) != 0 and "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_hera_pspec_reads_its_file_and_agrees_on_k_and_the_units(run, tmp_path):
+    require(find_spec("hera_pspec"), "hera_pspec is not installed")
+    from hera_pspec import UVPSpec, pspecbeam
+
+    assert main(["bias", str(run.folder), "--output", str(tmp_path / "b.h5")]) == 0
+    found, table = UVPSpec(), run.bias()
+    found.read_hdf5(tmp_path / "b.h5")
+    assert found.Nblpairs == 9 and found.units == "(mK)^2 h^-3 Mpc^3"
+    for pair, rows in table.groupby(["antenna_1", "antenna_2"]):
+        key = 0, (pair, pair), found.get_polpairs()[0]
+        np.testing.assert_allclose(found.get_data(key)[0], rows.bias_mk2)
+        np.testing.assert_allclose(found.get_stats("average_bias", key)[0], rows.average_bias_mk2)
+    np.testing.assert_allclose(found.get_kparas(0), rows.k_parallel, rtol=0.005)
+    across = table.k_perpendicular[::24]
+    np.testing.assert_allclose(np.sort(found.get_kperps(0)), np.sort(across), rtol=0.01)
+
+    fit = Store(run.folder).load_fit(run.fits[0])
+    wide_hz = np.linspace(140e6, 170e6, 31)
+    omega_pp = np.polyval(np.polyfit(fit.freqs_hz / 1e8, fit.omega_pp, 2), wide_hz / 1e8)
+    beam = pspecbeam.PSpecBeamFromArray(2 * omega_pp, omega_pp, wide_hz, cosmo=found.cosmo)
+    scalar = beam.compute_pspec_scalar(149.75e6, 161.75e6, 24, taper="blackman-harris")
+    to_mk = beam.Jy_to_mK(np.array([155.75e6]))[0]
+    theirs = scalar * to_mk**2 * np.sum(blackmanharris(24) ** 2) / 24**2
+    assert (rows.bias_mk2 / rows.bias_jy2).iloc[0] == pytest.approx(theirs, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("ratios", "said"),
+    [([0.1, 9, 9, 0.1], "from k∥ = 0.20"), ([0.1] * 4, "from k∥ = 0.00"), ([9, 0, 0, 0], "no k∥")],
+)
+def test_from_which_k_it_is_good_enough(ratios, said):
+    k = np.array([-0.2, -0.1, 0, 0.1])
+    first = pd.DataFrame({"k_parallel": k, "delay_ns": k, "bias_mk2": ratios, "baseline_m": 14.6})
+    assert said in good_enough(pd.concat([first, first.assign(bias_mk2=9.0)]).assign(signal_mk2=1))
+
+
+def test_the_plot_shows_the_shortest_group(run):
+    (ax,), rows = plots.bias(run).axes, run.bias()[:24]
+    assert ax.lines[0].get_ydata()[0] == pytest.approx(rows.bias_mk2[12])
+    assert ax.get_title() == good_enough(rows) and rows.baseline_m[0] < 15
 
 
 @pytest.mark.parametrize("band", [(150, 151), (160, 150), 150, (1, 2, 3)])

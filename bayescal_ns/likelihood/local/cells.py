@@ -83,7 +83,7 @@ def project(
 ) -> None:
     """Fill ``of_rows`` with FᵀW [F U x] and ``of_pools`` with UᵀW [U x].
 
-    Re xᴴ W x′ is added to the lower triangle of ``gram``.
+    Re xᴴ W x′ is added to ``gram``.
     """
     n_cells, n_sky, n_own, count = sky.shape[1], sky.shape[2], of_rows.shape[2], len(gram)
     errors, right = np.empty((baseline.shape[2], n_cells)), np.empty((of_rows.shape[3], n_cells))
@@ -106,12 +106,8 @@ def project(
                     summed[n_sky + first, cell] += weighted[first, cell]
                 for cell in range(n_cells):
                     summed[n_sky + count + first, cell] += weighted[count + first, cell]
-                for second in range(first + 1):
-                    product = 0.0
-                    for cell in range(n_cells):
-                        product += weighted[first, cell] * parts[second, cell]
-                        product += weighted[count + first, cell] * parts[count + second, cell]
-                    gram[first, second] += product
+            gram += np.dot(weighted[:count], parts[:count].T)
+            gram += np.dot(weighted[count:], parts[count:].T)
             if n_own:
                 _row_modes(errors, terms, rms, row, right)
                 _scale(right, weight[row], left)
@@ -135,6 +131,7 @@ def subtract_fit(
     moments: Floats,
     sky_variance: Floats,
     residuals: Complexes,
+    raw_fit: Complexes,
     squares: Floats,
 ) -> None:
     """Give the last mixed columns less their fit, and Σ |x − fit|² plus the fit's variance.
@@ -142,11 +139,15 @@ def subtract_fit(
     Each row's ``moments`` have a column for each mode. Their rows are the posterior means for each
     part of each mixed column, and then those of [V, 2 Cov(e, s)] for the row's own errors e.
     ``sky_variance`` is that of U s, as (pool, cell).
+
+    Further rows may hold the means of only the terms f that are fixed in raw units. The squares are
+    then ⟨conj(x − fit) (x − fit + f)⟩, and ``raw_fit`` gets the last column's f.
     """
-    n_cells, (before, after) = sky.shape[1], mixing.shape
+    n_cells, (after, before) = sky.shape[1], mixing.shape
     n_own, first_kept = len(terms), after - len(residuals)
     errors, modes = np.empty((baseline.shape[2], n_cells)), np.empty((moments.shape[3], n_cells))
     parts, fit = np.empty((2 * before, n_cells)), np.empty((moments.shape[2], n_cells))
+    data, raw = np.empty((2 * after, n_cells)), fit[2 * after + n_own :]
     for pool in range(len(rows)):
         _transpose(baseline[pool], errors)
         _transpose(sky[pool], modes[n_own:])
@@ -163,17 +164,23 @@ def subtract_fit(
             for mode in range(n_own):
                 for cell in range(n_cells):
                     total[cell] += 2 * fit[2 * after + mode, cell] * modes[mode, cell]
-            for part in range(2):
-                for mixed in range(after):
-                    excess = fit[part * after + mixed]
-                    for source in range(before):
-                        share, values = mixing[source, mixed], parts[part * before + source]
-                        for cell in range(n_cells if share else 0):
-                            excess[cell] -= share * values[cell]
-                    for cell in range(n_cells):
-                        total[cell] += excess[cell] * excess[cell]
+            if before:
+                np.dot(mixing, parts[:before], data[:after])
+                np.dot(mixing, parts[before:], data[after:])
+            else:
+                data[:] = 0
+            for part in range(2 * after):
+                for cell in range(n_cells):
+                    data[part, cell] -= fit[part, cell]
+                    total[cell] += data[part, cell] * data[part, cell]
+            for part in range(len(raw)):
+                for cell in range(n_cells):
+                    total[cell] += data[part, cell] * raw[part, cell]
+            for cell in range(n_cells if len(raw) else 0):
+                value = complex(raw[after - 1, cell], raw[2 * after - 1, cell])
+                raw_fit[row, cell] = value * fringe[cell].conjugate()
             for mixed in range(first_kept, after):
                 residual = residuals[mixed - first_kept, row]
                 for cell in range(n_cells):
-                    value = complex(-fit[mixed, cell], -fit[after + mixed, cell])
+                    value = complex(data[mixed, cell], data[after + mixed, cell])
                     residual[cell] = value * fringe[cell].conjugate()

@@ -32,13 +32,12 @@ class Compressed:
     def __init__(self, basis: ReducedBasis, weight: Floats, rms: Floats, columns: Columns) -> None:
         self.basis, self.weight, self.rms, self.columns = basis, weight, rms, columns
         self.batches, count = [], columns.size
-        gram = np.zeros((count, count))
+        self.gram = np.zeros((count, count))
         for batch in basis.batches:
             n_own, n_sky = len(batch.terms), batch.sky.shape[2]
             of_rows = np.zeros((*batch.rows.shape, n_own, n_own + n_sky + 2 * count))
             of_pools = np.empty((len(batch.rows), n_sky, n_sky + 2 * count))
-            own = np.zeros(gram.shape)
+            own = np.zeros((count, count))
             project(*batch.layout, weight, rms, columns, of_rows, of_pools, own)
-            gram += own
+            self.gram += own
             self.batches.append(BatchProducts(batch, of_rows, of_pools))
-        self.gram = gram + np.tril(gram, -1).T

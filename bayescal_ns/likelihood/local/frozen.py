@@ -14,7 +14,7 @@ from bayescal_ns.likelihood.local.compression import Compressed
 from bayescal_ns.likelihood.local.layout import by_row, times
 from bayescal_ns.likelihood.noise import NoiseLaw
 from bayescal_ns.likelihood.samples import Samples
-from bayescal_ns.likelihood.structures import Structure
+from bayescal_ns.likelihood.structures import Structure, following_noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,7 @@ class FrozenGains:
         self.log_norm, self.scatter = cells.log_norm, 2 * float(cells.scatter.sum())
         laid_out = model.basis.pools.copies.laid_out
         self.weight = times(laid_out(samples.nominal.weight), 2 * cells.ratio)
+        self.weight_ratio = cells.ratio
         self.calibrated = times(laid_out(cells.mean), inverse)
         self.residual = self.calibrated - laid_out(model.known)
         self.probes = np.empty((0, *by_row(self.weight).shape), np.complex64)
@@ -71,5 +72,8 @@ class FrozenGains:
     def _compress(self, weight: Floats) -> Compressed:
         basis = self._model.basis
         rms, templates = basis.pools.copies.patterns(self._model.terms, self.probes.shape[1:])
+        if raw_terms := following_noise(self._model.terms):
+            rms = rms.copy()
+            rms[raw_terms] /= by_row(np.broadcast_to(np.sqrt(self.weight_ratio), weight.shape))
         columns = Columns(templates, by_row(self.residual)[None], self.probes)
         return Compressed(basis, by_row(weight), rms, columns)

@@ -28,6 +28,7 @@ from bayescal_ns.likelihood.structures import (
     PerPool,
     PerSample,
     Structure,
+    following_noise,
     having,
     with_free_shape,
 )
@@ -48,9 +49,19 @@ class LocalLikelihood(LocalModel):
         """Compress the data at these gains, and factorise C."""
         return LocalState(self, FrozenGains(self, theta))
 
-    def with_noise_times(self, factor: float) -> "LocalLikelihood":
-        """Return the same with its noise's rms times a factor, and the same sky."""
-        louder = replace(self, noise=replace(self.noise, scale=factor * self.noise.scale))
+    def with_noise_times(self, factor: float, and_followers: bool = False) -> "LocalLikelihood":
+        """Return the same with its noise's rms times a factor, and the same sky.
+
+        With ``and_followers``, the terms that follow the noise get that factor too.
+        """
+        terms = [
+            replace(each, amplitude=factor * each.amplitude)
+            if and_followers and isinstance(each, PerBaseline) and each.follows_noise
+            else each
+            for each in self.terms
+        ]
+        noise = replace(self.noise, scale=factor * self.noise.scale)
+        louder = replace(self, noise=noise, terms=terms)
         vars(louder)["sky"] = self.sky
         return louder
 
@@ -135,11 +146,17 @@ class LocalState:
         return self.solution.posterior(_RESIDUAL)
 
     @cached_property
-    def _on_cells(self) -> tuple[Complexes, Floats]:
-        residuals, squares = self._posterior.on_cells(1)
-        residual = on_grid(residuals[0], len(self.frozen.weight))
+    def _on_cells(self) -> tuple[Complexes, Floats, Complexes]:
+        """The residual in Jy, −∂ ln L / ∂ ln √weight, and the residual plus what follows noise."""
+        found, n_freq = self._posterior.on_cells(1, self._raw_terms), len(self.frozen.weight)
+        residual = on_grid(found.residuals[0], n_freq)
         residual *= self._noise_share
-        return residual, self._by_weights(squares)
+        as_noise = residual + on_grid(found.raw_fit, n_freq) if self._raw_terms else residual
+        return residual, self._by_weights(found.squares), as_noise
+
+    @property
+    def _raw_terms(self) -> list[int]:
+        return following_noise(self.likelihood.terms)
 
     def _by_weights(self, squares: Floats) -> Floats:
         """Return −∂ ln L / ∂ ln √weight, which is |C⁻¹ r|² plus the leverage."""
@@ -151,15 +168,23 @@ class LocalState:
         """α = C⁻¹ r: the residual less the posterior mean of every term."""
         return self.root_weight * self._on_cells[0]
 
+    @property
+    def solved(self) -> Complexes:
+        """C⁻¹ r in 1/Jy. Times a term's covariance, it is that term's posterior mean."""
+        return self.root_weight * self.unexplained
+
     @cached_property
     def predicted(self) -> Complexes:
-        """V_sim plus that posterior mean, in Jy."""
-        return self.frozen.calibrated - self._on_cells[0]
+        """V_sim plus the posterior mean of the terms that do not follow the noise, in Jy."""
+        return self.frozen.calibrated - self._on_cells[2]
 
     @cached_property
     def leverage(self) -> Floats:
         """The diagonal of I − C⁻¹, summed over each cell's two parts."""
-        return self._by_weights(self.solution.posterior(_NO_COLUMNS).on_cells(0)[1])
+        return self._leverage(())
+
+    def _leverage(self, raw_terms: Sequence[int]) -> Floats:
+        return self._by_weights(self.solution.posterior(_NO_COLUMNS).on_cells(0, raw_terms).squares)
 
     def probed(self, steps: Sequence[Floats]) -> FrozenGains:
         """Return the gains frozen with a probe J δ for each step δ of θ: χ² = ⟨δᵀ Jᵀ C⁻¹ J δ⟩."""
@@ -196,7 +221,7 @@ class LocalState:
         by_amplitude = [*posterior.by_baseline_terms]
         by_amplitude += [part.sum() for part in np.split(posterior.by_templates, sizes[1:])[:-1]]
         if white := having(PerSample, terms):
-            by_white = self._by_weights(posterior.on_cells(0)[1]) - 2
+            by_white = self._by_weights(posterior.on_cells(0).squares) - 2
             by_white *= self.root_weight**2 / 2
             by_amplitude += [(by_white * (t.amplitude * t.pattern) ** 2).sum() for t in white]
         by_amplitude += sky.by_amplitudes(posterior.by_sky_blocks) if sky else []
@@ -234,10 +259,12 @@ class LocalState:
         if self.likelihood.noise.has_fixed_weights:
             own, stretch = overlap.real + 4 * self.cells.scatter, -calibrated
         else:
-            quieter = self.likelihood.with_noise_times(np.exp(-_NOISE_STEP))
-            own = (LocalState(quieter, self.frozen).leverage - self.leverage) / _NOISE_STEP
-            own += overlap.real - 2 * np.abs(alpha) ** 2
-            stretch = 2 * self._on_cells[0] - calibrated
+            quieter = self.likelihood.with_noise_times(np.exp(-_NOISE_STEP), and_followers=True)
+            raw_terms, as_noise = self._raw_terms, self._on_cells[2]
+            own = LocalState(quieter, self.frozen)._leverage(raw_terms) - self._leverage(raw_terms)
+            own /= _NOISE_STEP
+            own += overlap.real - 2 * self.root_weight * (alpha.conj() * as_noise).real
+            stretch = 2 * as_noise - calibrated
         return self._products(modes, stretch, -1j * calibrated, own, -overlap.imag, -overlap.real)
 
     def information(
@@ -268,7 +295,8 @@ class LocalState:
             by_cell(weight * np.abs(turn) ** 2 + rest[2]),
         )
         if count := len(self.solution.factor.compressed.columns.templates):
-            solved = on_grid(self.solution.posterior(_NO_COLUMNS).on_cells(count)[0], len(weight))
+            posterior = self.solution.posterior(_NO_COLUMNS)
+            solved = on_grid(posterior.on_cells(count).residuals, len(weight))
             slopes = (((weight * x.conj() * J).real for J in (stretch, turn)) for x in solved)
             rows = np.array([modes.gradient(*map(by_cell, each)) for each in slopes])
             del solved

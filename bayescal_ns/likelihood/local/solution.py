@@ -8,9 +8,10 @@ their posterior mean μ and variance V alone (Fisher's identity):
 The pools' sky takes the place of V from Vecchia's form, so that these gradients are exact for it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,14 @@ from bayescal_ns.likelihood.local.cells import subtract_fit
 from bayescal_ns.likelihood.local.factor import BatchFactor, LocalFactor
 from bayescal_ns.likelihood.local.sky_blocks import over_both_parts
 from bayescal_ns.likelihood.local.triangular import diagonals, whiten
+
+
+class OnCells(NamedTuple):
+    """Each ends in (row, cell)."""
+
+    residuals: Complexes  # x − fit, for some columns
+    raw_fit: Complexes  # the last one's fit f by the terms that count as noise; empty if none do
+    squares: Floats  # the posterior mean of conj(x − fit) (x − fit + f), summed over every column
 
 
 class Solution:
@@ -114,33 +123,38 @@ class TermPosterior:
         """The gradient by the ln amplitude of each term per baseline."""
         return np.sum([self._by_baseline_terms(each) for each in self._batches()], axis=0)
 
-    def on_cells(self, count: int) -> tuple[Complexes, Floats]:
+    def on_cells(self, count: int, raw_terms: Sequence[int] = ()) -> OnCells:
         """Return the last ``count`` columns less all that is fitted, and the expected squares.
 
-        Those are the sum over every column of |x − fit|², plus the posterior variance of the fit.
-        Both end in (row, cell).
+        ``raw_terms`` are those of the terms per baseline that are to count as noise.
         """
         compressed, by_terms = self._factor.compressed, []
         squares = np.empty(compressed.weight.shape)
         residuals = np.empty((count, *squares.shape), complex)
+        raw_fit = np.zeros(squares.shape if raw_terms else (0, 0), complex)
         # Probes that play no part need not be read.
         mixing = self._mixing[: np.flatnonzero(self._mixing.any(axis=1)).max(initial=-1) + 1]
-        data = compressed.rms, compressed.columns, np.ascontiguousarray(mixing)
+        data = compressed.rms, compressed.columns, np.ascontiguousarray(mixing.T)
         for each in self._batches():
-            batch = each.factor.batch
+            batch, moments = each.factor.batch, self._moments(each, raw_terms)
             of_sky = np.einsum("pcm,pcm->pc", batch.sky @ each.sky_variance, batch.sky)
-            subtract_fit(*batch.layout, *data, self._moments(each), of_sky, residuals, squares)
+            subtract_fit(*batch.layout, *data, moments, of_sky, residuals, raw_fit, squares)
             by_terms.append(self._by_baseline_terms(each))
         self.by_baseline_terms = np.sum(by_terms, axis=0)
-        return residuals, squares
+        return OnCells(residuals, raw_fit, squares)
 
-    def _moments(self, each: _BatchPosterior) -> Floats:
+    def _moments(self, each: _BatchPosterior, raw_terms: Sequence[int]) -> Floats:
         """Lay them out for `subtract_fit`, with the amplitudes in them."""
         sizes = each.factor.amplitudes * self._factor.scale
+        raw = sizes * np.isin(each.factor.batch.terms, raw_terms)
         n_own, (n_sky, n_parts) = len(sizes), each.sky_mean.shape[1:]
-        moments = np.empty((*each.mean.shape[:2], n_parts + n_own, n_own + n_sky))
-        moments[..., :n_parts, :n_own] = each.mean.mT * sizes
-        moments[..., :n_parts, n_own:] = each.sky_mean.mT[:, None]
-        moments[..., n_parts:, :n_own] = each.variance * np.outer(sizes, sizes)
-        moments[..., n_parts:, n_own:] = each.covariance * (2 * sizes[:, None])
+        n_rows = n_parts + n_own + n_parts * bool(raw_terms)
+        moments = np.zeros((*each.mean.shape[:2], n_rows, n_own + n_sky))
+        means, covariances, of_raw = np.split(moments, [n_parts, n_parts + n_own], axis=2)
+        means[..., :n_own] = each.mean.mT * sizes
+        means[..., n_own:] = each.sky_mean.mT[:, None]
+        covariances[..., :n_own] = each.variance * np.outer(sizes - raw, sizes)
+        covariances[..., n_own:] = each.covariance * (2 * sizes - raw)[:, None]
+        if raw_terms:
+            of_raw[..., :n_own] = each.mean.mT * raw
         return moments

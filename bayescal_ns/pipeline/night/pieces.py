@@ -32,7 +32,7 @@ from bayescal_ns.pipeline.size import FitSize
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.progress import log
-from bayescal_ns.results.records import FitRecord, ResultRecord
+from bayescal_ns.results.records import FitRecord, PieceRecord, ResultRecord
 from bayescal_ns.sky import geometry
 
 _SIGNAL_K, _SIGNAL_NSIDE = 0.01, 64
@@ -207,6 +207,25 @@ def _gain_errors(fit: FitRecord, record: ResultRecord) -> Floats:
     return np.sqrt(divide(variance.sum(axis=(0, 1), where=good), good.sum(axis=(0, 1))))
 
 
+def _with_sky(
+    piece: PieceRecord, data: FitData, record: ResultRecord, fit: FitRecord
+) -> PieceRecord:
+    """Add what the bias of the power spectrum needs: each pool's fitted sky, and the noise."""
+    assert data.pools is not None and record.noise_jy2 is not None
+    time = int(np.count_nonzero(data.samples.count, axis=(0, 2)).argmax())
+    has_data = data.samples.count[:, time] > 0
+    sky = (data.known + record.mismatch - record.residual) * data.pools.offset_fringe.conj()
+    total = data.pools.total
+    freqs_hz = data.field.freqs_hz
+    return replace(
+        piece,
+        fitted_freqs_hz=freqs_hz,
+        noise_jy2=record.noise_jy2 * len(fit.freqs_hz) / len(freqs_hz),
+        sky_vectors=data.field.vectors,
+        sky_jy=divide(total(sky[:, time] * has_data), total(1.0 * has_data)).astype(np.complex64),
+    )
+
+
 class PieceJob(Job):
     """Keeps of each model only what the join needs."""
 
@@ -233,7 +252,8 @@ class PieceJob(Job):
         row["missing"] = record.missing
         row["gain_errors"] = _gain_errors(fit, record).tolist()
         piece = measure(problem, unpaid, row, record.chi2)
-        piece = replace(piece, antenna_chi2=record.antenna_chi2)
+        piece = replace(piece, antenna_chi2=record.antenna_chi2, **record.subtractable())
+        piece = _with_sky(piece, problem.data, record, fit)
         if fit.channel_bins is not None:
             reference = problem.gain_prior.reference(problem.gains).reshape(piece.theta.shape)
             piece = unbinned_piece(piece, reference, fit)

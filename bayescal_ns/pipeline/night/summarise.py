@@ -83,6 +83,7 @@ def joined_record(
         "flux_scale_error": of_gains.flux_scale_error(),
         "misfit_gain_error": max(each.get("misfit_gain_error", 0.0) for each in counted),
         "local_shift": None if None in shifts else float(np.dot(shifts, [*model.weights.values()])),
+        "pieces_model": model.stored_as,
         "design": str(Design.of(settings)),
         **run,
         "seconds": run["seconds"] + sum(each["seconds"] for each in rows.values()),

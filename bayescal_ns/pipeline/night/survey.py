@@ -74,11 +74,10 @@ def _search(inputs: PieceInputs, polarization: str, team: Team) -> Delays:
     delays = {str(n): row[np.isfinite(row)].tolist() for n, row in rows if np.isfinite(row).any()}
     log.info("%s: %d antennas have a reflection", polarization, len(delays))
     stored: Delays = {"delays_ns": delays, "log_prior": found.log_prior}
-    if calibration.ripple is not None:
-        log.info("%s: %s", polarization, calibration.ripple_note)
-        stored["ripple"] = Ripple(
-            band.span.freqs_hz, band.array.numbers, calibration.ripple, calibration.ripple_note
-        ).as_table()
+    if ripple := calibration.ripple:
+        log.info("%s: %s", polarization, ripple.note)
+        axes = band.span.freqs_hz, band.array.numbers
+        stored["ripple"] = Ripple(*axes, ripple.log_gains, ripple.error, ripple.note).as_table()
     return stored
 
 

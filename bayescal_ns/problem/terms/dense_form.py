@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayescal_ns.arrays import Complexes, Floats
+from bayescal_ns.errors import BayesCalError
 from bayescal_ns.likelihood.modes import Modes
 from bayescal_ns.likelihood.samples import per_row, to_rows
 from bayescal_ns.likelihood.solvers.solver import Covariance, Kernel
@@ -75,6 +76,8 @@ class DenseForm:
         """A complex amplitude is two real ones."""
         if isinstance(term, LowRank):
             return term.pattern
+        if isinstance(term, PerBaseline) and term.follows_noise:
+            raise BayesCalError('a term that follows the noise needs sky.covariance = "local"')
         shape = self._data.known.shape
         if isinstance(term, PerSample):
             found = np.diag(term.pattern.ravel()).reshape(-1, *shape)

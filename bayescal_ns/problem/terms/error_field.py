@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.constants import Boltzmann
 
 from bayescal_ns.arrays import Complexes, Floats, Ints
 from bayescal_ns.calibration.network import divide
@@ -22,6 +23,8 @@ _SIMILAR_LENGTH = 0.2
 """In ln length: the width over which the sky's power is averaged."""
 
 _LENGTH_NODES = 40
+
+_COLD_SKY_K, _COLD_SKY_HZ, _COLD_SKY_INDEX = 180.0, 180e6, 2.55
 
 _SIDELOBE_LEVELS = 1e-2, 1e-3, 1e-4
 """Of a white sky's power, in one mode. A dish's first sidelobe holds about a thousandth."""
@@ -63,6 +66,13 @@ class ErrorField:
         logs = np.log(by_channel[has] / used.sum(axis=(1, 2))[has])
         slope = np.polyfit(x[has], logs, 1)[0] if has.sum() > 1 else 0.0
         return np.sqrt(np.outer(np.exp(slope * x), power))
+
+    @cached_property
+    def typical_auto_jy(self) -> Floats:
+        """(frequency,): the autocorrelation that a cold part of the Galaxy gives this aperture."""
+        kelvin = _COLD_SKY_K * (self.freqs_hz / _COLD_SKY_HZ) ** -_COLD_SKY_INDEX
+        area_m2 = np.pi * self._field.aperture_m**2 / 4
+        return self._field.stokes_i_response * 2e26 * Boltzmann * kelvin / area_m2
 
     @cached_property
     def beam_slopes(self) -> Complexes:

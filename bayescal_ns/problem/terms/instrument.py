@@ -11,6 +11,7 @@ from bayescal_ns.config.competitor import Competitor
 from bayescal_ns.config.registry import default_plugin
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.likelihood.local.layout import by_row, on_grid
+from bayescal_ns.likelihood.local.likelihood import LocalState
 from bayescal_ns.likelihood.structures import LowRank, PerBaseline, PerSample, Structure
 from bayescal_ns.plugins import ErrorTerm, Plugin
 from bayescal_ns.problem.data import FitData
@@ -103,6 +104,15 @@ class Error:
                 )
                 for each, value in zip(self.structures, strengths, strict=True)
             ]
+
+    def posterior_mean(self, data: FitData, h: Floats, state: LocalState) -> dict[str, Any]:
+        """Return what ``apply`` can subtract of it."""
+        structures = self.covariances(h)
+        with self._hypers.at(h) as competitor:
+            plugin = competitor.parts[self._part]
+            if not isinstance(plugin, Structured):
+                return {}
+            return plugin.posterior_mean(data, structures, state)
 
     def gain_error(self, h: Floats) -> float:
         if self.is_sky:

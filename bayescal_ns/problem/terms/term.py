@@ -6,7 +6,13 @@ from typing import Any, ClassVar, Protocol, Self
 
 from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.likelihood.structures import Structure
-from bayescal_ns.plugins import ErrorTerm, PixelErrors, Plugin, SkyPrior
+from bayescal_ns.plugins import BayesCalError, ErrorTerm, PixelErrors, Plugin, Prior, SkyPrior
+
+
+def require_numbers(**edges_ns: float) -> None:
+    for name, edge in edges_ns.items():
+        if isinstance(edge, Prior):
+            raise BayesCalError(f"{name} sets a band's modes, so cannot be sampled; give a number")
 
 
 class Term(Protocol):
@@ -33,6 +39,10 @@ class Structured(Plugin):
     @abstractmethod
     def strengths(self, x: Floats) -> Sequence[float | Floats]:
         """Return each part's amplitude at x = ν/ν₀, or its M if it is per pool and has none."""
+
+    def posterior_mean(self, data: Any, structures: Sequence[Any], state: Any) -> dict[str, Any]:
+        """Return its fields of ``Subtractable``, given its fitted parts and the ``LocalState``."""
+        return {}
 
 
 class CovarianceTerm(Structured, ErrorTerm):

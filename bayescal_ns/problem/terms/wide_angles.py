@@ -14,18 +14,12 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.likelihood.local.kernel import LocalKernel
 from bayescal_ns.likelihood.modes import Modes
 from bayescal_ns.likelihood.structures import PerBaseline, PerPool
-from bayescal_ns.plugins import BayesCalError, LogUniform, NonNegative, Positive, Prior, sampled
-from bayescal_ns.problem.terms.term import CovarianceTerm, SkyTerm
+from bayescal_ns.plugins import BayesCalError, LogUniform, NonNegative, Positive, sampled
+from bayescal_ns.problem.terms.term import CovarianceTerm, SkyTerm, require_numbers
 from bayescal_ns.sky.delay_bands import delay_bands, jitter_modes
 
 BANDS = "horizon", "near", "far", "jitter"
 _ANY_FRACTION = sampled(LogUniform(1e-4, 3.0))
-
-
-def _require_numbers(**edges_ns: float) -> None:
-    for name, edge in edges_ns.items():
-        if isinstance(edge, Prior):
-            raise BayesCalError(f"{name} sets a band's modes, so cannot be sampled; give a number")
 
 
 class _BandKernel:
@@ -55,10 +49,10 @@ class WideField(SkyTerm):
     needs_local = True
 
     def __post_init__(self) -> None:
-        _require_numbers(beyond_ns=self.beyond_ns)
+        require_numbers(beyond_ns=self.beyond_ns)
 
     def structures(self, data: Any) -> list[PerPool]:
-        if not self.always and data.wide_bands == frozenset():
+        if not self.always and data.needed is not None and data.needed.isdisjoint(BANDS):
             return []
         rms = data.error_field.sky_rms[:, data.pools.edges[:-1]]
         strongest = float(data.pools.total(data.reference_weight).sum(axis=(0, 1)).max())
@@ -88,13 +82,13 @@ class BaselineErrors(CovarianceTerm):
     kind = "baseline"
 
     def __post_init__(self) -> None:
-        _require_numbers(near_ns=self.near_ns, far_ns=self.far_ns)
+        require_numbers(near_ns=self.near_ns, far_ns=self.far_ns)
         if self.far_ns <= self.near_ns:
             raise BayesCalError("far_ns must exceed near_ns, where that band starts; raise it")
 
     def for_fit(self, data: Any) -> Self:
-        is_whole = self.always or data.wide_bands is None
-        unused = set() if is_whole else set(BANDS) - data.wide_bands
+        is_whole = self.always or data.needed is None
+        unused = set() if is_whole else set(BANDS) - data.needed
         unused |= {"jitter"} if len(data.field.span.lsts) == 1 else set()
         zeros: dict[str, Any] = dict.fromkeys(unused, 0.0)
         return replace(self, **zeros)

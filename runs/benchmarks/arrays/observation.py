@@ -1,5 +1,8 @@
 """Make the files of one observation: the data, the model and the truth."""
 
+from dataclasses import replace
+from functools import lru_cache
+
 import numpy as np
 from pyuvdata import UVData
 
@@ -15,12 +18,13 @@ from arrays.instrument import (
     empty_observation,
 )
 from arrays.visibilities import observe
-from bayescal_ns.arrays import Complexes
+from bayescal_ns.arrays import Complexes, Floats
 
 
-def write_observation(setup: Setup, at: Sampled = SNAPSHOT) -> None:
-    """Write the true gains last, so that their file marks a finished observation."""
-    sky_rng, gain_rng, noise_rng, dish_rng = np.random.default_rng(setup.seed).spawn(4)
+@lru_cache(maxsize=1)
+def _observed(setup: Setup, at: Sampled) -> tuple[Complexes, Complexes, dict[int, Floats]]:
+    """Return the true sky, the model, and where the antennas truly are."""
+    sky_rng, _, _, dish_rng = np.random.default_rng(setup.seed).spawn(4)
     antennas = central_antennas(setup.n_antennas)
     dishes = as_built(antennas, setup, dish_rng), (antennas, np.full(len(antennas), DIAMETER_M))
     skies = [sky.sources(sky_rng), sky.diffuse(sky_rng)]
@@ -30,8 +34,18 @@ def write_observation(setup: Setup, at: Sampled = SNAPSHOT) -> None:
         observe(sources, *dish, at=at) + observe(diffuse, *dish, sky.DIFFUSE_REACH_M, at)
         for sources, diffuse, dish in zip(*skies, dishes, strict=True)
     )
-    if setup.mismatch:
-        true_jy += signal_chain.coupling(true_jy, dishes[0][0], setup.mismatch)
+    return true_jy, model_jy, dishes[0][0]
+
+
+def write_observation(setup: Setup, at: Sampled = SNAPSHOT) -> None:
+    """Write the true gains last, so that their file marks a finished observation."""
+    _, gain_rng, noise_rng, _, crosstalk_rng = np.random.default_rng(setup.seed).spawn(5)
+    plain = replace(setup, name="", coupling=0.0, has_dipoles=False, crosstalk="")
+    antennas, (true_jy, model_jy, places) = central_antennas(setup.n_antennas), _observed(plain, at)
+    if setup.coupling:
+        true_jy = true_jy + signal_chain.coupling(true_jy, places, setup)
+    if setup.crosstalk:
+        true_jy = true_jy + signal_chain.crosstalk(true_jy, setup, crosstalk_rng)
     reflections = signal_chain.reflections(setup, gain_rng, at)
     gains = signal_chain.bandpasses(setup, gain_rng, at) * reflections
 

@@ -1,16 +1,19 @@
-"""Where the data hold power outside the beam. Terms for it make a fit several times slower.
+"""Which of the costly terms the data need: coupling, crosstalk, and power outside the beam.
 
-A few central antennas are fitted with the main lobe's terms alone. Each further band is then added
+A few central antennas are fitted with the main lobe's terms alone. Each further term is then added
 at those gains, at ever larger sizes. The answer depends on the data alone, so competitors share it.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.calibration.basis import sky_basis
+from bayescal_ns.calibration.coupling import N_PATTERNS
 from bayescal_ns.calibration.flagging.flags import usable
 from bayescal_ns.calibration.types import Calibration
 from bayescal_ns.config.competitor import Competitor, NoiseLevel
@@ -20,10 +23,13 @@ from bayescal_ns.config.registry import default_plugin
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.large.search import rough_peak
 from bayescal_ns.likelihood.local.likelihood import LocalLikelihood, LocalState
-from bayescal_ns.likelihood.structures import PerBaseline
+from bayescal_ns.likelihood.structures import LowRank, PerBaseline
 from bayescal_ns.observation.types import Observation
+from bayescal_ns.problem.array_model import ArrayModel
 from bayescal_ns.problem.data import FitData, make_local_fit_data
 from bayescal_ns.problem.problem import CalibrationProblem
+from bayescal_ns.problem.terms.coupling import COUPLING, DIPOLE_COUPLING, MutualCoupling
+from bayescal_ns.problem.terms.crosstalk import CROSSTALK, Crosstalk
 from bayescal_ns.problem.terms.wide_angles import BANDS, BaselineErrors, WideField
 from bayescal_ns.sky.known import KnownSkyModel
 
@@ -35,15 +41,20 @@ _SIZES = 0.03 * 2.0 ** np.arange(16)
 """In units of the noise in one cell."""
 
 
-def asks_for_wide_bands(config: Config) -> bool:
+def asks_for_test(config: Config) -> bool:
     """Return whether any model, run or not, has a term that waits for this answer."""
-    return any(isinstance(e, WideField | BaselineErrors) and not e.always for e in config.terms)
+    return _waiting(config, WideField, BaselineErrors, MutualCoupling, Crosstalk) is not None
 
 
-def wide_bands(
+def _waiting(config: Config, *kinds: type) -> Any:
+    terms: Sequence[Any] = config.terms
+    return next((e for e in terms if issubclass(type(e), kinds) and not e.always), None)
+
+
+def needed_terms(
     observation: Observation, calibration: Calibration, config: Config, known: KnownSkyModel
 ) -> frozenset[str] | None:
-    """Return the bands that are needed. Where that cannot be tested it is None, for all of them.
+    """Return their names. Where that cannot be tested it is None, for all of them.
 
     The main lobe's terms can hide the two inner bands, so those come with any other.
     """
@@ -52,13 +63,63 @@ def wide_bands(
     alone = replace(config, sky=replace(config.sky, covariance="local", neighbours=0, nside=None))
     try:
         data = make_local_fit_data(*_central(observation, calibration), alone, known)
-        needed = set(_needed_bands(data))
+        needed = _needed(replace(data, whole_model=ArrayModel.of(observation)), config)
     except BayesCalError:
         return None
-    return frozenset(needed and needed | {"horizon", "near"})
+    return needed if needed.isdisjoint(BANDS) else needed | {"horizon", "near"}
 
 
-def _main_lobe() -> Competitor:
+def _needed(data: FitData, config: Config) -> frozenset[str]:
+    """The terms of a definite shape come first, since the bands of delay could imitate them."""
+    fit = _CentralFit(replace(data, needed=frozenset()), ())
+    if coupling := _waiting(config, MutualCoupling):
+        coupling = replace(default_plugin("errors", "mutual_coupling"), delay_ns=coupling.delay_ns)
+        parts = coupling.structures(replace(data, needed=None))
+        halves = [np.split(each.pattern, N_PATTERNS) for each in parts]
+        for name, patterns in zip(
+            (COUPLING, DIPOLE_COUPLING), zip(*halves, strict=True), strict=True
+        ):
+            if not any(fit.needs(LowRank(each)) for each in patterns):
+                break
+            fit = fit.including([name], coupling)
+    if crosstalk := _waiting(config, Crosstalk):
+        crosstalk = replace(default_plugin("errors", "crosstalk"), **crosstalk.shape)
+        parts = zip(CROSSTALK.values(), crosstalk.structures(data), strict=True)
+        if found := [name for name, part in parts if fit.needs(part)]:
+            fit = fit.including(found, crosstalk)
+    if not _waiting(config, WideField, BaselineErrors):
+        return fit.needed
+    # A baseline's own bands also show a shared sky at those delays.
+    bands = zip(BANDS, BaselineErrors().structures(data), strict=True)
+    return fit.needed | {name for name, band in bands if fit.needs(band)}
+
+
+@dataclass(frozen=True, eq=False)
+class _CentralFit:
+    data: FitData
+    terms: tuple[Any, ...]  # besides the main lobe's
+
+    @property
+    def needed(self) -> frozenset[str]:
+        return self.data.needed or frozenset()
+
+    def including(self, names: Sequence[str], term: Any) -> "_CentralFit":
+        terms = self.terms if term in self.terms else (*self.terms, term)
+        return _CentralFit(replace(self.data, needed=self.needed.union(names)), terms)
+
+    @cached_property
+    def _peak(self) -> tuple[LocalLikelihood, Floats]:
+        whole = CalibrationProblem(self.data, "main lobe", _main_lobe(self.terms)).whole_array
+        assert whole is not None
+        u, h = rough_peak(whole)
+        return whole.likelihood(h), whole.theta(u)
+
+    def needs(self, term: PerBaseline | LowRank) -> bool:
+        enough = max(_LEAST_NATS, _NATS_PER_BASELINE * len(self.data.vectors))
+        return _rise(*self._peak, term, enough) > enough
+
+
+def _main_lobe(further: Sequence[Any]) -> Competitor:
     """Its gain prior is wide and fixed, since only the residuals matter."""
     widths = {"amplitude_departure": 0.2, "phase_departure": 0.2, "reflection_size": 0.02}
     shapes = {"bandpass_ripple": 0.1, "bandpass_slope": 1.0, "scale_mhz": 3.0}
@@ -70,31 +131,26 @@ def _main_lobe() -> Competitor:
         gain_prior=replace(default_plugin("gain_prior", "antenna"), **widths, **shapes),
         time_model=default_plugin("time_model", "constant"),
         noise=NoiseLevel(scale=LogUniform(0.03, 30.0)),  # type: ignore[arg-type]
-        errors=(sidelobes, *errors),
+        errors=(sidelobes, *errors, *further),
     )
 
 
-def _needed_bands(data: FitData) -> Iterator[str]:
-    """Yield the bands of a baseline's own errors that raise ln L enough.
-
-    They also show a shared sky at those delays.
-    """
-    whole = CalibrationProblem(data, "main lobe", _main_lobe()).whole_array
-    assert whole is not None
-    u, h = rough_peak(whole)
-    fitted, theta = whole.likelihood(h), whole.theta(u)
-    enough = max(_LEAST_NATS, _NATS_PER_BASELINE * len(data.vectors))
-    for name, band in zip(BANDS, BaselineErrors().structures(data), strict=True):
-        if _rise(fitted, theta, band, enough) > enough:
-            yield name
-
-
-def _rise(fitted: LocalLikelihood, theta: Floats, band: PerBaseline, enough: float) -> float:
+def _rise(
+    fitted: LocalLikelihood, theta: Floats, band: PerBaseline | LowRank, enough: float
+) -> float:
     """Raise its size until ln L falls, or has risen enough."""
-    basis = replace(fitted.basis, baseline=[*fitted.basis.baseline, band.modes])
+    if isinstance(band, LowRank):
+        basis, rms = fitted.basis, np.linalg.norm(band.pattern, axis=0)
+    else:
+        basis = replace(fitted.basis, baseline=[*fitted.basis.baseline, band.modes])
+        rms = band.pattern[:, None]
     silent = replace(fitted, terms=[*fitted.terms, replace(band, amplitude=0.0)], basis=basis)
     state, best = silent.state(theta), 0.0
-    signal_to_noise = np.median((state.root_weight * band.pattern[:, None])[state.root_weight > 0])
+    if isinstance(band, PerBaseline) and band.follows_noise:
+        rms = rms / np.sqrt(state.frozen.weight_ratio)
+    signal_to_noise = np.median((state.root_weight * rms)[state.root_weight > 0])
+    if not signal_to_noise > 0:
+        return 0.0
     for size in _SIZES / signal_to_noise:
         louder = replace(silent, terms=[*fitted.terms, replace(band, amplitude=size)])
         vars(louder)["sky"] = silent.sky
