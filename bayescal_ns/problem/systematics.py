@@ -72,6 +72,7 @@ def needed_terms(
 def _needed(data: FitData, config: Config) -> frozenset[str]:
     """The terms of a definite shape come first, since the bands of delay could imitate them."""
     fit = _CentralFit(replace(data, needed=frozenset()), ())
+    candidates: dict[str, PerBaseline] = {}
     if coupling := _waiting(config, MutualCoupling):
         coupling = replace(default_plugin("errors", "mutual_coupling"), delay_ns=coupling.delay_ns)
         parts = coupling.structures(replace(data, needed=None))
@@ -84,14 +85,15 @@ def _needed(data: FitData, config: Config) -> frozenset[str]:
             fit = fit.including([name], coupling)
     if crosstalk := _waiting(config, Crosstalk):
         crosstalk = replace(default_plugin("errors", "crosstalk"), **crosstalk.shape)
-        parts = zip(CROSSTALK.values(), crosstalk.structures(data), strict=True)
-        if found := [name for name, part in parts if fit.needs(part)]:
-            fit = fit.including(found, crosstalk)
-    if not _waiting(config, WideField, BaselineErrors):
-        return fit.needed
-    # A baseline's own bands also show a shared sky at those delays.
-    bands = zip(BANDS, BaselineErrors().structures(data), strict=True)
-    return fit.needed | {name for name, band in bands if fit.needs(band)}
+        smooth, delayed = crosstalk.structures(data)
+        if fit.needs(delayed):
+            fit = fit.including([CROSSTALK["delayed"]], crosstalk)
+        # This part is not fitted here, since it would hide a sky that lies outside the beam.
+        candidates[CROSSTALK["smooth"]] = smooth
+    if _waiting(config, WideField, BaselineErrors):
+        # A baseline's own bands also show a shared sky at those delays.
+        candidates |= zip(BANDS, BaselineErrors().structures(data), strict=True)
+    return fit.needed | {name for name, term in candidates.items() if fit.needs(term)}
 
 
 @dataclass(frozen=True, eq=False)
