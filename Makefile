@@ -86,4 +86,4 @@ runs/mwa/package: | $(BIN)/python
 # Written once, so that edits to it are kept and a second `make mwa` resumes.
 MWA := runs/mwa/package/PyFHD/resources/1088285600_example/1088285600
 runs/mwa/mwa.toml: | $(VENV)/.install runs/mwa/package
-	$(BIN)/bayescal-ns init $(MWA).uvfits --model $(MWA)_model.uvfits --output $@
+	$(BIN)/bayescal-ns init $(MWA).uvfits --model $(MWA)_model.uvfits --metafits $(MWA).metafits --output $@

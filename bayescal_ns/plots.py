@@ -228,7 +228,7 @@ def overlay(
     if by not in (choices := ("channel", "delay")):
         raise BayesCalError(f"by = {by!r} is unknown; {suggest(by, choices)}")
     view, (figure, ax) = _view(run, fit), _canvas(ax)
-    found = read_overlay(view.fit, view.records[0], gains or {}, truth)
+    found = read_overlay(view.run, view.fit, view.records[0], gains or {}, truth)
     for note in found.notes:
         log.warning("%s", note)
     if by == "delay":

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayescal_ns.calibration.basis import ideal_positions
-from bayescal_ns.calibration.files.given import GivenGains
 from bayescal_ns.calibration.network import Network
 from bayescal_ns.calibration.relative.least_squares import chi_squared
+from bayescal_ns.calibration.types import GivenGains
 from bayescal_ns.observation.fringe import NEGLIGIBLE_PATH_M, path_fringe
 from bayescal_ns.observation.types import Observation
 

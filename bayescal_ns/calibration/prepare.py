@@ -9,7 +9,7 @@ from bayescal_ns.arrays import Bools, Complexes, Floats
 from bayescal_ns.calibration import raw_noise
 from bayescal_ns.calibration.auto_ripple import auto_ripple, confirmed
 from bayescal_ns.calibration.basis import ideal_positions, redundant_basis, sky_basis
-from bayescal_ns.calibration.files.given import GivenGains, match_gains
+from bayescal_ns.calibration.files.given import match_gains
 from bayescal_ns.calibration.flagging import dead, faults, outliers
 from bayescal_ns.calibration.flagging.flags import blank, flag, flag_model, require_usable, usable
 from bayescal_ns.calibration.flagging.loud import loud_baselines
@@ -20,7 +20,7 @@ from bayescal_ns.calibration.reflections import find_reflections
 from bayescal_ns.calibration.relative.solve import require_redundancy, solve_relative
 from bayescal_ns.calibration.start.projection import gauge_notes, redundant_reference, sky_reference
 from bayescal_ns.calibration.start.reference import Reference, ReferenceFit
-from bayescal_ns.calibration.types import Calibration, GainBasis, Reflections
+from bayescal_ns.calibration.types import Calibration, GainBasis, GivenGains, Reflections
 from bayescal_ns.config.sections import CalibrationSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Observation

@@ -25,6 +25,15 @@ class GainBasis:
 
 
 @dataclass(frozen=True)
+class GivenGains:
+    """Gains in the divide convention, with shape (time, frequency, antenna); one where not good."""
+
+    gains: Complexes
+    good: Bools
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Reflections:
     """The cable reflections found in the data. With none, ``delays_ns`` has no slots.
 

@@ -112,6 +112,7 @@ def _parse(source: Mapping[str, Any], folder: Path) -> Config:
         model=matching(data.model, "data.model"),
         flags=matching(data.flags, "data.flags"),
         antenna_status=matching(data.antenna_status, "data.antenna_status"),
+        metafits=matching(data.metafits, "data.metafits"),
     )
     if not (built["data"].model or built["sky"].known):
         raise BayesCalError("data.model: missing; name the model visibilities, or set sky.known")

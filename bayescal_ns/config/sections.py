@@ -65,6 +65,7 @@ class DataSettings:
     exclude_jd: tuple[tuple[float, float], ...] = ()
     average_s: Positive | None = None
     average_channels: Count = 1
+    metafits: tuple[Path, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.visibilities:

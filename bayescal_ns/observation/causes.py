@@ -22,8 +22,9 @@ class Cause(IntEnum):
     STATUS = 8
     FEED = 9
     TIME = 10
-    BAD_AUTO = 11
-    NO_NOISE = 12
+    METAFITS = 11
+    BAD_AUTO = 12
+    NO_NOISE = 13
 
 
 CAUSE_NAMES = {
@@ -37,6 +38,7 @@ CAUSE_NAMES = {
     Cause.STATUS: "bad in antenna_status",
     Cause.FEED: "in exclude_antennas",
     Cause.TIME: "in exclude_jd",
+    Cause.METAFITS: "flagged in the metafits",
     Cause.BAD_AUTO: "bad autocorrelation",
     Cause.NO_NOISE: "no noise estimate",
 }

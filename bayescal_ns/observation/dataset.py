@@ -15,7 +15,7 @@ from bayescal_ns.config.sections import (
 )
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.notes import once_each
-from bayescal_ns.observation import selection
+from bayescal_ns.observation import metafits, selection
 from bayescal_ns.observation.antenna_tables import AntennaTable
 from bayescal_ns.observation.baselines import select_baselines
 from bayescal_ns.observation.causes import CAUSE_NAMES, Cause, count_causes, explain_loss
@@ -71,7 +71,9 @@ class OpenData:
         table = table or AntennaTable.merged(AntennaTable.of(e.metadata.telescope) for e in opened)
         for stored in opened:
             stored.adopt(table, notes)
-        rules = Exclusions(data.flags, data.antenna_status, data.exclude_jd, data.exclude_antennas)
+        rules = Exclusions(
+            data.flags, data.antenna_status, data.exclude_jd, data.exclude_antennas, data.metafits
+        )
         self.sources = {stored: Excluded(rules, stored, notes) for stored in opened}
         self.metadata = combine([stored.metadata for stored in opened], _KEY)
 
@@ -126,6 +128,8 @@ class Dataset:
         self._first = next(iter(self._sources))
         if table is None:
             require_overlap(data.flags, meta.time_array, float(meta.integration_time.max()))
+            metafits.require_any(data.metafits, meta.time_array)
+        self._file_axes = metafits.file_axes(data.metafits, meta)
         self.metadata: UVData = meta.copy()
         solves_h = calibration.mode == "redundant" and calibration.relative_gains is None
         if solves_h and selection.is_averaged_by_baseline(meta):
@@ -140,7 +144,7 @@ class Dataset:
             selection.polarization_names(meta), data.polarizations
         )
         spans = selection.select_spans(meta, data, list(self._polarizations))
-        self._pointings = PointingTable(list(self._sources), self.array, beam)
+        self._pointings = PointingTable(list(self._sources), self.array, beam, data.metafits)
         self.spans = [self._pointings.attach(span, not data.model, notes) for span in spans]
         self.baselines = select_baselines(meta, self.array, data.baseline_m, calibration, notes)
         autos = meta.ant_1_array[meta.ant_1_array == meta.ant_2_array]
@@ -214,6 +218,7 @@ class Dataset:
             noise_in_jy=self._noise.is_in_jy,
             noise_is_measured=self._noise.type in ("autos", "differences"),
             is_reversed_in_casa=self._first.is_reversed_in_casa,
+            file_axes=self._file_axes,
         )
 
     def _simulate(self, span: Span) -> tuple[Complexes, Bools]:

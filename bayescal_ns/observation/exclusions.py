@@ -10,7 +10,7 @@ from pyuvdata import UVCal, UVData
 from bayescal_ns.antennas import find_antenna, find_feed
 from bayescal_ns.arrays import Bools, Ints
 from bayescal_ns.errors import BayesCalError
-from bayescal_ns.observation import antenna_status, flag_files
+from bayescal_ns.observation import antenna_status, flag_files, metafits
 from bayescal_ns.observation.antenna_tables import AntennaTable
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, locate
 from bayescal_ns.observation.causes import Cause
@@ -26,6 +26,7 @@ class Exclusions:
     antenna_status: Sequence[Path] = ()
     exclude_jd: Sequence[Sequence[float]] = ()
     exclude_antennas: Sequence[int | str] = ()
+    metafits: Sequence[Path] = ()
 
 
 class Excluded:
@@ -70,6 +71,7 @@ class Excluded:
             ):
                 key = f"[data] exclude_antennas: {entry!r}"
                 yield Cause.FEED, slice(None), feed[0].row, self._jones(feed[1], key)
+        yield from self._of_metafits(rules.metafits, notes)
         tables = list(antenna_status.tables_for(rules.antenna_status, self._stored))
         if rules.antenna_status and not tables:
             notes.append(
@@ -90,6 +92,28 @@ class Excluded:
                     yield Cause.STATUS, at, feed[0].row, self._jones(feed[1], f"{key}: {entry!r}")
                 else:
                     notes.append(f"{key} names feeds that the data lack, such as {entry!r}")
+
+    def _of_metafits(
+        self, paths: Sequence[Path], notes: list[str]
+    ) -> Iterator[tuple[Cause, Bools, int, int]]:
+        held, label = metafits.during(paths, self._stored.times_jd), self._stored.label
+        if paths and not all(held):
+            notes.append(
+                f"{label}: no file of {metafits.KEY} covers {held.count(None)} of its times"
+            )
+        # The MWA's X points east, and a file that does not say keeps that order.
+        feeds = [self._jones(e, label) for e in ("en" if self._stored.x_orientation else "xy")]
+        for found in filter(None, dict.fromkeys(held)):
+            tiles, at = found.tiles_of(self._table.names, label), np.array(held) == found
+            rows = np.flatnonzero(tiles >= 0)
+            for row, feed in np.argwhere(found.flagged[tiles[rows]]):
+                yield Cause.METAFITS, at, rows[row], feeds[feed]
+            is_hurt = (found.dipole_gains == 0).any(axis=2) & ~found.flagged
+            if hurt := [f"{found.names[t]} {'XY'[feed]}" for t, feed in np.argwhere(is_hurt)]:
+                notes.append(
+                    f"{metafits.KEY}: {found.path} gives dead dipoles in {', '.join(hurt)}. All "
+                    "tiles are given one beam, so add to exclude_antennas any whose χ² is high"
+                )
 
     def _jones(self, letter: str, entry: str) -> int:
         if (jones := jones_of(letter, self._stored.x_orientation)) is None:

@@ -12,6 +12,9 @@ from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.messages import label, reading
 
+MWAOCAL = b"MWAOCAL\0"
+"""The start of mwa-reduce's solutions."""
+
 
 def file_format(source: Source, key: str) -> str:
     """Return pyuvdata's name for the format of a file or folder, whatever its extension."""
@@ -86,9 +89,15 @@ def _single_file_format(path: Path) -> str | None:
                 return "uvh5"
             return "calh5" if "Header/cal_type" in file else None
     with path.open("rb") as stream:
-        if not stream.read(9).startswith((b"SIMPLE  =", b"\x1f\x8b")):
-            return None
+        start = stream.read(9)
+    if start.startswith(MWAOCAL):
+        return "mwaocal"
+    if not start.startswith((b"SIMPLE  =", b"\x1f\x8b")):
+        return None
     header = fits.getheader(path)
     if header.get("GROUPS"):
         return "uvfits"
-    return "calfits" if "CALTYPE" in header else None
+    if "CALTYPE" in header:
+        return "calfits"
+    with fits.open(path) as file:
+        return "hyperdrive" if "SOLUTIONS" in file else None

@@ -1,7 +1,8 @@
 """Where the antennas pointed, from the files' mounts, phase centres and beamformer delays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -10,6 +11,7 @@ from bayescal_ns.arrays import Floats
 from bayescal_ns.config.sections import BeamSettings
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, locate
+from bayescal_ns.observation.metafits import KEY, TERMINATED, during
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.observation.types import ZENITH, Array, Pointing, Span
 
@@ -17,8 +19,6 @@ DIPOLES_M = 1.1 * np.array([(k % 4 - 1.5, 1.5 - k // 4, 0) for k in range(16)])
 """An MWA tile's, east, north and up, in the order of its delays: by rows from the north-west."""
 
 DELAY_STEP_M = 435e-12 * speed_of_light
-TERMINATED = 32
-"""The delay that stands for a dipole which is switched off."""
 
 _NEAR_ZENITH_DEG = 4.0
 """A drift scan is phased this near the zenith. The MWA's next pointing is 6.8° from it."""
@@ -31,13 +31,18 @@ class PointingTable:
     """The pointing of every integration of the data."""
 
     def __init__(
-        self, sources: Sequence[StoredVisibilities], array: Array, settings: BeamSettings
+        self,
+        sources: Sequence[StoredVisibilities],
+        array: Array,
+        settings: BeamSettings,
+        metafits: Sequence[Path] = (),
     ) -> None:
         self._settings, self._mount = settings, _mount(sources[0], array)
         self._times_jd = np.concatenate([source.times_jd for source in sources])
         self._centres = np.concatenate([_phase_centres(s, array.latitude) for s in sources])
-        stated = [settings.delays or _header_delays(source) for source in sources]
-        self._delays = [each for each, s in zip(stated, sources, strict=True) for _ in s.times_jd]
+        self._delays: list[tuple[int, ...] | None] = [settings.delays] * len(self._times_jd)
+        if not settings.delays:
+            self._delays = [each for source in sources for each in _stated_delays(source, metafits)]
 
     def attach(self, span: Span, needs_beam: bool, notes: list[str]) -> Span:
         """Return the span with its pointing. With ``needs_beam`` V_sim rests on that."""
@@ -126,6 +131,23 @@ def _phase_centres(source: StoredVisibilities, latitude: float) -> Floats:
     kinds = [meta.phase_center_catalog[i]["cat_type"] for i in meta.phase_center_id_array[rows]]
     is_phased = np.array(kinds) != "unprojected"
     return np.where(is_phased[:, None], np.column_stack([east, north, up]), ZENITH)
+
+
+def _stated_delays(
+    source: StoredVisibilities, metafits: Sequence[Path]
+) -> Iterator[tuple[int, ...] | None]:
+    """Yield those of each integration."""
+    own = _header_delays(source)
+    for found in during(metafits, source.times_jd):
+        if found is None or min(found.pointing) >= TERMINATED:
+            yield own
+            continue
+        if own and any(a != b for a, b in zip(own, found.pointing, strict=True) if a != TERMINATED):
+            raise BayesCalError(
+                f"{KEY}: {found.path} gives other beamformer delays than {source.label}; set "
+                "[beam] delays to the right ones"
+            )
+        yield found.pointing
 
 
 def _header_delays(source: StoredVisibilities) -> tuple[int, ...] | None:

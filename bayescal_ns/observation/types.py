@@ -60,6 +60,14 @@ class Span:
 
 
 @dataclass(frozen=True)
+class FileAxes:
+    """Those of the whole raw files, which solutions that name no tiles or channels must share."""
+
+    tile_names: tuple[str, ...]  # in the metafits' order, or else in that of the files' table
+    freqs_hz: Floats  # ascending
+
+
+@dataclass(frozen=True)
 class Observation:
     """The unphased cross-correlations of one fit.
 
@@ -87,5 +95,6 @@ class Observation:
     noise_in_jy: bool = False  # the gains multiply the noise, so ``variance`` is not in raw units
     noise_is_measured: bool = False  # from the data, so it follows each antenna's own level
     is_reversed_in_casa: bool = False  # so a CASA table of its gains is conjugated
+    file_axes: FileAxes | None = None
     # Of an average in time: each integration's seconds from it, and its share of the weight.
     averaged: tuple[tuple[float, float], ...] = ((0.0, 1.0),)

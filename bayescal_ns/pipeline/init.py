@@ -108,6 +108,7 @@ def init(
     beam: Path | None = None,
     geometry: Geometry | None = None,
     flags: Sequence[Path] = (),
+    metafits: Sequence[Path] = (),
 ) -> str:
     """Write a configuration for these files, and return what was chosen and what to do next."""
     if not (model or known):
@@ -120,18 +121,20 @@ def init(
     if beam and diameter_m is not None:
         raise BayesCalError("--beam and --diameter-m each choose the beam; give only one")
     data_files, model_files = _expanded(data, "DATA"), _expanded(model, "--model")
-    flag_files = _expanded(flags, "--flags")
-    given = [*data_files, *model_files, *flag_files, *known, *filter(None, [beam])]
+    flag_files, of_tiles = _expanded(flags, "--flags"), _expanded(metafits, "--metafits")
+    given = [*data_files, *model_files, *flag_files, *of_tiles, *known, *filter(None, [beam])]
     _check_paths(given, output, overwrite)
 
     def files(key: str, paths: Sequence[Path]) -> list[Choice]:
         return [Choice({key: spell_paths(paths, output.parent)})] if paths else []
 
     named = [*files("visibilities", data), *files("model", model), *files("flags", flags)]
+    named += files("metafits", metafits)
     if geometry:
         named.append(Choice({"geometry": geometry}, "These hold, where the files leave a doubt."))
     with working(progress=False):
         settings = DataSettings(tuple(data_files), geometry=geometry, flags=tuple(flag_files))
+        settings = replace(settings, metafits=tuple(of_tiles))
         chosen = _choose(
             settings,
             NightFiles(settings, Team()),

@@ -43,7 +43,7 @@ def write_report(
     views = [FitView(run, key) for key in detailed]
     shared = _what_was_fitted(run)
     overlays = {
-        view.key: read_overlay(view.fit, view.records[0], overlay or {}, truth)
+        view.key: read_overlay(run, view.fit, view.records[0], overlay or {}, truth)
         for view in views
         if overlay or truth is not None
     }

@@ -136,6 +136,16 @@ class Finished:
         except tomllib.TOMLDecodeError:
             raise damaged(self.root / files.CONFIGURATION) from None
 
+    def files_on_disk(self, key: str, notes: list[str]) -> list[Path]:
+        """Return those of a key of ``[data]`` that still exist, and note the others."""
+        paths = [Path(name) for name in self.config["data"].get(key, ())]
+        if absent := [path for path in paths if not path.exists()]:
+            notes.append(
+                f"[data] {key}: {len(absent)} file(s) are no longer on disk, such as {absent[0]}, "
+                "so what they flag is not flagged here"
+            )
+        return [path for path in paths if path not in absent]
+
     def records(self, model: str | None, fit: str | None) -> tuple[FitRecord, ResultRecord]:
         key = self.ledger.key(fit)
         return self.store.load_fit(key), self.store.load_model(key, self.ledger.name(model, key))

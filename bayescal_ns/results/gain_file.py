@@ -11,6 +11,7 @@ from pyuvdata import UVCal, UVData
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import new_folder, replacing
+from bayescal_ns.calibration.files import mwa_solutions
 from bayescal_ns.calibration.files.write import bytes_of
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.errors import BayesCalError
@@ -20,6 +21,7 @@ from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS
 from bayescal_ns.observation.columns import DEFAULT_COLUMN
 from bayescal_ns.observation.files import combine
 from bayescal_ns.observation.messages import quiet
+from bayescal_ns.observation.metafits import tile_order
 from bayescal_ns.observation.repairs import BACKWARD
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.results import destinations, gains
@@ -46,13 +48,13 @@ def write_gains(
 ) -> Path:
     """``for_data`` is one visibility file or object, or any number of them."""
     output = output.expanduser()
-    destinations.require_format(output, (".calh5", ".calfits", *_CASA))
+    destinations.require_format(output, (".calh5", ".calfits", *_CASA, *mwa_solutions.SUFFIXES))
     given = [for_data] if isinstance(for_data, str | PathLike | UVData) else for_data
     sources = [Path(s).expanduser() if isinstance(s, str | PathLike) else s for s in given]
     if hold_s and not sources:
         raise BayesCalError("--hold moves gains to the times of other data; name those with --for")
-    if quality != "error" and output.suffix.lower() in _CASA:
-        raise BayesCalError(f"{output}: a CASA table has no place for χ²; leave out --quality")
+    if quality != "error" and output.suffix.lower() in (*_CASA, *mwa_solutions.SUFFIXES):
+        raise BayesCalError(f"{output}: this format has no place for χ²; leave out --quality")
     raw = [source for source in sources if isinstance(source, Path)]
     destinations.require_free([output], run, raw, overwrite)
 
@@ -151,6 +153,13 @@ class _Writer:
             _write_calfits(cal, output)
         elif kind in _CASA:
             _write_casa_table(cal, output, _is_reversed(stored, self._run))
+        elif kind in mwa_solutions.SUFFIXES:
+            if self._run.config["data"].get("metafits") and not self.files.metafits:
+                raise BayesCalError(
+                    f"{output}: the run's metafits, which orders the tiles, is gone; put it back"
+                )
+            metafits = tile_order(self.files.metafits, cal.time_array)
+            self.notes += mwa_solutions.write_solutions(cal, metafits, output)
         else:
             with replacing(output) as scratch:
                 _write(lambda: cal.write_calh5(scratch), cal, scratch, output)

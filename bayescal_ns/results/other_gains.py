@@ -10,6 +10,7 @@ import numpy as np
 
 from bayescal_ns.arrays import Complexes
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.results.finished import Finished
 from bayescal_ns.results.records import FitRecord, ResultRecord
 
 
@@ -29,7 +30,11 @@ class Overlay:
 
 
 def read_overlay(
-    fit: FitRecord, record: ResultRecord, sources: Mapping[str, Any], truth: Any = None
+    run: Finished,
+    fit: FitRecord,
+    record: ResultRecord,
+    sources: Mapping[str, Any],
+    truth: Any = None,
 ) -> Overlay:
     """Each source is a gain file, a run folder or a UVCal."""
     if not isinstance(sources, Mapping):
@@ -43,9 +48,12 @@ def read_overlay(
 
     def read(source: Any, key: str) -> Complexes:
         from bayescal_ns.calibration.files.given import gains_on
+        from bayescal_ns.observation.metafits import file_axes
 
         source = Path(source).expanduser() if isinstance(source, str | PathLike) else source
-        given = gains_on(source, key, span, fit.antenna_names, fit.antenna_numbers, any_time=True)
+        axes = file_axes(run.files_on_disk("metafits", []), run.stored_gains())
+        wanted = span, fit.antenna_names, fit.antenna_numbers, axes
+        given = gains_on(source, key, *wanted, any_time=True)
         notes.extend(given.notes)
         gains = np.where(given.good[0] & np.isfinite(own), given.gains[0], np.nan)
         if np.isnan(gains).all():

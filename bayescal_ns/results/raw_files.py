@@ -40,18 +40,10 @@ class RawFiles:
         self._geometry = data.get("geometry", "positions")
         self.column: str = data.get("data_column", DEFAULT_COLUMN)
         self.own = [Path(n) for n in dict.fromkeys(self._listed) if n not in run.ledger.skipped]
-        flags, status = (self._on_disk(data, key) for key in ("flags", "antenna_status"))
-        self._exclusions = Exclusions(flags, status, data.get("exclude_jd", ()))
+        keys = "flags", "antenna_status", "metafits"
+        flags, status, self.metafits = (run.files_on_disk(key, notes) for key in keys)
+        self._exclusions = Exclusions(flags, status, data.get("exclude_jd", ()), (), self.metafits)
         self.absent = next((path for path in self.own if not path.exists()), None)
-
-    def _on_disk(self, data: dict[str, Any], key: str) -> list[Path]:
-        paths = [Path(name) for name in data.get(key, ())]
-        if absent := [path for path in paths if not path.exists()]:
-            self._notes.append(
-                f"[data] {key}: {len(absent)} file(s) are no longer on disk, such as {absent[0]}, "
-                "so what they flag is not flagged here"
-            )
-        return [path for path in paths if path not in absent]
 
     def excluded(self, stored: StoredVisibilities) -> Excluded:
         """Return what the run's flag files, status tables and ``exclude_jd`` take out of a file."""

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from bayescal_ns.arrays import Floats
-from bayescal_ns.observation.pointing import DELAY_STEP_M, DIPOLES_M, TERMINATED, steered_towards
+from bayescal_ns.observation.metafits import TERMINATED
+from bayescal_ns.observation.pointing import DELAY_STEP_M, DIPOLES_M, steered_towards
 from bayescal_ns.observation.types import ZENITH, Pointing
 from bayescal_ns.sky.beams import Beam
 

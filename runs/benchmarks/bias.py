@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from arrays.cases import DATA, MODEL, REFLECTIONS, TRUE_GAINS, Setup
+from arrays.cases import DATA, MODEL, TRUE_GAINS, Setup
 from arrays.gain_files import read_gains
 from faulty import clean
 from pandas import DataFrame
@@ -24,6 +24,8 @@ from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.pipeline.init import init
 
 LONGEST_M, SAME_VECTOR_M = 30.0, 1.0
+MAIN_LOBE = 4
+"""The taper's half width, in 1/bandwidth."""
 
 
 def true_bias(rows: DataFrame, ratio: Complexes, model: UVData) -> Floats:
@@ -39,7 +41,10 @@ def true_bias(rows: DataFrame, ratio: Complexes, model: UVData) -> Floats:
 
 
 def ratios(number: int) -> list[float]:
-    """Return true over predicted in the wedge and beyond it, and there without the reflections."""
+    """Return true over predicted: in the wedge, beyond it, and clear of the taper's main lobe.
+
+    Then the same again, once the gains' overall flux scale is put right.
+    """
     clean.realistic(number)
     observed = Setup(f"clean{number:02d}", 0).folder
     with tempfile.TemporaryDirectory() as name:
@@ -52,14 +57,13 @@ def ratios(number: int) -> list[float]:
         ratio = (read_gains(path)[0] / read_gains(observed / TRUE_GAINS)[0]).mean(axis=-1)
     model, table = UVData.from_file(observed / MODEL), table[table.baseline_m < LONGEST_M]
     groups = [rows for _, rows in table.groupby(["east_m", "north_m"], sort=False)]
-    reflections = read_gains(observed / REFLECTIONS)[0].mean(axis=-1)
-    true, smooth = (
+    true, unscaled = (
         np.concatenate([true_bias(rows, each, model) for rows in groups])
-        for each in (ratio, ratio * reflections)
+        for each in (ratio, ratio / np.nanmean(np.abs(ratio)))
     )
-    in_wedge = (table.delay_ns.abs() <= 1e9 * table.baseline_m / speed_of_light).to_numpy()
-    cases = (true, in_wedge), (true, ~in_wedge), (smooth, ~in_wedge)
-    return [power[part].sum() / table.bias_jy2[part].sum() for power, part in cases]
+    beyond_s = 1e-9 * table.delay_ns.abs() - table.baseline_m / speed_of_light
+    parts = beyond_s <= 0, beyond_s > 0, beyond_s > MAIN_LOBE / np.ptp(model.freq_array)
+    return [e[part].sum() / table.bias_jy2[part].sum() for e in (true, unscaled) for part in parts]
 
 
 def main() -> None:
@@ -69,6 +73,7 @@ def main() -> None:
         found.append(ratios(number))
         print(number, np.round(found[-1], 2), flush=True)
     print("least, median and most:", *np.quantile(found, [0, 0.5, 1], axis=0).round(2))
+    print("mean:", np.mean(found, axis=0).round(2))
     print("within a factor of two:", (np.abs(np.log2(found)) < 1).sum(axis=0))
 
 

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -10,27 +9,21 @@ from typing import Any
 import numpy as np
 from pyuvdata.utils import jnum2str
 
-from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
+from bayescal_ns.arrays import Bools, Floats, Ints
+from bayescal_ns.calibration.files import mwa_solutions
+from bayescal_ns.calibration.files.given_mwa import solutions_on
+from bayescal_ns.calibration.types import GivenGains
 from bayescal_ns.config.sections import Source
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.files import gain_file, read_uvcal
 from bayescal_ns.observation.formats import file_format
-from bayescal_ns.observation.types import Observation, Span
+from bayescal_ns.observation.types import FileAxes, Observation, Span
 from bayescal_ns.units import SECONDS_PER_DAY
 
 _SAME_CHANNEL = 0.01
 """In channel widths, and at least 1 Hz: files round their frequencies differently."""
 _TIME_SLACK_DAYS = 0.01 / SECONDS_PER_DAY
 """Keeps a time at the very edge of a solution's interval inside it, despite rounding."""
-
-
-@dataclass(frozen=True)
-class GivenGains:
-    """Gains in the divide convention, with shape (time, frequency, antenna); one where not good."""
-
-    gains: Complexes
-    good: Bools
-    notes: tuple[str, ...]
 
 
 def _read(source: Source, key: str, version: object = None) -> tuple[Any, tuple[str, ...]]:
@@ -48,7 +41,8 @@ def match_gains(
 ) -> GivenGains:
     """Return the gains that ``[calibration] key`` names, on the axes of ``observation``."""
     key, array = f"[calibration] {key}", observation.array
-    given = gains_on(source, key, observation.span, array.names, array.numbers, any_time=any_time)
+    wanted = observation.span, array.names, array.numbers, observation.file_axes
+    given = gains_on(source, key, *wanted, any_time=any_time)
     is_table = isinstance(source, Path) and file_format(gain_file(source), key) == "ms_cal"
     if not (is_table and observation.is_reversed_in_casa):
         return given
@@ -57,7 +51,14 @@ def match_gains(
 
 
 def gains_on(
-    source: Source, key: str, span: Span, names: Sequence[str], numbers: Ints, *, any_time: bool
+    source: Source,
+    key: str,
+    span: Span,
+    names: Sequence[str],
+    numbers: Ints,
+    axes: FileAxes | None,
+    *,
+    any_time: bool,
 ) -> GivenGains:
     """Return the gains of ``source`` for these antennas, at the channels and times of ``span``.
 
@@ -65,6 +66,10 @@ def gains_on(
     """
     source = gain_file(source)
     if isinstance(source, Path) and source.is_file():
+        if (kind := file_format(source, key)) in mwa_solutions.FORMATS:
+            assert axes is not None
+            solutions = mwa_solutions.read_solutions(source, kind, key)
+            return solutions_on(solutions, f"{key} ({source})", span, names, axes, any_time)
         status = source.stat()
         cal, remarks = _read_once(source, key, (status.st_mtime_ns, status.st_size))
     else:

@@ -6,11 +6,10 @@ import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats
 from bayescal_ns.calibration.delays import OFF_GRID, Band, fill_gaps
-from bayescal_ns.calibration.files.given import GivenGains
 from bayescal_ns.calibration.network import Network, divide, unit
 from bayescal_ns.calibration.start.ramps import climb_outwards, search_tilts
 from bayescal_ns.calibration.start.reference import Reference
-from bayescal_ns.calibration.types import GainBasis
+from bayescal_ns.calibration.types import GainBasis, GivenGains
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.types import Observation
 

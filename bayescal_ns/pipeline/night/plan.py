@@ -16,6 +16,7 @@ from bayescal_ns.observation.axes import split
 from bayescal_ns.observation.channel_averaging import channels_of_bins
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.flag_files import require_overlap
+from bayescal_ns.observation.metafits import require_any
 from bayescal_ns.observation.stretches import START_OF_MJD
 from bayescal_ns.observation.types import Span
 from bayescal_ns.parallel.team import Team
@@ -61,6 +62,7 @@ def plan_night(config: Config, team: Team) -> NightPlan:
     typical = _typical(config, stretches, table)
     times = np.concatenate([each.axes.time_array for each in stretches])
     require_overlap(config.data.flags, times, float(typical.metadata.integration_time.max()))
+    require_any(config.data.metafits, times)
     return NightPlan(cuts, skipped, table, typical, list(held.values()))
 
 

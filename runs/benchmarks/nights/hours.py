@@ -13,14 +13,14 @@ import bayescal_ns
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.results.store import Store
 from nights.files import Night, night, of_skycal
-from nights.jobs import configure, gains_at, run
+from nights.jobs import as_written, configure, gains_at, run
 
 SETUP = Setup("hours", seed=21, n_antennas=37)
 AT = Sampled(FREQS_HZ, TIMES_JD[0] + np.linspace(-2, 2, 16) / 24)
 MODEL = "free_beta"
 DRIFT_PER_HOUR = 0.01
-DEPTHS = (100, 2000)
-"""100 times 16 integrations fill the four hours, and 2,000 times stand for 20 such nights."""
+DEEP, DEPTH = Setup("deep", seed=21), 100
+"""So many times 16 integrations fill the four hours."""
 PAPER_BAND = (FREQS_HZ >= 160e6) & (FREQS_HZ <= 169e6)
 SHORTEST_M = 15.0
 
@@ -38,10 +38,18 @@ def main() -> None:
 
 
 def depth() -> None:
-    for repeats in DEPTHS:
-        observed = night(SETUP, AT, repeats=repeats)
-        finished, found = calibrate(observed, ("steady",))
-        score(observed, finished, found | of_hera_cal(observed))
+    """Give the true bias of `init`'s own job, and of hera_cal's gains, beside the predicted one."""
+    observed = night(DEEP, AT, repeats=DEPTH)
+    config = as_written(observed.patterns, observed.folder, [MODEL])
+    finished, cost = run(config, observed.folder, "joined")
+    print(f"{cost['cpu_s']:.0f} s:", finished, sep="\n")
+    gains, stated = gains_at(finished, MODEL, sorted(observed.folder.glob("obs*.uvh5")))
+    print(coverage(log_errors(gains / observed.gains), stated))
+    score(observed, finished, {"ours": gains, **of_hera_cal(observed)})
+    table = finished.bias(frequency_mhz=(160, 169))
+    rows = table[(table.baseline_m < SHORTEST_M) & (table.k_parallel != 0)]
+    predicted = (rows.bias_mk2 / rows.signal_mk2).groupby(rows.k_parallel.abs().round(2)).mean()
+    print("predicted, by k:", {k: float(f"{value:.2g}") for k, value in predicted.items()})
 
 
 def calibrate(

@@ -16,17 +16,23 @@ from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.textfiles import read_toml
 
 
-def configure(files: Sequence[str], folder: Path, models: Sequence[str]) -> dict[str, Any]:
+def as_written(files: Sequence[str], folder: Path, models: Sequence[str]) -> dict[str, Any]:
+    """Return `init`'s own, for a quick run of some models on one core."""
     path = folder / "init.toml"
     folder.mkdir(parents=True, exist_ok=True)
     timed(
         [sys.executable, "-m", "bayescal_ns", "init", *files, "--overwrite", "--output", str(path)]
     )
     config = read_toml(path)
-    config["models"] = {name: config["models"][name] | {"errors": []} for name in models}
-    for model in config["models"].values():
-        model |= {"sky_prior": "red"} if "spectrum" in model else {}
+    config["models"] = {name: config["models"][name] for name in models}
     return config | {"sampler": {"engine": "laplace", "processes": 1}}
+
+
+def configure(files: Sequence[str], folder: Path, models: Sequence[str]) -> dict[str, Any]:
+    config = as_written(files, folder, models)
+    for model in config["models"].values():
+        model |= {"errors": []} | ({"sky_prior": "red"} if "spectrum" in model else {})
+    return config
 
 
 def run(
