@@ -17,6 +17,7 @@ from bayescal_ns.report import (
     plot_evidence,
     plot_fit,
     plot_gains,
+    plot_jones,
     plot_layout,
     plot_night,
     plot_overlay,
@@ -33,6 +34,7 @@ __all__ = [
     "delay_spectrum",
     "evidence",
     "gain",
+    "jones",
     "layout",
     "leakage",
     "overlay",
@@ -166,6 +168,25 @@ def antenna_gains(
     """
     figure, ax = _canvas(ax)
     plot_gains.antenna_gains(ax, _view(run, fit), run._finished.records(model, fit)[1], part)
+    return figure
+
+
+def jones(
+    run: Run, ax: Axes | None = None, *, part: str = "leakage", fit: str | None = None
+) -> Figure:
+    """The leakages into one feed, or the phase between the feeds.
+
+    Parameters
+    ----------
+    run, ax
+        The run, and the axis to draw on; by default that of a new figure.
+    part
+        "leakage" or "phase".
+    fit
+        A key from ``run.fits``, or a start of one, such as "ee".
+    """
+    figure, ax = _canvas(ax)
+    plot_jones.jones(ax, _view(run, fit), part)
     return figure
 
 

@@ -160,7 +160,7 @@ class Run(Evidences):
             Weight the models of each fit by their probabilities, in place of ``model``.
         """
         template = self._finished.stored_gains()
-        return gains.mean_gains(self._store, self._ledger, template, model, average)
+        return gains.mean_jones(self._store, self._ledger, template, model, average)
 
     def write_gains(
         self,

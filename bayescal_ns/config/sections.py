@@ -97,8 +97,13 @@ class CalibrationSettings:
     flag_outliers: bool = True
     join: bool = False
     ripple_from_autos: bool = False
+    jones: Literal["separate", "diagonal", "full"] = "separate"
 
     def __post_init__(self) -> None:
+        if self.jones != "separate" and self.mode != "sky":
+            raise BayesCalError(
+                f'jones = "{self.jones}" needs mode = "sky"; set that, or remove it'
+            )
         if self.ripple_from_autos and self.mode != "sky":
             raise BayesCalError('ripple_from_autos needs mode = "sky"; set that, or remove it')
         if self.mode == "sky" and self.relative_gains is not None:

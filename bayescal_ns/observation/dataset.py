@@ -22,6 +22,7 @@ from bayescal_ns.observation.causes import CAUSE_NAMES, Cause, count_causes, exp
 from bayescal_ns.observation.convention import settle_convention
 from bayescal_ns.observation.errors import EmptySpanError
 from bayescal_ns.observation.exclusions import Excluded, Exclusions
+from bayescal_ns.observation.feeds import CROSS_HANDS
 from bayescal_ns.observation.files import combine
 from bayescal_ns.observation.flag_files import require_overlap
 from bayescal_ns.observation.groups import baseline_vectors
@@ -32,7 +33,7 @@ from bayescal_ns.observation.positions import require_possible
 from bayescal_ns.observation.rephasing import add_offsets
 from bayescal_ns.observation.samples import RawSamples, read_samples
 from bayescal_ns.observation.stored import StoredVisibilities
-from bayescal_ns.observation.types import Array, Observation, Span
+from bayescal_ns.observation.types import Array, CrossHands, Observation, Span
 from bayescal_ns.offline import offline
 
 _KEY = "[data] visibilities"
@@ -143,6 +144,8 @@ class Dataset:
         self._polarizations = selection.select_polarizations(
             selection.polarization_names(meta), data.polarizations
         )
+        if calibration.jones != "separate" and table is None:
+            self.parallel_hands()
         spans = selection.select_spans(meta, data, list(self._polarizations))
         self._pointings = PointingTable(list(self._sources), self.array, beam, data.metafits)
         self.spans = [self._pointings.attach(span, not data.model, notes) for span in spans]
@@ -220,6 +223,30 @@ class Dataset:
             is_reversed_in_casa=self._first.is_reversed_in_casa,
             file_axes=self._file_axes,
         )
+
+    def parallel_hands(self) -> list[str]:
+        """Return the names of xx and yy, in that order. Refuse data that lack any of the four."""
+        feeds = tuple(sorted(self._polarizations.values(), reverse=True))
+        held = set(self.metadata.polarization_array)
+        if feeds not in CROSS_HANDS or not held >= set(CROSS_HANDS[feeds]):
+            raise BayesCalError(
+                f"[calibration] jones needs both feeds fitted, and all four correlations. The data "
+                f"hold {', '.join(self.metadata.get_pols())}, of which "
+                f'{" and ".join(self._polarizations)} is fitted; set jones = "separate"'
+            )
+        return sorted(self._polarizations, key=self._polarizations.__getitem__, reverse=True)
+
+    @offline()
+    def cross_hands(self, span: Span) -> CrossHands:
+        x, y = (self._polarizations[name] for name in self.parallel_hands())
+        names = {n: name for name, n in selection.polarization_names(self.metadata).items()}
+        hands = {names[each]: each for each in CROSS_HANDS[x, y]}
+        inputs = self._sources, self.array, self.baselines.pairs, span
+        samples = [read_samples(*inputs, each) for each in hands.values()]
+        good = np.all([each.cause == Cause.NONE for each in samples], axis=0)
+        values = np.where(good, [each.values for each in samples], 0)
+        model = self._model_files.cross_hands(span, hands) if self._model_files else None
+        return CrossHands(values, model[0] * model[1] if model else np.zeros_like(values), good)
 
     def _simulate(self, span: Span) -> tuple[Complexes, Bools]:
         if self._known_sky is None:

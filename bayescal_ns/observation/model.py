@@ -1,6 +1,7 @@
 """V_sim from model files: one value for each group, channel and integration of the data."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 
@@ -173,6 +174,16 @@ class ModelFiles:
             )
         return model, model_good
 
+    def cross_hands(self, span: Span, hands: dict[str, int]) -> tuple[Complexes, Bools] | None:
+        """Return both as (hand, time, frequency, group), and where both are good; or None."""
+        try:
+            read = [self.read(replace(span, polarization=n), p, []) for n, p in hands.items()]
+        except EmptySpanError:
+            return None
+        values = np.array([each[0] for each in read])
+        # A group that points against its twins has conjugated them, which swaps the hands.
+        return np.where(self._matcher.group_reversed, values[::-1], values), read[0][1] & read[1][1]
+
     def _group_means(
         self, span: Span, polarization: int, needed: Ints, notes: list[str]
     ) -> tuple[Complexes, Bools]:
@@ -191,12 +202,11 @@ class ModelFiles:
             channel = self._channels(source, span)
             covered = np.flatnonzero(channel >= 0)
             rows = np.flatnonzero((time >= 0) & (match.twins >= 0))
-            for block in source.blocks(rows, channel[covered], number):
+            for _, block in source.oriented_blocks(rows, channel[covered], number, match.reverse):
                 cause, values = causes(block), block.values
                 lost.update(count_causes(cause))
                 good = cause == Cause.NONE
                 values[~good] = 0
-                np.conjugate(values, out=values, where=match.reverse[block.rows, None])
                 if source.metadata.vis_units == "K str":
                     values *= jansky_per_kelvin_sr(span.freqs_hz[covered])
                 paths = (match.offsets[block.rows] * boresight[time[block.rows]]).sum(axis=1)

@@ -60,18 +60,19 @@ def read_samples(
         np.maximum.at(cross_seconds, time[crosses_here], meta.integration_time[crosses_here])
         widths = np.abs(meta.channel_width[channel[covered]])
 
-        for block in source.blocks(rows, channel[covered], polarization):
+        is_reversed = first != pairs[column, 0]
+        for number, block in source.oriented_blocks(
+            rows, channel[covered], polarization, is_reversed
+        ):
             found = causes(block)
             found = np.where(
-                found, found, excluded.of_samples(block.rows, channel[covered], polarization)
+                found, found, excluded.of_samples(block.rows, channel[covered], number)
             )
             auto, cross = is_auto[block.rows], ~is_auto[block.rows]
             power = block.values[auto].real
             at = (time[block.rows[auto], None], covered, first[block.rows[auto], None])
             autos[at] = np.where((found[auto] == Cause.NONE) & (power > 0), power, np.nan)
 
-            reverse = first[block.rows] != pairs[column[block.rows], 0]
-            np.conjugate(block.values, out=block.values, where=reverse[:, None])
             crosses = block.rows[cross]
             at = (time[crosses, None], covered, column[crosses, None])
             if (cause[at] != Cause.ABSENT).any():

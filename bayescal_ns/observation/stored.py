@@ -9,12 +9,13 @@ import numpy as np
 from pyuvdata import UVData
 from scipy.constants import speed_of_light
 
-from bayescal_ns.arrays import Floats, Ints
+from bayescal_ns.arrays import Bools, Floats, Ints
 from bayescal_ns.config.sections import Geometry, Source
 from bayescal_ns.errors import BayesCalError, one_line
 from bayescal_ns.observation.antenna_tables import AntennaTable
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, distinct, locate
 from bayescal_ns.observation.baselines import row_antennas
+from bayescal_ns.observation.feeds import stored_as
 from bayescal_ns.observation.messages import label, reading
 from bayescal_ns.observation.readers.choice import open_reader
 from bayescal_ns.observation.readers.reader import Block, SourceChangedError
@@ -142,6 +143,18 @@ class StoredVisibilities:
             self._unphase(block, channels)
             counts = self._weight_unit.to_counts(block.nsamples, self.metadata, some, channels)
             yield replace(block, nsamples=counts)
+
+    def oriented_blocks(
+        self, rows: Ints, channels: Ints, polarization: int, is_reversed: Bools
+    ) -> Iterator[tuple[int, Block]]:
+        """Yield the same with reversed rows turned round, and what each was read from."""
+        for number, holds in stored_as(polarization, is_reversed[rows]):
+            if number in self.metadata.polarization_array:
+                for block in self.blocks(rows[holds], channels, number):
+                    np.conjugate(
+                        block.values, out=block.values, where=is_reversed[block.rows, None]
+                    )
+                    yield number, block
 
     def whole(self) -> UVData:
         """Return a new UVData of every sample, phased and weighted as it is stored."""

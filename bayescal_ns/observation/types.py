@@ -60,6 +60,15 @@ class Span:
 
 
 @dataclass(frozen=True)
+class CrossHands:
+    """xy and yx, on the axes of an `Observation` in sky mode."""
+
+    visibilities: Complexes  # (hand, time, frequency, baseline); zero where not good
+    model: Complexes  # likewise; zero where V_sim has none
+    good: Bools  # (time, frequency, baseline): in both hands of the data
+
+
+@dataclass(frozen=True)
 class FileAxes:
     """Those of the whole raw files, which solutions that name no tiles or channels must share."""
 

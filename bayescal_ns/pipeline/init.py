@@ -22,6 +22,7 @@ from bayescal_ns.notes import once_each
 from bayescal_ns.observation import selection
 from bayescal_ns.observation.baselines import cross_pairs, row_antennas
 from bayescal_ns.observation.dataset import Dataset, OpenData
+from bayescal_ns.observation.feeds import CROSS_HANDS
 from bayescal_ns.observation.groups import baseline_vectors, redundant_groups
 from bayescal_ns.observation.positions import require_possible
 from bayescal_ns.observation.types import Array
@@ -50,6 +51,10 @@ _MODE = Choice({"mode": "sky"}, "Every antenna's gain is fitted, from all baseli
 _RIPPLE = Choice(
     {"ripple_from_autos": True},
     "The autocorrelations propose each antenna's reflections, and the baselines test them.",
+)
+_JONES = Choice(
+    {"jones": "full"},
+    "The cross hands give the leakages, and if the model has them the feeds' phase.",
 )
 _JOIN = Choice({"join": True}, "All the pieces are joined into one solution, with no steps.")
 _SCALE = Choice(
@@ -143,7 +148,7 @@ def init(
         )
         tables = {
             "data": [*named, *chosen.cuts],
-            "calibration": [_MODE, *chosen.join, *chosen.ripple],
+            "calibration": [_MODE, *chosen.join, *chosen.ripple, *chosen.jones],
             "noise": [chosen.noise, _SCALE],
             "beam": [chosen.beam],
             "sky": [*files("known", known), _COVARIANCE],
@@ -169,13 +174,14 @@ class _Chosen:
     join: list[Choice]
     drift: list[Choice]
     ripple: list[Choice]
+    jones: list[Choice]
     noise: Choice
     beam: Choice
     errors: Choice
 
     @property
     def listed(self) -> list[Choice]:
-        of_gains = [_MODE, *self.cuts, *self.join, *self.drift, *self.ripple]
+        of_gains = [_MODE, *self.cuts, *self.join, *self.drift, *self.ripple, *self.jones]
         return [*of_gains, self.noise, self.beam, self.errors]
 
     def for_model(self, name: str) -> list[Choice]:
@@ -253,6 +259,9 @@ def _choose_from(
         join=[_JOIN] if stretches else [],
         drift=choose_drift(stretches) if stretches else [],
         ripple=[_RIPPLE] if has_ripple else [],
+        jones=[_JONES]
+        if any({*e, *CROSS_HANDS[e]} <= {*meta.polarization_array} for e in CROSS_HANDS)
+        else [],
         noise=noise,
         beam=beam,
         errors=_choose_errors(array, pairs, aperture_m),

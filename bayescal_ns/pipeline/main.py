@@ -10,6 +10,7 @@ from bayescal_ns.config.load import Config, ConfigSource, load_config
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.parallel.team import Team, assemble
 from bayescal_ns.pipeline.arrangement import arrange_aloud
+from bayescal_ns.pipeline.cross_hands import Reading
 from bayescal_ns.pipeline.fitting import Fitter
 from bayescal_ns.pipeline.inputs import Inputs, working
 from bayescal_ns.pipeline.job import Job
@@ -99,5 +100,8 @@ class _Apart:
         rows = [store.load_model(key, name).row for key in keys for name in config.competitors]
         template = blank_gains(dataset.metadata, config.calibration.mode, dataset.pol_convention)
         mark_state(template, dataset.metadata)
-        write_summaries(config, store, Ledger(rows, skipped=skipped | dataset.copies), template)
+        of_one_feed = (span for span in spans if span.polarization == spans[0].polarization)
+        readings = [Reading(span.key, span, lambda: dataset) for span in of_one_feed]
+        ledger = Ledger(rows, skipped=skipped | dataset.copies)
+        write_summaries(config, store, ledger, template, readings)
         return team

@@ -14,6 +14,7 @@ from bayescal_ns.report import (
     plot_evidence,
     plot_fit,
     plot_gains,
+    plot_jones,
     plot_layout,
     plot_missing,
     plot_night,
@@ -79,6 +80,8 @@ def of_fit(view: FitView, overlay: Overlay | None) -> Iterator[Callable[[], Plat
     if view.fit.mode == "sky":
         yield partial(_antennas, view)
     yield partial(_layout, view)
+    if plot_jones.record_of(view):
+        yield partial(_jones, view)
     if view.fit.pieces:
         yield partial(_night, view)
     else:
@@ -173,6 +176,18 @@ def _layout(view: FitView) -> Plate:
         "A pattern across the array points to the sky model; a lone antenna points to itself."
     )
     return Plate("layout", "The array", caption, figure)
+
+
+def _jones(view: FitView) -> Plate:
+    figure, axes = _grid(1, len(plot_jones.PARTS), 3.6)
+    for ax, part in zip(axes[0], plot_jones.PARTS, strict=True):
+        plot_jones.jones(ax, view, part)
+    caption = (
+        "Left: the share of the other feed's signal that each antenna's feed takes in. Its error "
+        "leaves out a turn of all the feeds alike, which an unpolarised sky cannot show. Right: "
+        "the phase that is taken out of the cross hands, with its 68% interval."
+    )
+    return Plate("jones", "Leakages, and the phase between the feeds", caption, figure)
 
 
 def _antennas(view: FitView) -> Plate:

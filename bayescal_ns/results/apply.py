@@ -17,6 +17,7 @@ from bayescal_ns.observation.files import combine
 from bayescal_ns.results import destinations, gains
 from bayescal_ns.results.coverage import Coverage
 from bayescal_ns.results.finished import Finished
+from bayescal_ns.results.jones import remove_leakages
 from bayescal_ns.results.raw_files import RawFiles
 from bayescal_ns.results.subtraction import Subtraction
 from bayescal_ns.results.visibility_file import FORMATS, write_parts, write_visibilities
@@ -122,6 +123,8 @@ class _Calibrator:
         self._coverage.flag_baselines(data, cal)
         self._files.excluded(stored).flag_data(data)
         divide_by_gains(data, cal)
+        if leakages := self._coverage.leakages(cal, data):
+            remarks += remove_leakages(data, cal, leakages)
         if self._subtraction:
             remarks += self._subtraction(data, *self._coverage.counterparts(data, cal))
         self._unflagged += before, np.count_nonzero(~data.flag_array)

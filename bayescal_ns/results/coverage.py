@@ -17,12 +17,13 @@ from bayescal_ns.observation.feeds import JONES_TERMS
 from bayescal_ns.observation.messages import quiet
 from bayescal_ns.results import gains
 from bayescal_ns.results.finished import Finished
+from bayescal_ns.results.jones import Leakages, leakages_on
 from bayescal_ns.results.records import FitRecord, Jump
 from bayescal_ns.results.store import Store
 
 _SLACK_DAYS = 2 * SAME_TIME_DAYS
 _CROSS_HANDS = (
-    "each feed was fitted by itself, so the cross hands lack the phase between the feeds; "
+    "the run did not determine the phase between the feeds, so the cross hands lack it; "
     "calibrate that before you use them, or Stokes U and V"
 )
 
@@ -50,6 +51,8 @@ class Coverage:
             counted = (each for each in fit.pieces or whole if each["sign"] > 0)
             self._extents += [_Extent(store, e["key"], fit.jones, e["times_jd"]) for e in counted]
             self._jumps += [(fit.jones, Jump(**each)) for each in fit.jumps]
+        self._crossed = run.store.load_cross_hands()
+        self._knows_phase = gains.knows_phase_between_feeds(run.ledger)
         is_oriented = gains.has_oriented_feeds(run.ledger)
         self._resampler = Resampler(cal, hold_s, is_oriented, on_nodes=self.is_joined)
 
@@ -73,9 +76,14 @@ class Coverage:
             unsure = np.outer(numbers == jump.antenna, jump.may_lie_at(cal.time_array))
             cal.flag_array |= unsure[:, None, :, None] & (feeds == jones)
         hands = (JONES_TERMS[each] for each in header.polarization_array)
-        if len(fitted) > 1 and any(left != right for left, right in hands):
+        if len(fitted) > 1 and not self._knows_phase and any(a != b for a, b in hands):
             notes.append(_CROSS_HANDS)
         return cal, notes
+
+    def leakages(self, cal: UVCal, header: UVData | None) -> Leakages | None:
+        """``cal`` is what `gains_for` gave for this header, or with none the run's own gains."""
+        own = self._resampler.counterparts(cal, header) if header else (None, None)
+        return leakages_on(self._crossed, cal, *own)
 
     def counterparts(self, data: UVData, cal: UVCal) -> tuple[Ints, dict[int, int]]:
         """Return the run's numbers for the antennas of each row, as (2, row), and for each feed."""

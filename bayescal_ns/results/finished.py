@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayescal_ns.atomic import write_json
 from bayescal_ns.errors import BayesCalError, suggest
-from bayescal_ns.results import comparison
+from bayescal_ns.results import comparison, cross_hands
 from bayescal_ns.results import store as files
 from bayescal_ns.results.comparison import Row
 from bayescal_ns.results.records import FitRecord, ResultRecord
@@ -30,6 +30,7 @@ class Ledger:
     prior_odds: Mapping[str, float] = field(default_factory=dict)
     skipped: Mapping[str, str] = field(default_factory=dict)
     remarks: Sequence[str] = ()  # on how runs were joined
+    cross_hands: Sequence[dict[str, Any]] = ()
 
     @cached_property
     def by_fit(self) -> dict[str, list[Row]]:
@@ -58,7 +59,7 @@ class Ledger:
             lines.append(
                 f"{len(self.skipped)} fit(s) or file(s) were skipped; see why in the report."
             )
-        return [*lines, *self.remarks]
+        return [*lines, *self.remarks, *cross_hands.remarks(self.cross_hands)]
 
     def save(self, store: Store, versions: Mapping[str, str]) -> None:
         """Write evidence.json, which marks the run as finished."""
@@ -73,6 +74,7 @@ class Ledger:
             "versions": versions,
             "prior_odds": self.prior_odds,
             "remarks": self.remarks,
+            "cross_hands": self.cross_hands,
         }
         store.discard_report()
         write_json(store.root / files.EVIDENCE, content)
@@ -120,6 +122,7 @@ class Finished:
             prior_odds=summary.get("prior_odds", {}),
             skipped=summary.get("skipped", {}),
             remarks=summary.get("remarks", []),
+            cross_hands=summary.get("cross_hands", []),
         )
 
     @cached_property
@@ -151,8 +154,14 @@ class Finished:
         return self.store.load_fit(key), self.store.load_model(key, self.ledger.name(model, key))
 
     def stored_gains(self) -> "UVCal":
+        """Return each feed's own, without any leakages."""
         from bayescal_ns.observation.files import read_uvcal
 
         if not (self.root / files.GAINS).exists():
             raise damaged(self.root / files.GAINS)
-        return read_uvcal(self.root / files.GAINS, "the run's gains")
+        cal = read_uvcal(self.root / files.GAINS, "the run's gains")
+        if cal.Njones == 4:
+            history = cal.history
+            cal.select(jones=cal.jones_array[:2], run_check=False)
+            cal.history = history
+        return cal

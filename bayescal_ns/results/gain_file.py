@@ -27,6 +27,7 @@ from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.results import destinations, gains
 from bayescal_ns.results.coverage import Coverage
 from bayescal_ns.results.finished import Finished
+from bayescal_ns.results.jones import PHASE_IS_KNOWN, with_leakages
 from bayescal_ns.results.raw_files import RawFiles
 
 STEM = "{stem}"
@@ -120,6 +121,8 @@ class _Writer:
         cal, remarks = self._coverage.gains_for(header, _name(stored))
         for each in stored:
             self.files.excluded(each).flag_gains(cal)
+        if PHASE_IS_KNOWN in self._cal.extra_keywords:
+            cal.extra_keywords[PHASE_IS_KNOWN] = self._cal.extra_keywords[PHASE_IS_KNOWN]
         cal.history = destinations.with_notes(self._cal.history, remarks)
         self.notes += [f"{_name(stored)}: {remark}" for remark in remarks]
         return cal, remarks
@@ -148,7 +151,12 @@ class _Writer:
             known = (cal.quality_array > 0) & ~cal.flag_array
             total = cal.quality_array.sum(axis=0, where=known)
             cal.total_quality_array = divide(total, known.sum(axis=0))
-        if (kind := output.suffix.lower()) == ".calfits":
+        kind, header = output.suffix.lower(), None if cal is self._cal else stored[0].metadata
+        if (leakages := self._coverage.leakages(cal, header)) and kind in _CASA:
+            self.notes.append("a bandpass table has no place for the leakages, which are left out")
+        else:
+            cal = with_leakages(cal, leakages)
+        if kind == ".calfits":
             self.notes += destinations.cut_names(cal.telescope.antenna_names, "calfits")
             _write_calfits(cal, output)
         elif kind in _CASA:

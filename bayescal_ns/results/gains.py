@@ -10,7 +10,9 @@ from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.calibration.files.write import SpanGains, filled
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.progress import log
+from bayescal_ns.results.cross_hands import CrossHandRecord, place_of
 from bayescal_ns.results.finished import Finished, Ledger
+from bayescal_ns.results.jones import PHASE_IS_KNOWN, leakages_on, with_leakages
 from bayescal_ns.results.records import NEGLIGIBLE, FitRecord, ResultRecord
 from bayescal_ns.results.store import Store
 
@@ -40,8 +42,12 @@ def choose(ledger: Ledger, model: str | None, average: bool) -> dict[str, _Share
 class _Mixture:
     """The chosen models of one fit, each with its share of the probability."""
 
-    def __init__(self, store: Store, key: str, shares: _Shares) -> None:
+    def __init__(
+        self, store: Store, key: str, shares: _Shares, crossed: Sequence[CrossHandRecord]
+    ) -> None:
         self._fit = store.load_fit(key)
+        own = (each for each in crossed if each.row["place"] == place_of(key))
+        self._crossed = next((each for each in own if each.feeds[1] == self._fit.jones), None)
         self._records = [store.load_model(key, name) for name in shares]
         self._weights = np.array(list(shares.values()))
         self._weights /= self._weights.sum()
@@ -71,7 +77,7 @@ class _Mixture:
             )
         return replace(self.mean(), error=np.tensordot(self._weights, each, axes=1))
 
-    def draw(self, rng: np.random.Generator) -> SpanGains:
+    def draw(self, rng: np.random.Generator, index: int) -> SpanGains:
         """Pick a model, then one of its stored draws, and add the errors that no draw holds."""
         fit, record = self._fit, self._records[rng.choice(len(self._records), p=self._weights)]
         theta = record.theta[rng.choice(len(record.weights), p=record.weights)]
@@ -80,9 +86,13 @@ class _Mixture:
             hidden = rng.normal(0, np.sqrt(variance), (2, len(variance)))
             amplitude, phase = amplitude + hidden[0], phase + hidden[1]
         gains = fit.relative * np.exp(record.log_gains(fit, theta) + amplitude + 1j * phase)
-        return self._part(gains, record.gains_good(fit), 0.0)
+        return self._part(gains, record.gains_good(fit), 0.0, 1 + index)
 
-    def _part(self, gains: Complexes, good: Bools, error: Floats | float) -> SpanGains:
+    def _part(
+        self, gains: Complexes, good: Bools, error: Floats | float, draw: int = 0
+    ) -> SpanGains:
+        if self._crossed:
+            gains = gains / self._crossed.phasor(self._fit.freqs_hz, draw)[:, None]
         return SpanGains(
             span=self._fit.span,
             jones=self._fit.jones,
@@ -135,10 +145,28 @@ def mean_gains(
 ) -> "UVCal":
     if quality not in _QUALITIES:
         raise BayesCalError(f"the quality {quality!r} is unknown; use {' or '.join(_QUALITIES)}")
-    mixtures = (_Mixture(store, *each) for each in choose(ledger, model, average).items())
+    crossed = store.load_cross_hands() if ledger.cross_hands else []
+    mixtures = (_Mixture(store, *each, crossed) for each in choose(ledger, model, average).items())
     parts = (each.with_chi2() if quality == "chi2" else each.mean() for each in mixtures)
     whose = describe(ledger, model, average)
-    return filled(template, parts, f"bayescal-ns, {whose}; {_QUALITIES[quality]}.")
+    cal = filled(template, parts, f"bayescal-ns, {whose}; {_QUALITIES[quality]}.")
+    cal.extra_keywords.pop(PHASE_IS_KNOWN, None)
+    if crossed:
+        cal.extra_keywords[PHASE_IS_KNOWN] = knows_phase_between_feeds(ledger)
+    return cal
+
+
+def mean_jones(
+    store: Store, ledger: Ledger, template: "UVCal", model: str | None, average: bool
+) -> "UVCal":
+    """Return the same with the leakages, if the run has any."""
+    cal = mean_gains(store, ledger, template, model, average)
+    return with_leakages(cal, leakages_on(store.load_cross_hands(), cal))
+
+
+def knows_phase_between_feeds(ledger: Ledger) -> bool:
+    known = {row["place"] for row in ledger.cross_hands if row["phase_is_known"]}
+    return known >= set(map(place_of, ledger.by_fit))
 
 
 def gain_draws(
@@ -149,7 +177,8 @@ def gain_draws(
         if not isinstance(value, int | np.integer) or value < 0:
             raise BayesCalError(f"{name} is {value!r}; give a whole number, 0 or more")
     chosen, template = choose(run.ledger, model, average), run.stored_gains()
-    mixtures = [_Mixture(run.store, key, shares) for key, shares in chosen.items()]
+    crossed = run.store.load_cross_hands()
+    mixtures = [_Mixture(run.store, key, shares, crossed) for key, shares in chosen.items()]
     stored = min(row["ess"] for row in run.ledger.rows if row["model"] in chosen[row["fit"]])
     if count > stored:
         log.warning("the run holds about %.0f independent draws, so %d will repeat", stored, count)
@@ -158,9 +187,11 @@ def gain_draws(
     def draw(index: int) -> "UVCal":
         rng = np.random.default_rng([seed, index])
         what = f"posterior draw {index} with seed {seed} from {whose}"
-        cal = filled(template, (each.draw(rng) for each in mixtures), f"bayescal-ns, {what}.")
+        cal = filled(
+            template, (each.draw(rng, index) for each in mixtures), f"bayescal-ns, {what}."
+        )
         cal.quality_array = None
-        return cal
+        return with_leakages(cal, leakages_on(crossed, cal, draw=1 + index))
 
     return map(draw, range(count))
 

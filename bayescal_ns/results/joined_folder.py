@@ -22,6 +22,7 @@ from bayescal_ns.results.store import Store
 
 _SAME_BASIS: dict[str, Any] = {"rtol": 1e-4, "atol": 1e-6, "equal_nan": True}
 """H is solved by iteration, so the same data give it only nearly alike on another machine."""
+_NO_CROSS_HANDS = "These gains lack the runs' leakages, and the phase between the feeds."
 
 
 def write_joined(
@@ -33,10 +34,13 @@ def write_joined(
         store = Store(scratch)
         rows = [row for fit in fits for row in _copy_fit(fit, store)]
         ledger = replace(ledger, rows=rows)
+        if any(run.ledger.cross_hands for run in runs):
+            ledger = replace(ledger, remarks=[*ledger.remarks, _NO_CROSS_HANDS])
         with quiet():
             gains = mean_gains(store, ledger, template, model=None, average=False)
         write_calh5(gains, scratch / files.GAINS)
         config = _agreed([run.config for run in runs])
+        config["calibration"].pop("jones", None)
         names = (name for run in data_runs for name in run.config["data"]["visibilities"])
         config["data"]["visibilities"] = list(dict.fromkeys(names))
         config["models"] = {

@@ -15,6 +15,7 @@ import numpy as np
 from bayescal_ns.arrays import Floats
 from bayescal_ns.atomic import replacing, write_json, write_text
 from bayescal_ns.errors import BayesCalError
+from bayescal_ns.results.cross_hands import CrossHandRecord
 from bayescal_ns.results.lock import lock_folder
 from bayescal_ns.results.records import FitRecord, PieceRecord, ResultRecord
 
@@ -28,6 +29,7 @@ EVIDENCE_TEX = "evidence.tex"
 FIGURES = "figures"
 INPUTS = "inputs.json"
 PIECES = "pieces"
+CROSS_HANDS = "cross_hands"
 MISSING_SKY = "missing_sky.fits"
 FLUX_CORRECTIONS = "flux_corrections.csv"
 EXACT_CHAIN = ".exact"
@@ -42,7 +44,7 @@ _LOG_ZERO = -1e30
 _SKY = "sky.json"
 _MARKER = ".bayescal-ns"
 
-Record = TypeVar("Record", FitRecord, PieceRecord, ResultRecord)
+Record = TypeVar("Record", CrossHandRecord, FitRecord, PieceRecord, ResultRecord)
 
 
 class Chain(NamedTuple):
@@ -165,6 +167,19 @@ class Store:
 
     def load_piece(self, key: str, name: str) -> PieceRecord:
         return self._load(PieceRecord, self.model_folder(key, name) / "result")
+
+    def save_cross_hands(self, records: Sequence[CrossHandRecord]) -> None:
+        """Replace all that there were. The run is unfinished until its summaries are written."""
+        if records or (self.root / CROSS_HANDS).exists():
+            (self.root / EVIDENCE).unlink(missing_ok=True)
+        for path in (self.root / CROSS_HANDS).glob("w*-t*.*"):
+            path.unlink()
+        for each in records:
+            self._save(each, self.root / CROSS_HANDS / each.row["place"], [])
+
+    def load_cross_hands(self) -> list[CrossHandRecord]:
+        paths = sorted((self.root / CROSS_HANDS).glob("w*-t*.json"))
+        return [self._load(CrossHandRecord, path.with_suffix("")) for path in paths]
 
     def result_checksum(self, key: str, name: str) -> str:
         return checksum(self.model_folder(key, name) / "result.json")

@@ -121,7 +121,9 @@ def test_plots_of_a_night_say_that_they_need_one(reported, name):
         name(reported)
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"bias", "leakage", "waterfall"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(plots.__all__) - {"bias", "jones", "leakage", "waterfall"})
+)
 def test_each_plot_draws_on_a_given_axis(reported, name):
     figure = Figure()
     ax = figure.add_subplot()

@@ -1,7 +1,7 @@
 """The solutions of hyperdrive (FITS) and of mwa-reduce (.bin).
 
 Both hold a matrix S for each time, tile and channel, with the calibrated V = S_p V_pq S_q†. Their
-baselines point from q to p, so their V is the conjugate of ours, and S = 1 / conj(g). A matrix that
+baselines point from q to p, so their V is the conjugate of ours, and S = conj(J)⁻¹. A matrix that
 has a NaN flags all four correlations.
 """
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pyuvdata import UVCal
 
 SUFFIXES, FORMATS = (".fits", ".bin"), ("hyperdrive", "mwaocal")
-_FEEDS = -5, -6
+_PLACES = {-5: (0, 0), -6: (1, 1), -7: (0, 1), -8: (1, 0)}
 _HEADER = np.dtype([("intro", "S16"), ("shape", "<u4", 4), ("times", "<f8", 2)])
 
 
@@ -72,7 +72,7 @@ def _column(file: fits.HDUList, table: str, name: str) -> np.ndarray | None:
 
 def write_solutions(cal: "UVCal", metafits: Metafits | None, path: Path) -> list[str]:
     """Return notes. Without a metafits, the tiles are in the order of the data's own table."""
-    if not set(cal.jones_array) <= set(_FEEDS):
+    if not set(cal.jones_array) <= set(_PLACES):
         raise BayesCalError(f"{path}: this format is for linear feeds; end the name in .calh5")
     notes: list[str] = []
     times, channels = cal.time_array.argsort(), cal.freq_array.argsort()
@@ -108,11 +108,11 @@ def _by_tile(
         )
     own = np.tile(np.eye(2, dtype=complex), (*cal.gain_array.shape[:3], 1, 1))
     for column, jones in enumerate(cal.jones_array):
-        feed = _FEEDS.index(jones)
-        own[..., feed, feed] = 1 / cal.gain_array[..., column].conj()
-    is_flagged = cal.flag_array.any(axis=-1)
+        own[..., *_PLACES[jones]] = cal.gain_array[..., column].conj()
+    own, flags = np.linalg.inv(own), cal.flag_array[..., :2]
+    is_flagged = flags.any(axis=-1)
     own[is_flagged] = complex(np.nan, np.nan)
-    if (is_flagged != cal.flag_array.all(axis=-1)).any():
+    if (is_flagged != flags.all(axis=-1)).any():
         notes.append("this format cannot flag one feed of a tile, so where one is flagged both are")
     matrices = np.full((len(names), *own.shape[1:]), complex(np.nan, np.nan))
     matrices[tiles] = own

@@ -101,9 +101,7 @@ def filled(template: "UVCal", parts: Iterable[SpanGains], history: str) -> "UVCa
         feed = _locate(np.array([part.jones]), cal.jones_array, 0, "feeds")
         target = np.ix_(rows[1], channels[1], columns[1], feed[1])
         source = np.ix_(columns[0], channels[0], rows[0])
-        scale = 1.0
-        if cal.pol_convention != part.pol_convention:
-            scale = np.sqrt(2.0 if cal.pol_convention == "sum" else 0.5)
+        scale = convention_factor(cal.pol_convention, part.pol_convention)
         good = part.good & np.isfinite(part.gains) & (part.gains != 0)
         cal.gain_array[target] = np.where(good, scale * part.gains, 1)[source].T[..., None]
         cal.flag_array[target] = ~good[source].T[..., None]
@@ -116,6 +114,11 @@ def filled(template: "UVCal", parts: Iterable[SpanGains], history: str) -> "UVCa
             cal.total_quality_array[cells] = share[np.ix_(columns[0], channels[0])].T[..., None]
     cal.history = f"{history} {cal.pyuvdata_version_str}"
     return cal
+
+
+def convention_factor(of_gains: str, of_model: str) -> float:
+    """Return the factor on gains that were fitted in one pol_convention, to serve another."""
+    return 1.0 if of_gains == of_model else float(np.sqrt(2.0 if of_gains == "sum" else 0.5))
 
 
 def bytes_of(cal: "UVCal") -> int:

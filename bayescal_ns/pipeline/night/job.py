@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline import fingerprint, limits, memory
 from bayescal_ns.pipeline.arrangement import Sharing, arrange_aloud
 from bayescal_ns.pipeline.chain_files import chains_of
+from bayescal_ns.pipeline.cross_hands import Reading
 from bayescal_ns.pipeline.fitting import Fitter, announce, title
 from bayescal_ns.pipeline.night.files import name_of
 from bayescal_ns.pipeline.night.pieces import (
@@ -43,6 +45,8 @@ from bayescal_ns.results.store import DamagedRecordError, Store
 from bayescal_ns.results.text import printable
 
 _Nodes = tuple[Floats, Floats]
+_CROSS_HAND_CHANNELS = 1024
+"""Times the intervals: what the fit of the cross hands holds in memory, but at least one band."""
 
 
 class NightJob:
@@ -115,7 +119,22 @@ class NightJob:
             f"Each polarisation is one solution, joined from {count} piece(s) in all. Its evidence "
             "allows only approximately for pieces that see the same sky."
         )
-        write_summaries(config, store, Ledger(rows, skipped=skipped, remarks=[remark]), template)
+        ledger = Ledger(rows, skipped=skipped, remarks=[remark])
+        write_summaries(
+            config, store, ledger, template, self._readings(*next(iter(wholes.items())))
+        )
+
+    def _readings(self, key: str, whole: Whole) -> list[Reading]:
+        """Return each window once, in a few intervals from all over the night."""
+        by_interval: dict[int, dict[float, Reading]] = defaultdict(dict)
+        for cut in map(self.inputs.cuts.__getitem__, whole.signs):
+            for window in cut.windows:
+                reading = Reading(key, window, partial(self.inputs.opened, cut))
+                by_interval[cut.span.interval][float(window.freqs_hz[0])] = reading
+        intervals = [by_interval[start] for start in sorted(by_interval)]
+        count = int(np.clip(_CROSS_HAND_CHANNELS // len(self.freqs_hz), 1, len(intervals)))
+        middles = ((np.arange(count) + 0.5) * len(intervals) / count).astype(int)
+        return [each for middle in middles for each in intervals[middle].values()]
 
     def _nodes(self, jumps: Sequence[Jump] = ()) -> _Nodes:
         return choose_nodes(self._times_jd, float(np.median(self.header.integration_time)), jumps)

@@ -60,6 +60,8 @@ def plan_night(config: Config, team: Team) -> NightPlan:
         spans = selection.select_spans(each.axes, config.data, own)
         cuts |= {cut.span.key: cut for cut in _cuts(spans, each.data)}
     typical = _typical(config, stretches, table)
+    if config.calibration.jones != "separate":
+        typical.parallel_hands()
     times = np.concatenate([each.axes.time_array for each in stretches])
     require_overlap(config.data.flags, times, float(typical.metadata.integration_time.max()))
     require_any(config.data.metafits, times)

@@ -61,8 +61,10 @@ def as_built(
     return dict(zip(antennas, places, strict=True)), DIAMETER_M * sizes
 
 
-def empty_observation(antennas: dict[int, Floats], at: Sampled = SNAPSHOT) -> UVData:
-    """Return every baseline and autocorrelation of one polarisation, ordered by time first."""
+def empty_observation(
+    antennas: dict[int, Floats], at: Sampled = SNAPSHOT, hands: tuple[str, ...] = ("yy",)
+) -> UVData:
+    """Return every baseline and autocorrelation, ordered by time first."""
     telescope = Telescope.new(
         name="Core",
         instrument="Core",
@@ -79,7 +81,7 @@ def empty_observation(antennas: dict[int, Floats], at: Sampled = SNAPSHOT) -> UV
     )
     observation = UVData.new(
         freq_array=at.freqs_hz,
-        polarization_array=["yy"],
+        polarization_array=list(hands),
         times=at.times_jd,
         telescope=telescope,
         antpairs=list(combinations_with_replacement(antennas, 2)),
