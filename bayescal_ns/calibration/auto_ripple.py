@@ -13,13 +13,14 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import binary_propagation
+from scipy.ndimage import binary_propagation, maximum_filter1d
 from scipy.special import softmax
 
-from bayescal_ns.arrays import Bools, Complexes, Floats
+from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.calibration.delays import Band, fill_gaps
 from bayescal_ns.calibration.flagging.spikes import median
 from bayescal_ns.calibration.network import Network, divide
+from bayescal_ns.calibration.reflections import common_ripple
 from bayescal_ns.calibration.residual_gains import residual_gains, smooth_modes, weighted_modes
 from bayescal_ns.calibration.types import AutoRipple, Reflections
 from bayescal_ns.observation.types import Observation
@@ -30,6 +31,8 @@ _SHORTEST_S, _BAND_S, _DELAYS_IN_A_BAND = 150e-9, 120e-9, 3
 _OVERSAMPLING, _ITERATIONS = 2, 15
 _QUIET_SHARE = 0.25
 """At least this share of the delays is taken to hold only noise."""
+_EMPTY_SHARE = 0.01
+"""Of the strongest delay's power."""
 _SMOOTH_POWER = 1e6
 """Of the smooth modes, over the ripple's, so that they are free."""
 _LEAST_RMS = 1e-6
@@ -132,11 +135,12 @@ def _templates(
     resolution = 1 / (np.ptp(freqs_hz) + spacing)
     delays = np.arange(max(_SHORTEST_S, resolution), 0.5 / spacing, resolution / _OVERSAMPLING)
     logs = logs[known] - median(logs[known], 0)
-    # What all antennas share is the sky's spectrum, or the common bandpass.
-    ripple = logs - median(logs, 1)[:, None]
-    ripple = fill_gaps(ripple, np.isfinite(ripple), freqs_hz[known])
+    shared = median(logs, 1)[:, None]
+    ripple = shared + fill_gaps(logs - shared, np.isfinite(logs), freqs_hz[known])
     smooth = np.linalg.qr(modes[known])[0]
     ripple -= smooth @ (smooth.T @ ripple)
+    # What all antennas share beyond chance is the sky's spectrum, or the common bandpass.
+    ripple -= common_ripple(ripple.T).real[:, None]
     if not len(delays) or ripple.std() < _LEAST_RMS:
         return np.zeros(1), np.zeros((0, *logs.T.shape), complex)
     waves = np.exp(2j * np.pi * np.outer(freqs_hz - freqs_hz.mean(), delays))
@@ -151,10 +155,19 @@ def _templates(
         amplitudes = power * overlaps
         expected = (parts * solved).sum(axis=0).reshape(-1, 2).sum(axis=1)
         power = power * (np.abs(overlaps) ** 2).mean(axis=0) / expected
-    width = max(_BAND_S, _DELAYS_IN_A_BAND * resolution)
-    bands = np.array_split(np.arange(len(delays)), max(round(np.ptp(delays) / width), 1))
+    bands = _bands(power, _OVERSAMPLING * max(_BAND_S / resolution, _DELAYS_IN_A_BAND))
     edges = np.r_[[delays[each[0]] for each in bands], 0.5 / spacing]
     return edges, np.array([amplitudes[:, each] @ waves[:, each].T for each in bands])
+
+
+def _bands(power: Floats, width: float) -> list[Ints]:
+    """Cut the delays where the ripple starts or ends, and each run into bands of about ``width``.
+
+    A band that held only the fringe of a run would be too faint to confirm.
+    """
+    near = maximum_filter1d(power, 2 * _OVERSAMPLING + 1) > _EMPTY_SHARE * power.max()
+    runs = np.split(np.arange(len(power)), np.flatnonzero(np.diff(near)) + 1)
+    return [band for run in runs for band in np.array_split(run, max(int(len(run) / width), 1))]
 
 
 def _shares(

@@ -75,7 +75,7 @@ def find_reflections(observation: Observation, gains: Complexes) -> Reflections:
     return Reflections(delays, float(np.log(np.minimum(shares, 1)).sum()))
 
 
-def _common(residuals: Complexes) -> Complexes:
+def common_ripple(residuals: Complexes) -> Complexes:
     """Return the ripple that the antennas' ``residuals`` (antenna, frequency) share.
 
     It is the median of each Fourier coefficient, which a minority's reflection hardly moves. A
@@ -200,5 +200,5 @@ class _Search:
             self.delays += np.clip(divide(gradient, curvature), -reach, reach)
             sizes = np.maximum(np.abs(self.delays), self._trials[0])
             self.delays = np.copysign(sizes, self.delays)
-            self._values = self._values - _common(divide(self._residual, self._root))
+            self._values = self._values - common_ripple(divide(self._residual, self._root))
         self._curvature = (np.abs(self._fit()) ** 2).sum(axis=1)

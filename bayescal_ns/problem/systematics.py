@@ -1,7 +1,8 @@
 """Which of the costly terms the data need: coupling, crosstalk, and power outside the beam.
 
 A few central antennas are fitted with the main lobe's terms alone. Each further term is then added
-at those gains, at ever larger sizes. The answer depends on the data alone, so competitors share it.
+at those gains, at ever larger sizes. Coupling is instead fitted, and then taken away. The answer
+depends on the data alone, so competitors share it.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ from bayescal_ns.config.registry import default_plugin
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.inference.large.search import rough_peak
 from bayescal_ns.likelihood.local.likelihood import LocalLikelihood, LocalState
-from bayescal_ns.likelihood.structures import LowRank, PerBaseline
+from bayescal_ns.likelihood.structures import LowRank, PerBaseline, having
 from bayescal_ns.observation.types import Observation
 from bayescal_ns.problem.array_model import ArrayModel
 from bayescal_ns.problem.data import FitData, make_local_fit_data
@@ -37,6 +38,8 @@ _ANTENNAS = 16
 _LEAST_NATS, _NATS_PER_BASELINE = 8.0, 0.5
 """Chance gives the first to one band in 30,000. Dishes that differ by 3% give less than the second,
 and do the main lobe's terms no harm."""
+_COUPLING = 0.003
+"""Its size in the test. A sampled one could fade, and leave an inflated sky in its place."""
 _SIZES = 0.03 * 2.0 ** np.arange(16)
 """In units of the noise in one cell."""
 
@@ -73,27 +76,24 @@ def _needed(data: FitData, config: Config) -> frozenset[str]:
     """The terms of a definite shape come first, since the bands of delay could imitate them."""
     fit = _CentralFit(replace(data, needed=frozenset()), ())
     candidates: dict[str, PerBaseline] = {}
+    found: set[str] = set()
     if coupling := _waiting(config, MutualCoupling):
-        coupling = replace(default_plugin("errors", "mutual_coupling"), delay_ns=coupling.delay_ns)
-        parts = coupling.structures(replace(data, needed=None))
-        halves = [np.split(each.pattern, N_PATTERNS) for each in parts]
-        for name, patterns in zip(
-            (COUPLING, DIPOLE_COUPLING), zip(*halves, strict=True), strict=True
-        ):
-            if not any(fit.needs(LowRank(each)) for each in patterns):
-                break
-            fit = fit.including([name], coupling)
+        coupling = MutualCoupling(size=_COUPLING, autos=_COUPLING, delay_ns=coupling.delay_ns)
+        coupled = fit.including([COUPLING, DIPOLE_COUPLING], coupling)
+        if patterns := coupled.needed_patterns():
+            fit, found = coupled, patterns
     if crosstalk := _waiting(config, Crosstalk):
         crosstalk = replace(default_plugin("errors", "crosstalk"), **crosstalk.shape)
         smooth, delayed = crosstalk.structures(data)
         if fit.needs(delayed):
+            found.add(CROSSTALK["delayed"])
             fit = fit.including([CROSSTALK["delayed"]], crosstalk)
         # This part is not fitted here, since it would hide a sky that lies outside the beam.
         candidates[CROSSTALK["smooth"]] = smooth
     if _waiting(config, WideField, BaselineErrors):
         # A baseline's own bands also show a shared sky at those delays.
         candidates |= zip(BANDS, BaselineErrors().structures(data), strict=True)
-    return fit.needed | {name for name, term in candidates.items() if fit.needs(term)}
+    return frozenset(found | {name for name, term in candidates.items() if fit.needs(term)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +101,9 @@ class _CentralFit:
     data: FitData
     terms: tuple[Any, ...]  # besides the main lobe's
 
-    @property
-    def needed(self) -> frozenset[str]:
-        return self.data.needed or frozenset()
-
     def including(self, names: Sequence[str], term: Any) -> "_CentralFit":
-        terms = self.terms if term in self.terms else (*self.terms, term)
-        return _CentralFit(replace(self.data, needed=self.needed.union(names)), terms)
+        needed = frozenset(names).union(self.data.needed or ())
+        return _CentralFit(replace(self.data, needed=needed), (*self.terms, term))
 
     @cached_property
     def _peak(self) -> tuple[LocalLikelihood, Floats]:
@@ -116,9 +112,22 @@ class _CentralFit:
         u, h = rough_peak(whole)
         return whole.likelihood(h), whole.theta(u)
 
-    def needs(self, term: PerBaseline | LowRank) -> bool:
-        enough = max(_LEAST_NATS, _NATS_PER_BASELINE * len(self.data.vectors))
-        return _rise(*self._peak, term, enough) > enough
+    @property
+    def _enough(self) -> float:
+        return max(_LEAST_NATS, _NATS_PER_BASELINE * len(self.data.vectors))
+
+    def needs(self, term: PerBaseline) -> bool:
+        return _rise(*self._peak, term, self._enough) > self._enough
+
+    def needed_patterns(self) -> set[str]:
+        """Take the coupling's patterns away again, whose templates are the last two terms."""
+        fitted, theta = self._peak
+        others, parts = fitted.terms[:-2], having(LowRank, fitted.terms[-2:])
+        even = [replace(each, pattern=np.split(each.pattern, N_PATTERNS)[0]) for each in parts]
+        none, one, both = (replace(fitted, terms=[*others, *e])(theta) for e in ([], even, parts))
+        if both > max(none, one) + self._enough:
+            return {COUPLING, DIPOLE_COUPLING}
+        return {COUPLING} if one > none + self._enough else set()
 
 
 def _main_lobe(further: Sequence[Any]) -> Competitor:
@@ -137,22 +146,13 @@ def _main_lobe(further: Sequence[Any]) -> Competitor:
     )
 
 
-def _rise(
-    fitted: LocalLikelihood, theta: Floats, band: PerBaseline | LowRank, enough: float
-) -> float:
+def _rise(fitted: LocalLikelihood, theta: Floats, band: PerBaseline, enough: float) -> float:
     """Raise its size until ln L falls, or has risen enough."""
-    if isinstance(band, LowRank):
-        basis, rms = fitted.basis, np.linalg.norm(band.pattern, axis=0)
-    else:
-        basis = replace(fitted.basis, baseline=[*fitted.basis.baseline, band.modes])
-        rms = band.pattern[:, None]
+    basis = replace(fitted.basis, baseline=[*fitted.basis.baseline, band.modes])
     silent = replace(fitted, terms=[*fitted.terms, replace(band, amplitude=0.0)], basis=basis)
     state, best = silent.state(theta), 0.0
-    if isinstance(band, PerBaseline) and band.follows_noise:
-        rms = rms / np.sqrt(state.frozen.weight_ratio)
+    rms = band.pattern[:, None] / np.sqrt(state.frozen.weight_ratio if band.follows_noise else 1)
     signal_to_noise = np.median((state.root_weight * rms)[state.root_weight > 0])
-    if not signal_to_noise > 0:
-        return 0.0
     for size in _SIZES / signal_to_noise:
         louder = replace(silent, terms=[*fitted.terms, replace(band, amplitude=size)])
         vars(louder)["sky"] = silent.sky

@@ -19,7 +19,7 @@ from bayescal_ns.sky.local_kernel import leading_modes
 
 COUPLING, DIPOLE_COUPLING = "coupling", "dipole coupling"
 """The names of its two patterns, among what a fit needs."""
-_ANY_SIZE = sampled(LogUniform(1e-5, 0.1))
+_ANY_SIZE = sampled(LogUniform(1e-4, 0.1))
 _FAINTEST = 1e-6
 """Of the power of all the modes. Coupled autocorrelations can be tens of times the noise."""
 

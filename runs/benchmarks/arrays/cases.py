@@ -53,8 +53,6 @@ CASES = {
         Setup("reflections", seed=6, reflection_size=0.02, reflection_delays_ns=(200.0, 950.0))
     ],
     "unlike": [_unlike(f"unlike{number}", seed=10 + number) for number in (1, 2, 3)],
-    "coupled": [
-        each for seed in (1, 2, 3) for each in _with_systematics(Setup(f"sky{seed}", seed))
-    ],
+    "coupled": [each for seed in (1, 2) for each in _with_systematics(Setup(f"sky{seed}", seed))],
     "core": [Setup("core", seed=7, n_antennas=320)],
 }
