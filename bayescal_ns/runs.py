@@ -14,7 +14,8 @@ from bayescal_ns.results import gains, sky, text
 from bayescal_ns.results.comparison import Verdict
 from bayescal_ns.results.finished import Finished, Ledger
 from bayescal_ns.results.join import join
-from bayescal_ns.results.records import hyper_label, parameter_labels
+from bayescal_ns.results.labels import hyper_label
+from bayescal_ns.results.records import parameter_labels
 from bayescal_ns.results.statistics import statistics
 
 if TYPE_CHECKING:

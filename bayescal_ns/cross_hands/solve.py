@@ -27,6 +27,8 @@ DEPTHS = 0.3, 1.0, 3.0, 10.0, 30.0
 SIZES, FRACTIONS = (1e-4, 0.5), (1e-3, 3.0)
 """The ends of the log-uniform priors on the leakages' rms and on the polarised fraction."""
 _FIRST_GUESS, _FIRST_SCALE_MHZ, _FIRST_SIZE = SkyAndNoise(0.03, 3.0, 1.0), 15.0, 0.05
+_LEAST_NOISE = 0.05
+"""Of the stated rms. With less, as in a simulation that has none, rounding would spoil the fit."""
 _DRAWS, _OVERSAMPLING = 100, 8
 
 
@@ -124,7 +126,7 @@ def _sky_and_noise(
     def chi2(of_depth: Spectra, fraction: float) -> float:
         ratios = fraction**2 * of_depth.strengths
         explained = of_depth.powers[residual] @ (ratios / (1 + ratios))
-        return max(of_depth.chi2[residual] - explained, np.finfo(float).eps * count)
+        return max(of_depth.chi2[residual] - explained, _LEAST_NOISE**2 * count)
 
     def peak(of_depth: Spectra) -> _Peak:
         """The fraction is here in units of the noise scale, which is then at its own peak."""

@@ -11,6 +11,8 @@ JONES_TERMS = _CIRCULAR | LINEAR
 
 CROSS_HANDS = {(-5, -6): (-7, -8), (-1, -2): (-3, -4)}
 """Those of each pair of feeds."""
+SWAPPED_FEEDS = {-5: -6, -6: -5, -7: -8, -8: -7}
+"""What a file whose x points the other way calls each."""
 _MIRRORS = {-7: -8, -8: -7, -3: -4, -4: -3}
 
 _BY_LETTER = {"r": -1, "l": -2, "x": -5, "y": -6}

@@ -13,6 +13,7 @@ from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.antenna_tables import AntennaTable
 from bayescal_ns.observation.axes import SAME_TIME_DAYS, distinct, locate
 from bayescal_ns.observation.baselines import pair_table
+from bayescal_ns.observation.feeds import SWAPPED_FEEDS
 from bayescal_ns.observation.messages import label, reading
 from bayescal_ns.observation.stored import StoredVisibilities
 from bayescal_ns.units import SECONDS_PER_DAY
@@ -20,7 +21,6 @@ from bayescal_ns.units import SECONDS_PER_DAY
 KEY = "[data] flags"
 _LEAST_OVERLAP = 0.25
 """Of the narrower sample. Neighbours on one grid then never meet, however it is rounded."""
-_OTHER_FEED = {-5: -6, -6: -5, -7: -8, -8: -7}
 
 
 def _version(path: Path) -> tuple[int, int]:
@@ -95,7 +95,7 @@ class FlagFile:
             return list(range(len(held)))
         both = self._stored.x_orientation, self._flags.telescope.get_x_orientation_from_feeds()
         if set(both) == {"east", "north"}:
-            polarization = _OTHER_FEED.get(polarization, polarization)
+            polarization = SWAPPED_FEEDS.get(polarization, polarization)
         return np.flatnonzero(held == polarization).tolist()
 
     def covered(self, polarization: int) -> Bools:

@@ -7,7 +7,8 @@ import numpy as np
 from bayescal_ns.arrays import Floats
 from bayescal_ns.inference.evidence import Evidence, Sampling
 from bayescal_ns.inference.targets import MOST_SAMPLED, Points
-from bayescal_ns.results.records import FitRecord, ResultRecord, hyper_label, parameter_labels
+from bayescal_ns.results.labels import hyper_label
+from bayescal_ns.results.records import FitRecord, ResultRecord, parameter_labels
 from bayescal_ns.results.store import EXACT_CHAIN, Chain
 
 _EXACT = """\

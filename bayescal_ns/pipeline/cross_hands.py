@@ -14,6 +14,7 @@ from bayescal_ns.calibration.files.write import convention_factor
 from bayescal_ns.calibration.prepare import prepare
 from bayescal_ns.calibration.types import Reflections
 from bayescal_ns.config.load import Config
+from bayescal_ns.cross_hands.priors import smooth_modes
 from bayescal_ns.cross_hands.samples import CrossSamples, cross_samples, live_antennas
 from bayescal_ns.cross_hands.solve import CrossSolution, solve
 from bayescal_ns.errors import BayesCalError
@@ -21,6 +22,7 @@ from bayescal_ns.observation.axes import locate
 from bayescal_ns.observation.dataset import Dataset
 from bayescal_ns.observation.messages import quiet
 from bayescal_ns.observation.types import Span
+from bayescal_ns.pipeline import memory
 from bayescal_ns.problem.pooling import pool_by_vector
 from bayescal_ns.progress import log
 from bayescal_ns.results.cross_hands import CrossHandRecord, place_of
@@ -28,6 +30,8 @@ from bayescal_ns.sky.beam_choice import make_beam
 
 _WELL_KNOWN_RAD, _LIKE_THE_MODEL = 0.1, 2.0
 """The phase is taken if its error is under the first, and |c| within the second factor of one."""
+_MATRICES = 8
+"""Of the square of θ, which the fit holds at once."""
 
 
 class Reading(NamedTuple):
@@ -53,7 +57,8 @@ def fit_cross_hands(
     for place, own in by_place.items():
         log.info("%s: fitting the cross hands", place)
         faults: list[str] = []
-        parts = list(_parts(config, own, resampler, numbers, faults))
+        faults += _too_large(config, own, len(numbers))
+        parts = [] if faults else list(_parts(config, own, resampler, numbers, faults))
         if not parts:
             skipped[f"the cross hands of {place}"] = faults[0]
             continue
@@ -61,6 +66,18 @@ def fit_cross_hands(
         times_jd = np.concatenate([each.span.times_jd for each in own])
         records.append(_record(place, solution, config, gains, numbers, times_jd))
     return records, skipped
+
+
+def _too_large(config: Config, readings: list[Reading], n_antennas: int) -> list[str]:
+    freqs_hz = np.unique(np.concatenate([each.span.freqs_hz for each in readings]))
+    count = (2 * n_antennas + 1) * smooth_modes(freqs_hz).shape[1]
+    needed = _MATRICES * 16 * count**2
+    if needed <= memory.available_bytes(config):
+        return []
+    return [
+        f"they need about {needed / 1e9:.0f} GB; narrow data.frequency_mhz, or run the job again "
+        "with more memory, which refits nothing else"
+    ]
 
 
 def _parts(

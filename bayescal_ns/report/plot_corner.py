@@ -12,7 +12,8 @@ from scipy.signal import fftconvolve
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.report.drawing import VERBATIM, FitView, label, quantiles, say, short
-from bayescal_ns.results.records import PRIOR_SCORES, ResultRecord, hyper_label
+from bayescal_ns.results.labels import hyper_label
+from bayescal_ns.results.records import PRIOR_SCORES, ResultRecord
 
 MOST_SHOWN = 8
 """In the report, where more would be too small to read."""

@@ -32,8 +32,8 @@ FEWEST_CHANNELS = 8
 """The taper's main lobe is as wide as this many delays."""
 _LEAST_SHARE = 0.5
 """Of the taper's weight: a group with data in fewer channels has no delay spectrum to speak of."""
-_DRAWS = 200
-"""They give a bias that one mode dominates to 10%, and the others better."""
+_DRAWS, _FEWEST_DRAWS, _MOST_GAINS = 200, 30, 2e7
+"""200 give a bias that one mode dominates to 10%. A large array's wide band gets fewer."""
 _MARGIN = 5
 """Below the signal's power: the least that Sims, Pober & Sievers (2022) claim."""
 
@@ -139,16 +139,17 @@ def _groups(
 
 def _errors(fit: FitRecord, record: ResultRecord, channels: Ints, time: int) -> Complexes:
     """Return draws of the error in ln g, as (draw, antenna, channel)."""
-    rng = np.random.default_rng(0)
-    drawn = np.cumsum(record.weights).searchsorted((np.arange(_DRAWS) + 0.5) / _DRAWS)
+    rng, size = np.random.default_rng(0), len(channels) * len(fit.antenna_numbers)
+    count = int(np.clip(_MOST_GAINS / size, _FEWEST_DRAWS, _DRAWS))
+    drawn = np.cumsum(record.weights).searchsorted((np.arange(count) + 0.5) / count)
     at = time if record.varies_in_time else 0
     logs = np.array([record.log_gains(fit, record.theta[each])[at, channels] for each in drawn])
     logs -= logs.mean(axis=0)
     of_relative = np.sqrt(record.relative_variance(fit)[:, time][:, None, channels])
     amplitude, phase = of_relative * rng.normal(size=(2, *logs.shape))
-    hidden = rng.normal(size=(_DRAWS, 1, logs.shape[2], 2)) @ np.array([1, 1j])
+    hidden = rng.normal(size=(count, 1, logs.shape[2], 2)) @ np.array([1, 1j])
     if fit.ripple_error is not None:
-        logs += rng.normal(size=(_DRAWS, 1, 1)) * fit.ripple_error[channels]
+        logs += rng.normal(size=(count, 1, 1)) * fit.ripple_error[channels]
     return (logs + amplitude + 1j * phase + hidden * np.sqrt(record.hidden_variance(fit))).mT
 
 
@@ -171,7 +172,7 @@ def _biases(
         to_mk2 = cosmology.mk2_per_jy2(freqs_hz, taper, fit.omega_pp[channels])
     noise_jy2 = foregrounds.noise_jy2(taper)
     for vector, pairs, sky in groups:
-        each, summed = np.zeros(len(delays)), np.zeros((_DRAWS, len(delays)), complex)
+        each, summed = np.zeros(len(delays)), np.zeros((len(errors), len(delays)), complex)
         to_delays = sky[:, None] * waves
         for first, second in pairs:
             spectra = (errors[:, first] + errors[:, second].conj()) @ to_delays

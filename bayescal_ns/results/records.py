@@ -265,14 +265,3 @@ def parameter_labels(fit: FitRecord, shape: tuple[int, ...], linear: bool) -> di
         parts = [part for part in (owner, f"t{term}" if term else "", str(channel)) if part]
         labels["_".join([name, *parts])] = rf"{symbol}_{{\mathrm{{{','.join(parts)}}}}}"
     return labels
-
-
-def hyper_label(name: str) -> str:
-    """Return the LaTeX label of a hyperparameter, without dollar signs."""
-    stem, _, index = name.rpartition("_")
-    stem, index = (stem, index) if index.isdigit() else (name, "")
-    if stem == "beta":
-        return rf"\beta_{{{index}}}" if index else r"\beta"
-    if stem == "sigma_k":
-        return (rf"\sigma_{{{index}}}" if index else r"\sigma") + r"\,[\mathrm{K}]"
-    return r"\mathrm{" + name.replace("_", r"\;") + "}"

@@ -241,6 +241,19 @@ def test_draws_and_errors_cover_the_true_leakages(run):
     assert "Leakages, and the phase" in run.write_report(run.fits[0]).read_text()
 
 
+@pytest.mark.slow
+def test_one_channel_with_no_noise_and_one_with_no_cross_hands(tmp_path):
+    config = configure(tmp_path)
+    data = UVData.from_file(tmp_path / "noiseless.uvh5")
+    data.flag_array[:, 1, 2:] = True
+    config["data"] |= {"visibilities": data, "frequency_mhz": [150, 151], "window_channels": 1}
+    run = small.run(config, tmp_path / "run", quick=True)
+    assert row_of(run)["leakage_rms"] == pytest.approx(0.03, rel=0.2)
+    skipped = json.loads((run.folder / "evidence.json").read_text())["skipped"]
+    assert "all four correlations" in skipped["the cross hands of w001-t000"]
+    assert run.gains().flag_array[:, :2, 0, 2].all(axis=0).tolist() == [False, True]
+
+
 def test_init_chooses_the_form_and_too_few_hands_are_refused(tmp_path):
     config = configure(tmp_path)
     files = [config["data"]["visibilities"], "--model", config["data"]["model"]]

@@ -20,12 +20,11 @@ from bayescal_ns.calibration.files.write import blank_gains
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.observation.antenna_tables import SAME_ANTENNA_M
 from bayescal_ns.observation.axes import SAME_FREQUENCY_HZ, SAME_TIME_DAYS, distinct, locate
-from bayescal_ns.observation.feeds import JONES_TERMS
+from bayescal_ns.observation.feeds import JONES_TERMS, SWAPPED_FEEDS
 from bayescal_ns.units import SECONDS_PER_DAY
 
 _WIDER = 1.5
 """Averaging makes a channel at least twice as wide."""
-_OTHER_LINEAR_FEED = {-5: -6, -6: -5}
 
 
 class Fitted(NamedTuple):
@@ -122,7 +121,7 @@ class Resampler:
     def _match_feed(self, jones: int, metadata: UVData) -> int:
         """Return our number for the same feed, which another file may call y in place of x."""
         orientations = {self._orientation, metadata.telescope.get_x_orientation_from_feeds()}
-        return _OTHER_LINEAR_FEED.get(jones, jones) if orientations == {"east", "north"} else jones
+        return SWAPPED_FEEDS.get(jones, jones) if orientations == {"east", "north"} else jones
 
     def _match_antennas(self, wanted: UVCal, notes: list[str]) -> Ints:
         """Return our row for each antenna, or −1: by name, or else by number and position.
