@@ -151,7 +151,7 @@ def least_squares(data: Complexes, model: Complexes, start: Complexes) -> Comple
 
 
 def quartical(folder: Path, start: Complexes) -> Complexes:
-    """Return Ĵ, from what QuartiCal's solution for each channel does to the data.
+    """Return QuartiCal's solution for each channel.
 
     It is given data that ``start`` has calibrated, so that it cannot fail for want of a start.
     """
@@ -183,7 +183,8 @@ def quartical(folder: Path, start: Complexes) -> Complexes:
     script = "import zarr, numpy; numpy.save('g.npy', zarr.open('gains.qc/G/G_0')['gains'][:])"
     python = Path(str(shutil.which("goquartical"))).with_name("python")
     subprocess.run([python, "-c", script], cwd=scratch, check=True)
-    return start @ np.load(scratch / "g.npy")[0, :, :, 0].swapaxes(0, 1).reshape(start.shape)
+    found = np.load(scratch / "g.npy")[0, :, :, 0].swapaxes(0, 1)
+    return start @ found[list(central_antennas(SETUP.n_antennas))].reshape(start.shape)
 
 
 def calibrate(folder: Path, form: str, true: Complexes) -> tuple[Complexes, dict]:
