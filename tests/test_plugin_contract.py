@@ -47,6 +47,8 @@ def configured(kind, name, files, **options):
         del model["spectrum"]
     if "always" in option_types(cls):
         table["always"] = True
+    if name == "crosstalk":
+        table["shortest_ns"] = 30.0  # these channels hold no delay beyond 100 ns
     config = small.configure(small.simulation(), {"m": model}, sky={"known": files["known"]})
     if name == "antenna":
         table |= {"reflections": files[name], "smooth_ns": options.get("smooth_ns", 23.0)}

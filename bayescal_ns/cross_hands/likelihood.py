@@ -27,7 +27,7 @@ class SkyAndNoise(NamedTuple):
     noise_scale: float
 
 
-class Quadratic(NamedTuple):
+class QuadraticForm(NamedTuple):
     """ln L = level − [θ; −1]ᴴ gram [θ; −1]."""
 
     gram: Complexes
@@ -77,7 +77,7 @@ class CrossLikelihood:
                 powers.append(np.abs(amplitudes.reshape(-1, len(thetas))) ** 2)
         return Spectra(np.concatenate(strengths), np.concatenate(powers).T, chi2)
 
-    def quadratic(self, given: SkyAndNoise) -> Quadratic:
+    def quadratic(self, given: SkyAndNoise) -> QuadraticForm:
         size = (2 * self.n_antennas + 1) * self.modes.shape[1] + 1
         gram, level = np.zeros((size, size), complex), 0.0
         loudness = (given.fraction / given.noise_scale) ** 2
@@ -96,7 +96,7 @@ class CrossLikelihood:
                     -1,
                 )
                 level -= np.log1p(ratios).sum()
-        return Quadratic(gram / given.noise_scale**2, float(level))
+        return QuadraticForm(gram / given.noise_scale**2, float(level))
 
     def _columns(self, part: CrossSamples, rows: Ints, factors: Floats) -> tuple[Complexes, Ints]:
         """Return the sum over each set of ``rows`` (set, row) of factors × [∂V/∂θ, the data].

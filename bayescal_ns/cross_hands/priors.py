@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag, cho_solve, cholesky, solve_triangular
 
 from bayescal_ns.arrays import Complexes, Floats
-from bayescal_ns.cross_hands.likelihood import Quadratic
+from bayescal_ns.cross_hands.likelihood import QuadraticForm
 
 SCALES_MHZ = 5.0, 15.0, 50.0
 """The leakages' correlation is exp(−Δν² / 2 scale²), for one of these."""
@@ -61,7 +61,7 @@ class LeakagePrior:
 class Posterior:
     """θ given the data, at any size of the leakages."""
 
-    def __init__(self, quadratic: Quadratic, prior: LeakagePrior) -> None:
+    def __init__(self, quadratic: QuadraticForm, prior: LeakagePrior) -> None:
         self._prior, gram = prior, quadratic.gram
         half = prior.times(gram[:-1], transposed=True)
         self._pull, self._level = half[:, -1], quadratic.level - gram[-1, -1].real

@@ -23,7 +23,7 @@ from bayescal_ns.results.store import Store
 
 _SLACK_DAYS = 2 * SAME_TIME_DAYS
 _CROSS_HANDS = (
-    "the run did not determine the phase between the feeds, so the cross hands lack it; "
+    "the cross hands lack the phase between the feeds, which the run did not determine; "
     "calibrate that before you use them, or Stokes U and V"
 )
 

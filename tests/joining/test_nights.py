@@ -2,13 +2,14 @@
 
 import json
 import logging
-import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import small
 import tomli_w
@@ -236,7 +237,10 @@ def test_two_ranks_that_are_killed_while_joining_resume(mpirun, tmp_path):
     with subprocess.Popen([*mpirun(2), *command], stderr=subprocess.DEVNULL) as job:
         while job.poll() is None and not any(output.glob("fits/*/models/*/unfinished/plan.pickle")):
             time.sleep(0.01)
-        job.send_signal(signal.SIGTERM)
+        # mpirun would pass a signal on only after a second, in which the job can finish.
+        for rank in psutil.Process(job.pid).children():
+            with suppress(psutil.NoSuchProcess):
+                rank.kill()
     assert not (output / "evidence.json").exists()
     resumed = small.call([*mpirun(2), *command])
     assert resumed.returncode == 0, resumed.stderr

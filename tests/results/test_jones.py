@@ -193,7 +193,7 @@ def test_an_unpolarised_model_leaves_the_phase_and_says_so(tmp_path, caplog):
     assert "not determined, as the model has no cross hands" in repr(run)
     assert not run.gains().extra_keywords["XYPHASE"]
     assert errors_of(run, true_sky(known=0.0))[2:].max() < 0.003
-    assert "did not determine the phase" in caplog.text
+    assert "cross hands lack the phase" in caplog.text
 
 
 @pytest.mark.slow
