@@ -124,6 +124,8 @@ def _train(part: Part, pool: Pool, using: Resources) -> _Term:
     count = part.effort * (ndim + 1)
     fresh, predicted = part.seeds.widened(1.5).sample(2 * count, rng), None
     rows = list(describe(np.array(part.points))) if part.points else []
+    # Beyond this, each new point would only push out one of this training's own.
+    most = len(part.points) + _MOST_TRAINING_POINTS
     for _ in range(_MOST_ROUNDS):
         found = using.team.map(part.exact, list(fresh))
         part.points += list(fresh)
@@ -138,7 +140,7 @@ def _train(part: Part, pool: Pool, using: Resources) -> _Term:
         cautious = term.of_rows(pool.rows)
         unclaimed = logsumexp(pool.log_weights(guess)) - logsumexp(pool.log_weights(cautious))
         is_right = predicted is not None and miss(predicted, np.array(found)) < TOLERANCE
-        if is_right and unclaimed < _UNCLAIMED_NATS:
+        if (is_right and unclaimed < _UNCLAIMED_NATS) or len(part.points) >= most:
             break
         guesses = [
             _upper_limit(surrogate, 2.0, pool.rows),

@@ -75,6 +75,25 @@ def test_a_draw_that_cannot_be_evaluated_has_no_weight(sigmas, warns, monkeypatc
 
 
 @pytest.mark.slow
+def test_a_far_hyperparameter_that_cannot_be_evaluated_does_not_end_the_job(monkeypatch, tmp_path):
+    problem, frozen, refused = Linear(2), At.frozen, []
+
+    def only_so_loud(self, steps):
+        def at(h):
+            if h[1] > 1.2:
+                refused.append(h)
+                raise UnfittableError("too loud")
+            return frozen(self, steps)(h)
+
+        return at
+
+    monkeypatch.setattr(At, "frozen", only_so_loud)
+    found = evidence(problem, tmp_path, draws=200)
+    assert refused and found.warnings == []
+    assert found.log_z == pytest.approx(problem.truth.log_z, abs=3.5 * found.error)
+
+
+@pytest.mark.slow
 def test_with_few_data_the_curvature_follows_the_noise(tmp_path):
     problem = Linear(rows=2 * BLOCKS * SIZE)
     found = evidence(problem, tmp_path, draws=200)

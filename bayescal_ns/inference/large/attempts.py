@@ -65,7 +65,7 @@ def _sum_of_halves(peak: JointPeak, h: Floats) -> float:
 
 
 def large_attempts(peak: JointPeak, using: Resources, is_direct: bool = False) -> Attempts:
-    """If the first fails its check, the surrogates learn from that, and nothing is regressed.
+    """If the first fails its check, the surrogates learn from that. Last, nothing is regressed.
 
     If ``is_direct``, the surrogates only shape q, and every call evaluates the two halves.
     """
@@ -84,7 +84,8 @@ def large_attempts(peak: JointPeak, using: Resources, is_direct: bool = False) -
         yield Attempt(Repartition(target, chosen.proposal, chosen.calls), evaluator, None)
         return
     regressed = steady if is_steady else regress(peak, warm_draws(chosen, using.rng), using)
-    check = yield Attempt(chosen, Drawing(peak, regressed).mirrored_if_needed(using), USABLE)
+    cheap = Drawing(peak, regressed).mirrored_if_needed(using)
+    check = yield Attempt(chosen, cheap, USABLE)
     missed = np.array([evaluation.value for evaluation in check.evaluations]) - check.guesses
     worst = np.argsort(-missed)[:_RELEARNT]
     for part in parts:
@@ -92,8 +93,9 @@ def large_attempts(peak: JointPeak, using: Resources, is_direct: bool = False) -
         fresh = [check.evaluations[index].h[part.own] for index in worst]
         part.points += fresh
         part.values += using.team.map(part.exact, fresh)
-    evaluator = Drawing(peak, steady if is_steady else peak.quadratic_at)
-    yield Attempt(emulate(parts, level, _STAND_IN, using), evaluator, None)
+    chosen = emulate(parts, level, _STAND_IN, using)
+    yield Attempt(chosen, cheap, USABLE)
+    yield Attempt(chosen, Drawing(peak, steady if is_steady else peak.quadratic_at), None)
 
 
 def _parts(joint: JointPeak) -> list[Part]:

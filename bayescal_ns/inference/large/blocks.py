@@ -15,8 +15,8 @@ _ROUNDING = 1e-15
 """A block's variances are raised to this share of its largest, so that its root has an inverse."""
 _UNMEASURED = 1e-4
 """The signal-to-noise power of a block's narrowest modes, up to which a draw ignores the data."""
-_HOPELESS_NATS = 1e4
-"""Stands for the loss under a prior so wide that rounding spoils the posterior."""
+HOPELESS_NATS = 1e4
+"""Stands for the loss under a prior so wide, or a term so loud, that rounding spoils ln Z."""
 _LARGEST_CONDITIONED = 400
 """Parameters. So few are cheap to condition on each prior, and too coupled for their cavities."""
 
@@ -200,4 +200,4 @@ def _conditioned(quadratic: Quadratic, level: float, covariances: list[Floats]) 
     try:
         return BlockPrior.of(covariances).condition(quadratic).log_evidence - level
     except np.linalg.LinAlgError:
-        return -_HOPELESS_NATS
+        return -HOPELESS_NATS

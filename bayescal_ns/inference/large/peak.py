@@ -8,8 +8,9 @@ from typing import Any
 from scipy.linalg import solve_triangular
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.errors import UnfittableError
 from bayescal_ns.inference.laplace import Gaussian, Quadratic
-from bayescal_ns.inference.large.blocks import BlockPrior, evidence_by_prior
+from bayescal_ns.inference.large.blocks import HOPELESS_NATS, BlockPrior, evidence_by_prior
 from bayescal_ns.inference.large.problem import Expansion, LargeProblem
 from bayescal_ns.inference.problem import with_part
 
@@ -66,8 +67,12 @@ class JointPeak:
     def by_likelihood(self, x: Floats) -> float:
         """Return Δ ln L − ½ tr(H⁻¹ ΔF) + ½ gᵀ H⁻¹ g, where x are the likelihood's."""
         frozen, level, gradient = self._frozen
-        at = frozen(with_part(self.h, ~self.problem.prior_hypers, x))
-        change, slope = at.value + at.spread - level, self.prior.transposed(at.gradient - gradient)
+        try:
+            at = frozen(with_part(self.h, ~self.problem.prior_hypers, x))
+            change, slope = at.value + at.spread - level, at.gradient - gradient
+        except UnfittableError:
+            return -HOPELESS_NATS
+        slope = self.prior.transposed(slope)
         slope = solve_triangular(self.posterior.lower, slope, lower=True, check_finite=False)
         limit = max(change + _MOST_REGAINED * abs(change), min(self._by_gaussian(x), 0))
         return min(change + 0.5 * float(slope @ slope), limit + _SPARE_NATS)
@@ -78,9 +83,16 @@ class JointPeak:
         return 0.5 * float(x @ x - peak @ peak - (x - peak) @ self.precision @ (x - peak))
 
     def quadratic_at(self, h: Floats) -> Quadratic:
-        """Return ln L at ``h`` about the peak's u, but for its value."""
+        """Return ln L at ``h`` about the peak's u, but for its value.
+
+        It only shapes draws, so the peak's own serves where ``h`` is too far out to compute it.
+        """
         (frozen, _, gradient), form = self._frozen, self.posterior.quadratic
-        at = frozen(h)
-        form = replace(form, gradient=form.gradient + at.gradient - gradient)
         is_rebuilt = len(form.centre) <= _LARGEST_REBUILT and not self.problem.prior_hypers.all()
-        return replace(form, curvature=at.curvature(exact=True)) if is_rebuilt else form
+        try:
+            at = frozen(h)
+            curvature = at.curvature(exact=True) if is_rebuilt else form.curvature
+            moved = form.gradient + at.gradient - gradient
+        except UnfittableError:
+            return form
+        return replace(form, gradient=moved, curvature=curvature)

@@ -27,6 +27,8 @@ _FAR_NATS = 300.0
 _SHARES_OF_A_STEP = 1.0, 0.5, 0.2
 _RIDGES = 0.0, 1e-9, 1e-6, 1e-3
 """Of its diagonal, where the data are so loud that rounding spoils even Fisher's matrix."""
+_FAR_STEP = 0.5
+"""In ln g. A Newton step so long is tried before it is trusted."""
 
 Curvature = Literal["bound", "fisher", "exact"]
 
@@ -93,7 +95,7 @@ class Search:
         return kind
 
     def _newton(self, kinds: Sequence[Curvature], reach: float) -> tuple[Gaussian, Curvature]:
-        at = self.here
+        at, h, prior = self.here, self.h.copy(), self.prior
         for kind in kinds:
             try:
                 matrix = at.curvature_bound() if kind == "bound" else at.curvature(kind == "exact")
@@ -103,12 +105,32 @@ class Search:
                 raised = matrix + np.diag(ridge * matrix.diagonal()) if ridge else matrix
                 with suppress(np.linalg.LinAlgError):
                     quadratic = Quadratic(self.u, at.value, at.gradient, raised)
-                    return self._tune_prior(quadratic, reach), kind
+                    posterior = self._tune_prior(quadratic, reach)
+                    if kind != "exact" or not self._overshoots(posterior):
+                        return posterior, kind
+                    self.h, self.prior = h, prior
+                    del posterior
             del matrix, raised, quadratic  # they are of the largest size
         raise UnfittableError(
             f"no gains fit the data at {self.problem.show(self.h)}; check that the model "
             "visibilities belong to them, and leave out bad channels and antennas"
         )
+
+    def _overshoots(self, posterior: Gaussian) -> bool:
+        """Near an inflection the exact curvature puts the mode where the true ln L is far lower.
+
+        Its draws would then be as wild, and the slope of the volume that comes from them.
+        """
+        if (
+            np.abs(self.problem.theta(posterior.theta) - self.problem.theta(self.u)).max()
+            < _FAR_STEP
+        ):
+            return False
+        try:
+            reached = self.problem.expand(posterior.theta, self.h).value
+        except UnfittableError:
+            return True
+        return not reached > posterior.quadratic.value - _FAR_NATS
 
     def retune_prior(self, quadratic: Quadratic) -> None:
         """Tune the prior under a ln L that has the latest curvature, and a later gradient."""
