@@ -41,6 +41,12 @@ _LEAST_IN_AUTO = 0.3
 """Of a reflection's size in the gain, of which noise may be a third."""
 _CLEAR, _CLEAR_BESIDE, _LIKE_ONE = 3.5, 2.0, 2.0
 """In errors of a share: above zero to be accepted, or beside such a band; from one to be one."""
+_LARGEST_SHARE = 1.2
+"""Clearly more, for most of the power, shows that ripple at every delay was taken for noise."""
+_TOO_CROWDED = (
+    "the autocorrelations' ripple is not used, as the gains hold more than could be measured "
+    "there; only reflections that the baselines show are fitted"
+)
 
 
 def can_propose(n_antennas: int, n_channels: int) -> bool:
@@ -69,6 +75,9 @@ def auto_ripple(observation: Observation, gains: Complexes) -> AutoRipple:
     # Which sign of delay is causal depends on how the correlator conjugates.
     fits = [(*_shares(each, *measured), each) for each in (templates, templates.conj())]
     shares, errors, templates = max(fits, key=lambda e: np.sum((e[0].clip(0) / e[1]) ** 2))
+    powers = (np.abs(templates) ** 2).sum(axis=(1, 2))
+    if powers[shares - _CLEAR * errors > _LARGEST_SHARE].sum() > powers.sum() / 2:
+        return AutoRipple(none, none, _TOO_CROWDED)
     accepted = binary_propagation(shares > _CLEAR * errors, mask=shares > _CLEAR_BESIDE * errors)
     used = np.where(shares > 1 - _LIKE_ONE * errors, 1, shares) * accepted
     log_gains, error = none.copy(), none.copy()
@@ -210,7 +219,7 @@ def _describe(edges_s: Floats, shares: Floats, errors: Floats, accepted: Bools) 
     listed = [
         f"{shares[b]:.2f} ± {errors[b]:.2f} at {1e9 * edges_s[b]:.0f}–{1e9 * edges_s[b + 1]:.0f} ns"
         + ("" if accepted[b] else " (not used)")
-        for b in np.flatnonzero(accepted | (errors < 0.5))
+        for b in np.flatnonzero(errors < np.where(accepted, 1, 0.5))
     ]
     if not listed:
         return "the autocorrelations' ripple is too faint for the cross-correlations to confirm"

@@ -128,18 +128,20 @@ def _prepare_raw(
     ripple = None
     if reflections is None and sky:
         part = _fitted_part(observation)[0]
-        reflections = find_reflections(part, reference.gains)
         if settings.ripple_from_autos and settings.reference_gains is not None:
             notes += ("ripple_from_autos is not used, as the reference_gains hold their own",)
         elif settings.ripple_from_autos:
             ripple = auto_ripple(part, reference.gains)
-            if ripple.log_gains.any():
-                reflections = confirmed(reflections, part, reference.gains)
             reference = Reference(
                 reference.amplitude + ripple.log_gains.real.T,
                 reference.phase + ripple.log_gains.imag.T,
                 (*reference.notes, ripple.note),
             )
+        # One that the ripple holds already is not found again, as a fit would only add its noise.
+        reflections = find_reflections(part, reference.gains)
+        if ripple is not None:
+            if ripple.log_gains.any():
+                reflections = confirmed(reflections, part, reference.gains)
             reflections = replace(reflections, log_prior=reflections.log_prior + ripple.log_prior)
     calibration = Calibration(
         basis=basis,

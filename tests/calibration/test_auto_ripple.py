@@ -85,9 +85,17 @@ def test_a_ripple_that_its_autocorrelation_lacks_is_no_reflection():
         rows = (end == 5) & (data.ant_1_array != data.ant_2_array)
         data.data_array[rows, :, 0] *= 1 + 0.03 * np.exp(2j * np.pi * ripple * 300e-9 * FREQS_HZ)
     unchecked = config | {"calibration": {"mode": "sky"}}
-    before, after = (calibration_of(each).reflections.delays_ns for each in (unchecked, config))
-    assert (abs(before[5] - 300) < 5).any() and not (abs(after[5] - 300) < 5).any()
-    assert (abs(after[3] - 400) < 5).any()
+    before, after = calibration_of(unchecked).reflections.delays_ns, calibration_of(config)
+    assert (abs(before[5] - 300) < 5).any() and (abs(before[3] - 400) < 5).any()
+    # The true one is in the autocorrelations' ripple, so it needs no fit of its own.
+    assert not np.isfinite(after.reflections.delays_ns).any()
+    assert share_left(after.ripple.log_gains, reflections) < 1 / 30
+
+
+def test_loud_reflections_at_every_delay_are_left_to_the_baselines():
+    found = calibration_of(configure(sum(waves(0.02, (160, 980), seed) for seed in (1, 2, 3))))
+    assert not found.ripple.log_gains.any() and "is not used" in found.ripple.note
+    assert np.isfinite(found.reflections.delays_ns).any(axis=1).all()
 
 
 def test_a_joined_run_has_them_in_its_gains(tmp_path):
