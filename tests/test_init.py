@@ -47,6 +47,20 @@ def test_odd_names_and_another_folder(data, capsys):
     assert list(config.competitors) == ["standard", "no_missing_sky", *spectra, "rough_gains"]
 
 
+def test_a_band_is_written_and_sets_the_size_of_the_fits(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    observing = replace(small.SCENARIO.observing, channels=14)
+    small.simulation(observing=observing).data.write_uvh5("obs.uvh5")
+    small.simulation(observing=observing).model.write_uvh5("model.uvh5")
+    assert main(USUAL) == 0 and load_config("run.toml").calibration.join
+    assert main([*USUAL, "--overwrite", "--frequency-mhz", "150", "170"]) == 0
+    (span,) = Inputs(config := load_config("run.toml")).dataset.spans
+    assert not config.calibration.join and span.freqs_hz[[0, -1]].tolist() == [150e6, 170e6]
+    for band, words in (("1", "2"), "selects nothing"), (("170", "150"), "runs backwards"):
+        assert main([*USUAL, "--output", "bad.toml", "--frequency-mhz", *band]) == 1
+        assert words in capsys.readouterr().err and not Path("bad.toml").exists()
+
+
 def test_the_models_can_answer_each_question_by_itself(data):
     data.write_uvh5("obs.uvh5")
     assert main(USUAL) == 0
@@ -190,7 +204,7 @@ def test_the_demo_fits_the_same_files_with_what_init_writes(tmp_path, monkeypatc
     demo._simulate(Path("inputs"))
     monkeypatch.chdir("inputs")
     assert main([*USUAL, "--output", "again.toml"]) == 0
-    assert Path("again.toml").read_text() == Path("from-init.toml").read_text()
-    configs = [load_config(f"{name}.toml") for name in ("run", *demo.QUICK_RUNS)]
-    assert [each.calibration.mode for each in configs] == ["redundant", "sky", "redundant"]
+    assert Path("again.toml").read_text() == Path("run.toml").read_text()
+    configs = [load_config(f"{name}.toml") for name in ("run", demo.PER_CHANNEL)]
+    assert [len(each.competitors) for each in configs] == [6, 1]
     assert len({len(Inputs(each).dataset.baselines.pairs) for each in configs}) == 1

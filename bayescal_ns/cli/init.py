@@ -12,6 +12,8 @@ def arguments(add: AddArgument) -> None:
     add("--known", type=Path, **MANY, metavar="FILE", help="catalogues and maps of the known sky")
     add("--flags", type=Path, **MANY, metavar="FILE", help="UVFlag files of these data")
     add("--metafits", type=Path, **MANY, metavar="FILE", help="the MWA's, for these data")
+    band = "calibrate only these channels"
+    add("--frequency-mhz", type=float, nargs=2, metavar=("LOW", "HIGH"), help=band)
     add("--output", type=Path, default=Path("run.toml"), metavar="FILE", help="default: run.toml")
     add("--overwrite", action="store_true", help="replace that file if it exists")
     add("--diameter-m", type=float, metavar="METRES", help="use an Airy beam of this dish")

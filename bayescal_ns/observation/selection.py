@@ -101,8 +101,7 @@ def select_spans(
             "[data] visibilities has two channels at one frequency; "
             "select one spectral window with pyuvdata"
         )
-    mhz = meta.freq_array / 1e6
-    channels = _within(channels, mhz, settings.frequency_mhz, _LIMIT_SLACK_MHZ, "frequency_mhz")
+    channels = in_band(channels, meta, settings)
     rows = distinct(meta.time_array, SAME_TIME_DAYS)
     rows = _within(rows, meta.time_array, settings.time_jd, SAME_TIME_DAYS, "time_jd")
     intervals = split(rows, settings.interval_integrations)
@@ -150,6 +149,12 @@ def excluded_channels(freqs_hz: Floats, bands_mhz: tuple[tuple[float, float], ..
     mhz = freqs_hz[:, None] / 1e6
     inside = (mhz >= low - _LIMIT_SLACK_MHZ) & (mhz <= high + _LIMIT_SLACK_MHZ)
     return np.flatnonzero(inside.any(axis=1))
+
+
+def in_band(channels: Ints, meta: "UVData", settings: DataSettings) -> Ints:
+    """Return those of the channels that ``frequency_mhz`` selects."""
+    mhz = meta.freq_array / 1e6
+    return _within(channels, mhz, settings.frequency_mhz, _LIMIT_SLACK_MHZ, "frequency_mhz")
 
 
 def _within(

@@ -114,6 +114,7 @@ def init(
     geometry: Geometry | None = None,
     flags: Sequence[Path] = (),
     metafits: Sequence[Path] = (),
+    frequency_mhz: Sequence[float] | None = None,
 ) -> str:
     """Write a configuration for these files, and return what was chosen and what to do next."""
     if not (model or known):
@@ -136,10 +137,13 @@ def init(
     named = [*files("visibilities", data), *files("model", model), *files("flags", flags)]
     named += files("metafits", metafits)
     if geometry:
-        named.append(Choice({"geometry": geometry}, "These hold, where the files leave a doubt."))
+        named.append(Choice({"geometry": geometry}, "These are trusted, where the files disagree."))
+    band = (frequency_mhz[0], frequency_mhz[1]) if frequency_mhz else None
+    if band:
+        named.append(Choice({"frequency_mhz": list(band)}))
     with working(progress=False):
         settings = DataSettings(tuple(data_files), geometry=geometry, flags=tuple(flag_files))
-        settings = replace(settings, metafits=tuple(of_tiles))
+        settings = replace(settings, metafits=tuple(of_tiles), frequency_mhz=band)
         chosen = _choose(
             settings,
             NightFiles(settings, Team()),
@@ -163,7 +167,9 @@ def init(
             dataset = plan.typical if plan else inputs.dataset
             if beam:
                 _check_beam(config, dataset)
-            faults = list(_faults_of_known(known, dataset.metadata.freq_array))
+            faults = list(
+                _faults_of_known(known, np.concatenate([e.freqs_hz for e in dataset.spans]))
+            )
         skipped = list(plan.skipped.values()) if plan else []
         return _summary(output, inputs, dataset, chosen.listed, skipped, faults)
 
@@ -223,13 +229,18 @@ def _choose(
         files = tuple(each.source for each in night.runs[place])
         try:
             opened = OpenData(replace(settings, visibilities=files), [])
-            is_joined = has_several_pieces(opened.metadata.freq_array, times)
+            is_joined = has_several_pieces(_selected_hz(opened, settings), times)
             if not is_joined and len(files) < len(settings.visibilities):
                 opened = OpenData(settings, [])
             return _choose_from(opened, settings, times if is_joined else [], diameter_m, beam_path)
         except BayesCalError as error:
             errors.append(error)
     raise errors[0]
+
+
+def _selected_hz(opened: OpenData, settings: DataSettings) -> Floats:
+    meta = opened.metadata
+    return meta.freq_array[selection.in_band(np.arange(meta.Nfreqs), meta, settings)]
 
 
 def _choose_from(
@@ -240,7 +251,7 @@ def _choose_from(
     beam_path: Any,
 ) -> _Chosen:
     """``stretches`` holds the times of each run of files, if they are to be joined."""
-    meta = opened.metadata
+    meta, freqs_hz = opened.metadata, _selected_hz(opened, settings)
     array = selection.select_array(meta, (), [])
     require_possible(array, diameter_m, settings.geometry, [])
     pairs = cross_pairs(row_antennas(meta, array.numbers))
@@ -248,12 +259,12 @@ def _choose_from(
     lengths = np.linalg.norm(baseline_vectors(array.positions, pairs), axis=1)
     aperture_m = beam.values.get("diameter_m") or array.diameter_m or _TILE_M
     averages = longest_average(lengths, aperture_m), widest_bin(lengths)
-    cuts = choose_spans(meta.freq_array, stretches, *averages) if stretches else []
+    cuts = choose_spans(freqs_hz, stretches, *averages) if stretches else []
     polarizations = selection.select_polarizations(selection.polarization_names(meta), None)
     sizes = {key: size for cut in cuts for key, size in cut.values.items()}
     spans = selection.select_spans(meta, replace(settings, **sizes), list(polarizations))
     noise = choose_noise(opened.sources, array, pairs, spans, polarizations)
-    has_ripple = noise.values["type"] == "autos" and can_propose(len(array.numbers), meta.Nfreqs)
+    has_ripple = noise.values["type"] == "autos" and can_propose(len(array.numbers), len(freqs_hz))
     return _Chosen(
         cuts=cuts,
         join=[_JOIN] if stretches else [],

@@ -8,10 +8,13 @@ from functools import cache
 import numpy as np
 import pytest
 import small
+from pyuvdata import UVCal
 from scipy.stats import spearmanr
 
 import bayescal_ns
 from bayescal_ns import BayesCalError, LogUniform
+from bayescal_ns.cli import demo
+from bayescal_ns.pipeline.init import init
 from bayescal_ns.results.apply import apply
 from bayescal_ns.results.changes import LOCAL_APPROXIMATION
 from bayescal_ns.simulate import Diffuse, Gains, Layout, Noise, Observing, Sky, simulate
@@ -287,3 +290,15 @@ def test_ranks_share_a_whole_array(mpirun, tmp_path):
     alone, shared = (small.rows(tmp_path / name)["m"] for name in ("one", "two"))
     assert (shared["covariance"], shared["ranks"], shared["check"]) == ("local", 2, "pass")
     assert shared["log_z"] == pytest.approx(alone["log_z"], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_start_near_an_inflection_does_not_send_the_gains_astray(tmp_path):
+    """The missing sky puts the reference's scale far off, where the exact curvature is flat."""
+    config = simulate(demo.scenario()).write(tmp_path / "in")
+    init([config.parent / "obs.uvh5"], [config.parent / "model.uvh5"], [], config, overwrite=True)
+    found = small.run(config, tmp_path / "out", models=["rough_gains"], quick=True)
+    assert "converge" not in found.table.warnings[0]
+    truth = UVCal.from_file(config.parent / "truth" / "gains.calh5")
+    ratio = np.abs(found.gains().gain_array / truth.gain_array)
+    assert np.abs(np.log(ratio)).max() < 0.2
