@@ -3,7 +3,7 @@
 Without an axis, the figure is a new one that pyplot knows nothing of; save it with ``savefig``.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from matplotlib.axes import Axes
@@ -104,7 +104,7 @@ def gain(
     run, ax
         The run, and the axis to draw on; by default that of a new figure.
     curve
-        "amplitude", or a phase gradient such as "east"; in sky mode "amplitude" or "phase".
+        "amplitude", a phase gradient such as "east", or in sky mode an antenna's "phase".
     antenna
         In sky mode, an antenna number; by default the first that has data.
     relative
@@ -133,7 +133,7 @@ def delay_spectrum(
     run, ax
         The run, and the axis to draw on; by default that of a new figure.
     curve
-        "amplitude", or a phase gradient such as "east"; in sky mode "amplitude" or "phase".
+        "amplitude", a phase gradient such as "east", or in sky mode an antenna's "phase".
     antenna
         In sky mode, an antenna number; by default the first that has data.
     fit
@@ -370,7 +370,12 @@ def bias(
 
 
 def corner(
-    run: Run, ax: Axes | None = None, *, model: str | None = None, fit: str | None = None
+    run: Run,
+    ax: Axes | None = None,
+    *,
+    names: str | Sequence[str] = (),
+    model: str | None = None,
+    fit: str | None = None,
 ) -> Figure:
     """The posterior of a model's hyperparameters, in panels that fill the axis.
 
@@ -378,13 +383,17 @@ def corner(
     ----------
     run, ax
         The run, and the axis to draw on; by default that of a new figure.
+    names
+        Hyperparameters, as ``run.posterior()`` names them; by default the first eight, which start
+        with the sky's.
     model
         A name from ``run.models``; by default the fit's best.
     fit
         A key from ``run.fits``, or a start of one; not needed if there is one fit.
     """
     figure, ax = _canvas(ax, height=6.5)
-    plot_corner.corner(ax, _view(run, fit), run._finished.records(model, fit)[1])
+    shown = [names] if isinstance(names, str) else list(names)
+    plot_corner.corner(ax, _view(run, fit), run._finished.records(model, fit)[1], shown)
     return figure
 
 

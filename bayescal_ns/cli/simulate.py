@@ -8,7 +8,11 @@ from bayescal_ns.cli.shared import AddArgument
 def arguments(add: AddArgument) -> None:
     add("scenario", nargs="?", type=Path, metavar="SCENARIO", help="a TOML file; may be left out")
     add("--output", type=Path, default=Path("simulation"), metavar="DIR")
-    add("--solve-relative", action="store_true", help="have the run solve H, not take the true one")
+    add(
+        "--solve-relative",
+        action="store_true",
+        help="solve the relative gains, and do not take the true ones",
+    )
 
 
 def action(scenario: Path | None, output: Path, solve_relative: bool) -> None:

@@ -21,7 +21,9 @@ _FALSE_ALARMS = 1e-4
 """The chance that one test warns of a sound fit, so that a job of many fits stays quiet."""
 _UNCOVERED_NATS, _SLIGHT_NATS = 5.0, 3.0
 """A peak with a twentieth of the mass is missed if q or the target is 150 times too low there."""
-_NOT_CONVERGED = "the pilot fit did not converge; check the gain prior and the model visibilities"
+_NOT_CONVERGED = (
+    "the search for the best fit did not converge; check the gain prior and the model visibilities"
+)
 
 
 def is_reliable(check: Importance) -> bool:
@@ -79,7 +81,7 @@ def _about_pulls(pulls: Floats) -> Iterator[str]:
     if min(len(pulls) * chdtrc(1, furthest), chdtrc(len(pulls), total)) < _FALSE_ALARMS:
         yield (
             f"the data pull the gains {np.sqrt(furthest):.1f}σ from their prior; "
-            "the gain prior is too narrow, or the sky model too poor for it"
+            "the gain prior is too narrow, or the sky model too poor for it, so widen that prior"
         )
 
 

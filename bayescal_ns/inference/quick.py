@@ -21,7 +21,10 @@ from bayescal_ns.inference.problem import Problem, with_part
 from bayescal_ns.inference.resources import Resources
 from bayescal_ns.inference.targets import Points
 
-APPROXIMATE = "approximate: Laplace's method at the peak, with no sampling and no check"
+APPROXIMATE = (
+    "approximate: Laplace's method at the peak, with no sampling and no check; "
+    "run without --quick before you quote a Bayes factor"
+)
 _NOMINAL_ERROR = 1.0
 """In nats. Nothing here can measure the error; this keeps a small lead from deciding a verdict."""
 _PAIRS = 100

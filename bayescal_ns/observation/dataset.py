@@ -136,7 +136,8 @@ class Dataset:
         if solves_h and selection.is_averaged_by_baseline(meta):
             raise BayesCalError(
                 f"{_KEY}: the baselines are averaged over different times, so no integration "
-                'holds enough of them to solve H; set calibration.mode = "sky", as init does'
+                'holds enough of them to solve the relative gains; set calibration.mode = "sky", '
+                "as init does"
             )
         self.array = selection.select_array(meta, data.exclude_antennas, notes)
         beam = beam or BeamSettings()

@@ -10,7 +10,7 @@ from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.calibration.network import Network, divide, ever
 from bayescal_ns.calibration.relative.uncertainty import relative_variance
 from bayescal_ns.config.competitor import Competitor
-from bayescal_ns.config.priors import Prior
+from bayescal_ns.config.priors import LogUniform, Prior
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.likelihood.local.likelihood import LocalState
 from bayescal_ns.observation.types import Observation, Span
@@ -39,7 +39,7 @@ def fit_record(
     span, calibration, field = observation.span, fit.calibration, fit.field
     notes = [*observation.notes, *calibration.notes, *field.beam.notes, *field.known.notes]
     if (chi2 := calibration.redundant_chi2) is not None:
-        notes.append(f"H was solved from redundancy, with χ²/dof = {chi2:.2f}")
+        notes.append(f"the relative gain H was solved from redundancy, with χ²/dof = {chi2:.2f}")
     if (neighbourhood := fit.neighbourhood) is not None:
         notes.append(
             f"the missing sky's covariance is local: each of {len(field.vectors)} groups is "
@@ -190,8 +190,9 @@ def noting_noise_of_h(record: ResultRecord, fit: FitRecord) -> ResultRecord:
     if not of_h > _MOSTLY * total:
         return record
     note = (
-        f"{of_h / total:.0%} of a typical gain's variance is the noise of H, which no gain prior "
-        "reaches in redundant mode; for better gains use sky mode, which bayescal-ns init sets up"
+        f"{of_h / total:.0%} of a typical gain's variance is the noise of H (the relative gains), "
+        "which no gain prior reaches in redundant mode; for better gains use sky mode, which "
+        "bayescal-ns init sets up"
     )
     notes = [*record.notes, note]
     return replace(record, notes=notes, row=record.row | {"notes": ". ".join(notes)})
@@ -269,4 +270,6 @@ def at_edges(competitor: Competitor, evidence: Evidence) -> Iterator[str]:
         if evidence.weights @ outside > 1 / 3:
             middle = np.quantile(x, 0.5, weights=evidence.weights * outside, method="inverted_cdf")
             value = hyper.prior.from_normal(float(middle))
-            yield f"{hyper.name} = {value:.3g} lies at the edge of its prior; widen that"
+            may_vanish = isinstance(hyper.prior, LogUniform) and middle < 0
+            cure = "widen that" + may_vanish * ", unless it is a size that the data do not need"
+            yield f"{hyper.name} = {value:.3g} lies at the edge of its prior; {cure}"

@@ -102,7 +102,7 @@ def _corner(view: FitView, record: ResultRecord) -> Plate:
     side = max(2.2, 1.05 * min(len(record.hyper_names), plot_corner.MOST_SHOWN))
     figure = Figure((side + 1.3, side + 1.4))
     box = np.array([1.15, 1.05, side, side]) / np.tile(figure.get_size_inches(), 2)
-    plot_corner.corner(figure.add_axes(tuple(box)), view, record, plot_corner.MOST_SHOWN)
+    plot_corner.corner(figure.add_axes(tuple(box)), view, record)
     caption = "68% and 95% credible regions, with the gains and the sky integrated out."
     if record.prior_quantiles is not None:
         caption += " Dashed: the prior, scaled to fill the panel."
@@ -173,7 +173,7 @@ def _layout(view: FitView) -> Plate:
         plot_layout.layout(ax, view, view.records[0], part)
     caption = (
         "The best model, averaged over channels and integrations. A cross is a flagged antenna. "
-        "A pattern across the array points to the sky model; a lone antenna points to itself."
+        "A pattern across the array points to the sky model; a lone outlier, to that antenna."
     )
     return Plate("layout", "The array", caption, figure)
 
@@ -194,7 +194,7 @@ def _antennas(view: FitView) -> Plate:
     figure, axes = _grid(1, 2, 3.8)
     for ax, part in zip(axes[0], ("amplitude", "phase"), strict=True):
         plot_gains.antenna_gains(ax, view, view.records[0], part)
-    caption = "The best model's gains at the middle integration. Flagged cells are hatched."
+    caption = "The best model's gains at the middle integration. Flagged gains are hatched."
     return Plate("antennas", "Every antenna", caption, figure)
 
 
@@ -213,13 +213,18 @@ def _residuals(view: FitView) -> Plate:
 
 
 def _night(view: FitView) -> Plate:
-    figure, axes = _grid(2, 2, 6.0)
-    for ax, part in zip(axes.flat, ("amplitude", "phase", "error", "chi2"), strict=True):
-        plot_night.waterfall(ax, view, view.records[0], part)
+    record = view.records[0]
+    parts, lead = ["error", "chi2"], "Its gains are steady, so this shows only"
+    if record.varies_in_time or view.fit.jumps:
+        parts = ["amplitude", "phase", *parts]
+        lead = "Above: how the gains change through the night. Below:"
+    figure, axes = _grid(len(parts) // 2, 2, 1.5 * len(parts))
+    for ax, part in zip(axes.flat, parts, strict=True):
+        plot_night.waterfall(ax, view, record, part)
     caption = (
-        "The best model, over all antennas. Above: how the gains change through the night. Below: "
-        "their stated error, and the χ² of each piece's own fit. Hatched cells have no gain or no "
-        "data; a gain without a χ² is interpolated."
+        f"The best model, over all antennas. {lead} their stated error, and the χ² of each "
+        "piece's own fit. Hatched areas have no gain or no data; a gain without a χ² is "
+        "interpolated."
     )
     return Plate("night", "The band and the night", caption, figure)
 

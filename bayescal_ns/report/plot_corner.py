@@ -11,12 +11,13 @@ from matplotlib.ticker import MaxNLocator
 from scipy.signal import fftconvolve
 
 from bayescal_ns.arrays import Floats
+from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.report.drawing import VERBATIM, FitView, label, quantiles, say, short
 from bayescal_ns.results.labels import hyper_label
 from bayescal_ns.results.records import PRIOR_SCORES, ResultRecord
 
 MOST_SHOWN = 8
-"""In the report, where more would be too small to read."""
+"""Unless they are named, since more would be too small to read. The sky's come first."""
 _ALIKE = 1e-6
 """Draws within this share of their size are one value, which has no density."""
 _FEWEST_DRAWS = 5
@@ -59,13 +60,18 @@ class _Variable:
         return np.r_[edges[0], (edges[1:-2] + edges[2:-1]) / 2, edges[-1]]
 
 
-def corner(ax: Axes, view: FitView, record: ResultRecord, most: int | None = None) -> None:
+def corner(ax: Axes, view: FitView, record: ResultRecord, names: Sequence[str] = ()) -> None:
     """Fill the place of ``ax`` with the 68% and 95% contours, and each variable's prior."""
+    for name in names:
+        if name not in record.hyper_names:
+            cure = suggest(name, record.hyper_names)
+            raise BayesCalError(f"{record.row['model']!r} has no hyperparameter {name!r}; {cure}")
     if not record.hyper_names:
         say(ax, f"{short(record.row['model'])} has no hyperparameters.")
         return
-    size, colour = len(record.hyper_names[:most]), view.style(record)["color"]
-    variables = [_Variable.of(record, index) for index in range(size)]
+    shown = names or record.hyper_names[:MOST_SHOWN]
+    size, colour = len(shown), view.style(record)["color"]
+    variables = [_Variable.of(record, record.hyper_names.index(name)) for name in shown]
     ax.set_axis_off()
     ax.set_title(label(record.row), fontsize="medium", **VERBATIM)
     for row, column in zip(*np.tril_indices(size), strict=True):

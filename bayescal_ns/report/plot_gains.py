@@ -19,6 +19,8 @@ _LEVELS = (0.025, 0.16, 0.5, 0.84, 0.975)
 FEWEST_DELAY_CHANNELS = 4
 """The straight line takes two numbers, and one ripple takes two more."""
 _INTEGRATIONS_DRAWN = 8
+_GRADIENTS = ["east", "north"]
+"""In sky mode these are the slopes of a plane through the antennas' phases."""
 
 
 def curve_names(view: FitView) -> list[str]:
@@ -30,23 +32,28 @@ def curve_names(view: FitView) -> list[str]:
 
 @dataclass(frozen=True)
 class Curve:
-    """The overall amplitude or one phase gradient; in sky mode, an antenna's amplitude or phase."""
+    """One phase gradient, the overall amplitude, or in sky mode an antenna's amplitude or phase."""
 
     view: FitView
     name: str
     antenna: int | None = None
 
     def __post_init__(self) -> None:
-        if self.name not in (names := curve_names(self.view)):
+        names = curve_names(self.view) + (_GRADIENTS if self._is_sky_mode else [])
+        if self.name not in names:
             raise BayesCalError(
                 f"no gain curve is named {self.name!r}; {suggest(self.name, names)}"
             )
         if self.antenna is not None and not self.by_antenna:
-            raise BayesCalError("redundant mode fits no curve for each antenna; leave antenna out")
+            raise BayesCalError(f"all antennas share the {self.title}; leave antenna out")
+
+    @property
+    def _is_sky_mode(self) -> bool:
+        return self.view.fit.mode == "sky"
 
     @property
     def by_antenna(self) -> bool:
-        return self.view.fit.mode == "sky"
+        return self._is_sky_mode and self.name not in _GRADIENTS
 
     @cached_property
     def _live(self) -> Bools:
@@ -76,6 +83,10 @@ class Curve:
             terms = theta[:, self._row if self.by_antenna else 0]
         elif self.by_antenna:
             terms = phases[:, self._row] - phases[:, self._live].mean(axis=1)
+        elif self._is_sky_mode:
+            places = self.view.positions_m[self._live]
+            slopes = np.linalg.pinv(places - places.mean(axis=0))[_GRADIENTS.index(self.name)]
+            terms = np.tensordot(slopes, phases[:, self._live], (0, 1))
         elif fit.phase_names.index(self.name) < phases.shape[1]:
             terms = phases[:, fit.phase_names.index(self.name)]
         else:

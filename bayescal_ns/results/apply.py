@@ -158,7 +158,9 @@ def _write_in_turn(calibrator: _Calibrator, sources: Sequence[Path], output: Pat
 
     def under_one_table(data: UVData) -> UVData:
         if table.impose(data):
-            calibrator.notes.append("the files number their antennas otherwise; the first's hold")
+            calibrator.notes.append(
+                "the files number their antennas differently; the first file's numbers are used"
+            )
         return data
 
     whole = combine(list(map(under_one_table, headers)), _KEY)

@@ -99,11 +99,11 @@ def good_enough(table: "DataFrame") -> str:
     first = table[table.delay_ns.eq(table.delay_ns.iloc[0]).cumsum() == 1]
     k, is_small = first.k_parallel.abs(), first.bias_mk2 < first.signal_mk2 / _MARGIN
     beyond = k[k > k[~is_small].to_numpy().max(initial=-1) + 1e-9]
-    where = f"from k∥ = {beyond.min():.2f} h/Mpc up" if len(beyond) else "at no k∥ up to the last"
-    return (
-        f"On one {first.baseline_m.iloc[0]:.1f} m baseline, the bias stays {_MARGIN} times below a "
-        f"10 mK signal {where}"
-    )
+    on = f"On one {first.baseline_m.iloc[0]:.1f} m baseline, the bias"
+    small = f"{_MARGIN} times below a 10 mK signal"
+    if not len(beyond):
+        return f"{on} is not {small} even at the highest k∥, of {k.max():.2f} h/Mpc"
+    return f"{on} stays {small} from k∥ = {beyond.min():.2f} h/Mpc up"
 
 
 def _limits_hz(frequency_mhz: Any) -> tuple[float, float]:

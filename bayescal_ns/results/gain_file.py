@@ -110,7 +110,7 @@ class _Writer:
             stored = [self.files.open(source)]
             cal, _ = self._on_axes_of(stored)
             if cal.flag_array.all():
-                self.notes.append(f"{source}: no gain covers it, so all of its are flagged")
+                self.notes.append(f"{source}: no gain covers it, so all its gains are flagged")
             self._write(cal, stored, output)
 
     def _on_axes_of(self, stored: Sequence[StoredVisibilities]) -> tuple[UVCal, list[str]]:

@@ -4,6 +4,7 @@ _POWER = r"\mathrm{Jy^2/sr}"
 _SYMBOLS = {
     "beta": (r"\beta", "", ""),
     "sigma_k": (r"\sigma", "", r"\mathrm{K}"),
+    "slope": (r"\gamma", "diffuse", ""),
     "diffuse_power": ("C", "diffuse", _POWER),
     "source_power": ("C", "sources", _POWER),
     "diffuse_index_error": (r"\delta\beta", "diffuse", ""),

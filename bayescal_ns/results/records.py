@@ -1,4 +1,4 @@
-"""What a run keeps of each fit, and of each model on it. docs/output.md lists the fields."""
+"""What a run keeps of each fit, and of each model on it. These fields are the stored format."""
 
 from dataclasses import dataclass, field, fields
 from itertools import product
@@ -46,7 +46,51 @@ class Jump(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FitRecord:
-    """One polarisation, window and interval: the data that its models share."""
+    """One polarisation, window and interval: the data that its models share.
+
+    Attributes
+    ----------
+    key, polarization, jones, window, interval
+        Which fit this is.
+    mode, pol_convention, nside, reference_hz
+        Its settings.
+    flagged, notes, fingerprint
+        Counts of visibilities by cause; remarks on the inputs; what resuming checks.
+    freqs_hz, times_jd, lsts, antenna_numbers, antenna_names
+        The axes.
+    vectors
+        (group, 3): metres east, north and up.
+    counts, model_visibilities
+        (frequency, time, group): the samples that were fitted, and V_sim.
+    relative, relative_good
+        (time, frequency, antenna): H, and where it is good.
+    relative_variance
+        (2, time, frequency, antenna): of ln|h| and arg h at the stated noise, if H was solved.
+    amplitude_names, phase_names, amplitude_basis, phase_basis
+        The gain curves, and the (antenna, curve) matrices from them to ln|g/h| and arg(g/h).
+    reference_amplitude, reference_phase
+        (curve, frequency): the centre of the gain prior.
+    omega_pp
+        (frequency,): ∫ B² dΩ, for the response B to Stokes I. Releases 0.1.0 and 0.2.0 kept none.
+    ripple_error
+        (frequency, antenna): of ln g, from the uncertain shares of the autocorrelations' ripple.
+    rejected_pairs, rejected_samples
+        (baseline, 2) indices of antennas, and (time, frequency, baseline): any samples that
+        were flagged though both their antennas have gains.
+    pieces, measured, signal_jy
+        Of a joined fit: its pieces; (time, frequency, antenna), the gains that are not
+        interpolated; and the rms visibility of a 10 mK signal. Its groups are summed into one,
+        which has the vector and V_sim of the shortest, and H holds each antenna's phase and delay.
+    jumps
+        Of a joined fit: the fields of each ``Jump``, whose factor H holds.
+    rejected
+        Of a piece, (time, frequency, antenna): where flagging took all there was.
+    averaged_jd, is_averaged
+        Of a piece that is an average: the integrations that were read, on which its rejections
+        lie, and whether each has a part in it.
+    channel_bins, channel_shares
+        Of a piece that was fitted in bins: each channel's bin, and its share of the bin's weight.
+    """
 
     key: str
     mode: str
@@ -67,36 +111,29 @@ class FitRecord:
     times_jd: Floats
     lsts: Floats
     antenna_numbers: Ints
-    vectors: Floats  # (group, 3): metres east, north and up
-    counts: Ints  # (frequency, time, group): samples that were fitted
-    model_visibilities: Complexes  # (frequency, time, group): V_sim
-    relative: Complexes  # (time, frequency, antenna): H
+    vectors: Floats
+    counts: Ints
+    model_visibilities: Complexes
+    relative: Complexes
     relative_good: Bools
-    relative_variance: Floats  # (2, time, frequency, antenna): of ln |h| and arg h, if H was solved
-    amplitude_basis: Floats  # (antenna, amplitude curve)
-    phase_basis: Floats  # (antenna, phase curve)
-    reference_amplitude: Floats  # (amplitude curve, frequency)
-    reference_phase: Floats  # (phase curve, frequency)
-    # (frequency,): ∫ B² dΩ, for the response B to Stokes I. Releases 0.1.0 and 0.2.0 kept none.
+    relative_variance: Floats
+    amplitude_basis: Floats
+    phase_basis: Floats
+    reference_amplitude: Floats
+    reference_phase: Floats
     omega_pp: Floats | None = None
-    # (frequency, antenna): of ln g, from the uncertain shares of the autocorrelations' ripple.
     ripple_error: Complexes | None = None
-    # Samples that flagging took though both their antennas have gains, if there are any.
-    rejected_pairs: Ints | None = None  # (baseline, 2): indices into the antennas
-    rejected_samples: Bools | None = None  # (time, frequency, baseline)
-    # Only a joined fit and its pieces have these. Their groups are summed into one, which has the
-    # vector and V_sim of the shortest.
+    rejected_pairs: Ints | None = None
+    rejected_samples: Bools | None = None
     pieces: list[dict[str, Any]] = field(default_factory=list)
-    measured: Bools | None = None  # (time, frequency, antenna); other good gains are interpolated
-    rejected: Bools | None = None  # of a piece, likewise: where flagging took all there was
-    signal_jy: Floats | None = None  # (frequency,): the rms visibility of the fiducial signal
-    jumps: list[dict[str, Any]] = field(default_factory=list)  # each a `Jump`, which H holds
-    # A piece that is an average has these, and its rejections are on these times.
+    measured: Bools | None = None
+    rejected: Bools | None = None
+    signal_jy: Floats | None = None
+    jumps: list[dict[str, Any]] = field(default_factory=list)
     averaged_jd: Floats | None = None
-    is_averaged: Bools | None = None  # whether each of them has a part in it
-    # A piece that was fitted in bins has these, for each channel.
+    is_averaged: Bools | None = None
     channel_bins: Ints | None = None
-    channel_shares: Floats | None = None  # of its bin's weight
+    channel_shares: Floats | None = None
 
     @property
     def read_jd(self) -> Floats:
@@ -122,13 +159,23 @@ class FitRecord:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Subtractable:
-    """The fitted coupling and crosstalk, where there is any. `calibration/coupling.py` has Γ."""
+    """The fitted coupling and crosstalk, where there is any.
 
-    fitted_freqs_hz: Floats | None = None  # of the fit's channels, or of its bins
-    coupling_m: Complexes | None = None  # (pattern, frequency): Γ
-    coupled_autos_jy_m: Complexes | None = None  # likewise: Γ times the autocorrelation
-    crosstalk_jy: Complexes | None = None  # (frequency, baseline), unphased
-    crosstalk_pairs: Ints | None = None  # (baseline, 2): antenna numbers
+    Attributes
+    ----------
+    fitted_freqs_hz
+        Of the fit's channels, or of its bins.
+    coupling_m, coupled_autos_jy_m
+        (pattern, frequency): Γ₀ and Γ₂, and the same times the autocorrelation.
+    crosstalk_jy, crosstalk_pairs
+        (frequency, baseline) and (baseline, 2): the unphased offsets, and their antennas' numbers.
+    """
+
+    fitted_freqs_hz: Floats | None = None
+    coupling_m: Complexes | None = None
+    coupled_autos_jy_m: Complexes | None = None
+    crosstalk_jy: Complexes | None = None
+    crosstalk_pairs: Ints | None = None
 
     def subtractable(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(Subtractable)}
@@ -136,31 +183,65 @@ class Subtractable:
 
 @dataclass(frozen=True, eq=False)
 class ResultRecord(Subtractable):
-    """The posterior of one model on one fit, as weighted draws."""
+    """The posterior of one model on one fit, as weighted draws.
 
-    row: dict[str, Any]  # its line of evidence.json, before models are compared
-    settings: dict[str, Any]  # its table of the configuration, with every default filled in
-    warnings: list[str]  # reasons not to trust the evidence
-    notes: list[str]  # remarks on the fit
+    Attributes
+    ----------
+    row, warnings, notes
+        Its row of evidence.json before models are compared, and those remarks as lists.
+    settings
+        Its table of the configuration, with every default filled in.
+    weights, log_likelihood
+        (draw,): weights that sum to one, and the exact ln L.
+    hyper_names, hypers
+        (draw, hyperparameter), in physical units.
+    best_hypers
+        The posterior's peak, as standard normal variables.
+    prior_quantiles
+        (161, hyperparameter): each prior's values at −4σ to 4σ. Release 0.1.0 kept none.
+    theta, linear
+        (draw, curve, time term, frequency), amplitude curves first; whether those are A or ln A.
+    time_basis
+        (time, time term).
+    mismatch, residual
+        (frequency, time, group), in Jy: the calibrated average less V_sim; also less the fitted
+        sky. A joined fit has neither.
+    chi2
+        (frequency, time, group), with the scatter within the group.
+    profiles
+        By antenna, baseline, channel, integration and delay: the ``places``, the ``ratio`` of χ² to
+        its prediction, and the ``count`` of complex numbers. A joined fit has only the first,
+        and release 0.1.0 kept none.
+    antenna_chi2
+        (time, frequency, antenna): χ² over its prediction on each antenna's baselines, or zero.
+        Releases 0.1.0 and 0.2.0 kept neither this nor the two below.
+    noise_jy2
+        (frequency,): the variance of one calibrated baseline's mean over the integrations.
+    missing
+        With the local covariance: the fitted sky's ``rms_jy`` against ``delays_ns`` and
+        ``length_edges_m``. At each of ``mhz``, the known sky's rms ``known_jy``, and the 2.5, 16,
+        50, 84 and 97.5% points of the missing one's, ``spectrum_jy``.
+    """
+
+    row: dict[str, Any]
+    settings: dict[str, Any]
+    warnings: list[str]
+    notes: list[str]
     hyper_names: list[str]
-    linear: bool  # the amplitude curves hold A rather than ln A
-    weights: Floats  # (draw,), summing to one
-    log_likelihood: Floats  # (draw,): the exact ln L
-    hypers: Floats  # (draw, hyperparameter)
-    best_hypers: Floats  # at the posterior's peak, as standard normal variables
-    theta: Floats  # (draw, curve, time term, frequency); amplitude curves first
-    time_basis: Floats  # (time, time term)
-    mismatch: Complexes  # (frequency, time, group): calibrated average less V_sim, in Jy
-    residual: Complexes  # the same, less the fitted sky
-    chi2: Floats  # (frequency, time, group), with the scatter within the group
-    # By antenna, baseline, channel, integration and delay: χ² over its prediction. Release 0.1.0
-    # kept none.
+    linear: bool
+    weights: Floats
+    log_likelihood: Floats
+    hypers: Floats
+    best_hypers: Floats
+    theta: Floats
+    time_basis: Floats
+    mismatch: Complexes
+    residual: Complexes
+    chi2: Floats
     profiles: dict[str, dict[str, list[float]]] = field(default_factory=dict)
-    prior_quantiles: Floats | None = None  # (PRIOR_SCORES, hyperparameter); nor these
-    missing: dict[str, Any] = field(default_factory=dict)  # a local sky's delays and spectrum
-    # (time, frequency, antenna): χ² over its prediction, on each antenna's baselines, or zero.
+    prior_quantiles: Floats | None = None
+    missing: dict[str, Any] = field(default_factory=dict)
     antenna_chi2: Floats | None = None
-    # (frequency,): the variance of one calibrated baseline's mean over the integrations, or zero.
     noise_jy2: Floats | None = None
 
     def hidden_variance(self, fit: FitRecord) -> Floats:

@@ -1,7 +1,9 @@
+import inspect
 import json
 import re
 import subprocess
 import sys
+from dataclasses import fields
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from conftest import require
 from tiny_runs import HOSTILE, copied, shared_runs
 
 from bayescal_ns import BayesCalError
+from bayescal_ns.results.records import FitRecord, ResultRecord
 
 REPOSITORY = Path(__file__).parents[2]
 
@@ -103,11 +106,14 @@ def test_every_stored_key_is_documented(runs):
     folder = runs["pair"].folder
     summary = json.loads((folder / "evidence.json").read_text(encoding="utf-8"))
     keys = {*summary, *summary["results"][0], *summary["totals"][0]}
-    for stem in ("fits/nn-w000-t000/fit", "fits/nn-w000-t000/models/sky/result"):
-        keys |= set(json.loads((folder / f"{stem}.json").read_text(encoding="utf-8"))["fields"])
-        with np.load(folder / f"{stem}.npz") as arrays:
-            keys |= set(arrays)
     assert keys <= set(re.findall(r"`(\w+)`", page))
+
+
+@pytest.mark.parametrize("record", [FitRecord, ResultRecord])
+def test_every_field_of_a_record_is_documented(record):
+    text = "\n".join(inspect.getdoc(each) for each in record.__mro__[:-1])
+    headings = re.findall(r"^(\w+(?:, \w+)*)\n    ", text, re.M)
+    assert set(", ".join(headings).split(", ")) == {field.name for field in fields(record)}
 
 
 @pytest.mark.slow

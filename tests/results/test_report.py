@@ -187,6 +187,15 @@ def test_the_layout_puts_each_antennas_number_in_its_place(runs):
     np.testing.assert_allclose(marks.get_offsets(), places, atol=1e-3)
 
 
+def test_a_corner_plot_shows_the_hyperparameters_that_are_named(reported):
+    names = list(reported.posterior(HOSTILE[0]).drop_labels().columns[:2])
+    both = plots.corner(reported, model=HOSTILE[0]).axes[0].child_axes
+    (alone,) = plots.corner(reported, model=HOSTILE[0], names=names[1]).axes[0].child_axes
+    assert alone.get_xlim() == both[2].get_xlim() != both[0].get_xlim()
+    with pytest.raises(BayesCalError, match=f"did you mean '{names[0]}'"):
+        plots.corner(reported, model=HOSTILE[0], names=[names[0] + "s"])
+
+
 def test_a_corner_plot_holds_its_whole_contours_and_the_prior(reported):
     first, joint, _ = plots.corner(reported, model=HOSTILE[0]).axes[0].child_axes
     posterior, prior = first.lines
@@ -233,6 +242,21 @@ def test_sky_mode_shows_every_antenna_and_the_flux_corrections(runs, tmp_path):
     drawn = plots.gain(run, curve="phase", antenna=3).axes[0].lines[0].get_ydata()
     stored = run.gains().get_gains(3, "Jnn")[:, 0]
     assert np.exp(1j * drawn) == pytest.approx(stored / np.abs(stored), abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_phase_gradient_in_sky_mode_is_that_of_a_plane_through_the_antennas(runs):
+    run = runs["sky_mode"]
+    gains = run.gains()
+    places = gains.telescope.get_enu_antpos()[:, :2]
+    samples = run.posterior()
+    phases = [samples[f"phi_{number}_0"].mean() for number in gains.telescope.antenna_numbers]
+    plane = np.linalg.lstsq(np.column_stack([places, np.ones(len(places))]), phases)[0]
+    for curve, slope in zip(("east", "north"), plane, strict=False):
+        drawn = plots.gain(run, curve=curve).axes[0].lines[0].get_ydata()
+        assert drawn[0] == pytest.approx(slope, abs=0.05 * np.abs(plane[:2]).max())
+    with pytest.raises(BayesCalError, match="leave antenna out"):
+        plots.gain(run, curve="east", antenna=3)
 
 
 def test_a_folder_without_a_run_is_refused(tmp_path, capsys):

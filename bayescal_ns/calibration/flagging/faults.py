@@ -290,7 +290,7 @@ def baseline_fault(observation: Observation, baseline: int, reason: str, cells: 
 
 
 def _interference(observation: Observation, cells: Bools) -> Fault:
-    reason = "their residuals are far above those of the cells beside them, as from interference"
+    reason = "their residuals are far above those of the neighbouring samples, as from interference"
     return Fault(
         None, "all baselines", reason, np.arange(len(observation.pairs)), cells, "interference"
     )
@@ -311,7 +311,7 @@ def describe(faults: list[Fault], observation: Observation) -> Iterator[str]:
         cells = np.logical_or.reduce([fault.cells for fault in own])
         mhz = observation.span.freqs_hz[cells.any(axis=0)] / 1e6
         where = (
-            f"in {cells.sum()} cells of {cells.size}, at {mhz[0]:.2f}–{mhz[-1]:.2f} MHz and in "
+            f"in {cells.sum()} of {cells.size} samples, at {mhz[0]:.2f}–{mhz[-1]:.2f} MHz and in "
             f"{cells.any(axis=1).sum()} of {len(cells)} integrations"
         )
         yield f"flagged {name} {'throughout' if cells.all() else where}: {own[0].reason}"

@@ -31,7 +31,7 @@ class _BandKernel:
 
     @property
     def modes(self) -> Modes:
-        raise BayesCalError('wide_field needs the local form; set sky.covariance = "local"')
+        raise BayesCalError('wide_field needs the local covariance; set sky.covariance = "local"')
 
 
 class WideField(SkyTerm):
