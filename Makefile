@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 LOWEST := $(VENV)/lowest
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-lowest hera mwa polychord peers lint install
+.PHONY: demo test test-slow test-lowest hera mwa polychord peers lint docs install
 
 demo: install
 	$(BIN)/bayescal-ns demo
@@ -32,6 +32,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
 install: $(VENV)/.install
 polychord: $(VENV)/.polychord
 # hera_cal, for the tests and benchmarks that compare with it. It needs a C++ compiler.
@@ -46,7 +49,7 @@ $(VENV)/.install: pyproject.toml setup.cfg | $(BIN)/python
 	@$(BIN)/python -m compileall -q bayescal_ns models
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.peers: $(VENV)/.%: pyproject.toml setup.cfg | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.peers: $(VENV)/.%: pyproject.toml setup.cfg | $(BIN)/python
 	$(PIP) --editable '.[$*]'
 	@touch $(VENV)/.install $@
 

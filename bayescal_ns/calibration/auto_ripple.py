@@ -41,6 +41,8 @@ _LEAST_IN_AUTO = 0.3
 """Of a reflection's size in the gain, of which noise may be a third."""
 _CLEAR, _CLEAR_BESIDE, _LIKE_ONE = 3.5, 2.0, 2.0
 """In errors of a share: above zero to be accepted, or beside such a band; from one to be one."""
+_TEMPLATE_ERROR = 0.01
+"""Of its own size. Noiseless autocorrelations leave about this, however well a share is known."""
 _LARGEST_SHARE = 1.2
 """Clearly more, for most of the power, shows that ripple at every delay was taken for noise."""
 _TOO_CROWDED = (
@@ -81,7 +83,8 @@ def auto_ripple(observation: Observation, gains: Complexes) -> AutoRipple:
     accepted = binary_propagation(shares > _CLEAR * errors, mask=shares > _CLEAR_BESIDE * errors)
     used = np.where(shares > 1 - _LIKE_ONE * errors, 1, shares) * accepted
     log_gains, error = none.copy(), none.copy()
-    error[:, live] = np.tensordot(_rms_errors(used, shares, errors), templates, 1).T
+    rms = np.hypot(_rms_errors(used, shares, errors), _TEMPLATE_ERROR * used)
+    error[:, live] = np.tensordot(rms, templates, 1).T
     log_gains[:, live] = np.tensordot(used, templates, 1).T
     paid = np.log(np.minimum(np.sqrt(2 * np.pi) * errors[accepted], 1)).sum()
     return AutoRipple(log_gains, error, _describe(edges_s, shares, errors, accepted), float(paid))

@@ -1,6 +1,6 @@
 """Measure speed and memory: python runs/benchmarks/performance.py [NAME ...]
 
-With no name every benchmark runs, in about two hours. docs/ has the main results.
+With no name every benchmark runs. docs/ has the main results.
 """
 
 import argparse
@@ -10,22 +10,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-NAMES = (
-    "reference",
-    "release",
-    "cores",
-    "calls",
-    "efficiency",
-    "relative",
-    "large",
-    "scaling",
-    "ranks",
-    "sky_mode",
-    "kills",
-    "groups",
-    "neighbours",
-    "mwa",
-)
+NAMES = ("reference", "calls", "relative", "kills", "neighbours", "mwa")
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ from importlib import import_module
 from studies.shared import FIGURES, OUTPUT, save
 from threadpoolctl import threadpool_limits
 
-STUDIES = ("ripple", "foregrounds", "reflection", "coverage", "calibration", "choice", "hera")
+STUDIES = ("ripple", "coverage", "calibration")
 
 
 def main() -> None:

@@ -71,6 +71,13 @@ def test_reflections_are_taken_and_a_standing_wave_is_not(conjugated):
     assert "(not used)" in found.ripple.note and found.ripple.note in found.notes
 
 
+def test_a_share_that_is_surely_one_still_leaves_the_template_an_error():
+    reflections = waves(0.01, (700, 900), 1)
+    ripple = calibration_of(configure(reflections)).ripple
+    stated = np.sum(abs(ripple.error) ** 2) / np.sum(abs(reflections) ** 2)
+    assert 0.5e-4 < stated < 1e-2
+
+
 def test_a_standing_wave_alone_changes_nothing():
     found = calibration_of(configure(0.0, standing=waves(0.01, (500, 800), 3)))
     assert not found.ripple.log_gains.any()
