@@ -7,6 +7,7 @@ import pytest
 import small
 
 import bayescal_ns
+from bayescal_ns import LogUniform
 from bayescal_ns.config.competitor import Hyperparameter
 from bayescal_ns.config.priors import Normal
 from bayescal_ns.pipeline.summarise import at_edges
@@ -41,6 +42,16 @@ def test_the_value_at_an_edge_is_the_typical_one_and_not_a_stray_heavy_draw():
     evidence = SimpleNamespace(draws=draws, weights=np.array([0.2, 0.18, 0.25, 0.1, 0.27]))
     (said,) = at_edges(SimpleNamespace(hyperparameters=[beta]), evidence)
     assert said.startswith("beta = 3.4 lies at the edge")
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_only_a_size_at_its_lower_edge_may_be_needless(sign):
+    size = Hyperparameter("size", LogUniform(1e-4, 1), "gain", "size", ())
+    evidence = SimpleNamespace(
+        draws=SimpleNamespace(h=np.array([[3.0 * sign]])), weights=np.ones(1)
+    )
+    (said,) = at_edges(SimpleNamespace(hyperparameters=[size]), evidence)
+    assert ("do not need" in said) == (sign < 0)
 
 
 @pytest.mark.slow

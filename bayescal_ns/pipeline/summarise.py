@@ -270,6 +270,7 @@ def at_edges(competitor: Competitor, evidence: Evidence) -> Iterator[str]:
         if evidence.weights @ outside > 1 / 3:
             middle = np.quantile(x, 0.5, weights=evidence.weights * outside, method="inverted_cdf")
             value = hyper.prior.from_normal(float(middle))
-            may_vanish = isinstance(hyper.prior, LogUniform) and middle < 0
-            cure = "widen that" + may_vanish * ", unless it is a size that the data do not need"
+            cure = "widen that"
+            if isinstance(hyper.prior, LogUniform) and middle < 0:
+                cure += ", unless it is a size that the data do not need"
             yield f"{hyper.name} = {value:.3g} lies at the edge of its prior; {cure}"
