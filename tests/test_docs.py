@@ -17,6 +17,7 @@ from bayescal_ns.config.options import option_types
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FETCHED = "runs/mwa/", "runs/hera/package"
 STORED_RUN = ROOT / "tests/data/format-1"
 
 
@@ -57,10 +58,12 @@ def test_commands_parse(page):
         words = shlex.split(line, comments=True)
         if words[:1] == ["make"]:
             assert all(f"\n{target}:" in (ROOT / "Makefile").read_text() for target in words[1:])
+        if words[:1] == ["python"]:
+            assert (ROOT / "runs/benchmarks" / words[1]).exists()
         for place, word in enumerate(words):
             if word.endswith("bayescal-ns"):
                 assert cli._parser().parse_args(words[place + 1 :]).action
-            if word.startswith("runs/") and not word.startswith("runs/mwa/"):  # those are fetched
+            if word.startswith("runs/") and not word.startswith(FETCHED):
                 assert (ROOT / word).exists()
 
 

@@ -181,7 +181,7 @@ def _check_across_sections(config: Config) -> None:
     if config.needs_local and config.sky.covariance == "dense":
         raise BayesCalError(
             "sky.covariance: joining, wide_field, and errors of each baseline or sample need the "
-            "local covariance; remove it"
+            "local form of it; remove this key"
         )
     averages = config.data.average_s or config.data.average_channels > 1
     if averages and not (config.calibration.join and config.calibration.mode == "sky"):
