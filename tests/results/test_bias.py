@@ -118,7 +118,11 @@ def test_hera_pspec_reads_its_file_and_agrees_on_k_and_the_units(run, tmp_path):
 
 @pytest.mark.parametrize(
     ("ratios", "said"),
-    [([0.1, 9, 9, 0.1], "from k∥ = 0.20"), ([0.1] * 4, "from k∥ = 0.00"), ([9, 0, 0, 0], "is not 5 times below")],
+    [
+        ([0.1, 9, 9, 0.1], "from k∥ = 0.20"),
+        ([0.1] * 4, "from k∥ = 0.00"),
+        ([9, 0, 0, 0], "is not 5 times below"),
+    ],
 )
 def test_from_which_k_it_is_good_enough(ratios, said):
     k = np.array([-0.2, -0.1, 0, 0.1])

@@ -172,7 +172,7 @@ def _test_pieces(model: JoinedModel, theta: Floats) -> tuple[Floats, list[str]]:
     if failed:
         worst = max(failed, key=failed.__getitem__)
         said.append(
-            f"{len(failed)} piece(s) disagree with the joined gains, with χ² up to "
+            f"{len(failed)} piece(s) favour other gains than the joined ones, with χ² up to "
             f"{failed[worst]:.3g} times the predicted at {worst}; the gains may jump or drift"
         )
     return divide(chi2, counts) * fit.counts, said
