@@ -101,7 +101,7 @@ def select_spans(
             "[data] visibilities has two channels at one frequency; "
             "select one spectral window with pyuvdata"
         )
-    channels = in_band(channels, meta, settings)
+    channels = _in_band(channels, meta, settings)
     rows = distinct(meta.time_array, SAME_TIME_DAYS)
     rows = _within(rows, meta.time_array, settings.time_jd, SAME_TIME_DAYS, "time_jd")
     intervals = split(rows, settings.interval_integrations)
@@ -151,8 +151,12 @@ def excluded_channels(freqs_hz: Floats, bands_mhz: tuple[tuple[float, float], ..
     return np.flatnonzero(inside.any(axis=1))
 
 
-def in_band(channels: Ints, meta: "UVData", settings: DataSettings) -> Ints:
-    """Return those of the channels that ``frequency_mhz`` selects."""
+def band_hz(meta: UVData, settings: DataSettings) -> Floats:
+    """Return the frequencies that ``frequency_mhz`` selects."""
+    return meta.freq_array[_in_band(np.arange(meta.Nfreqs), meta, settings)]
+
+
+def _in_band(channels: Ints, meta: UVData | HeaderAxes, settings: DataSettings) -> Ints:
     mhz = meta.freq_array / 1e6
     return _within(channels, mhz, settings.frequency_mhz, _LIMIT_SLACK_MHZ, "frequency_mhz")
 

@@ -167,9 +167,7 @@ def init(
             dataset = plan.typical if plan else inputs.dataset
             if beam:
                 _check_beam(config, dataset)
-            faults = list(
-                _faults_of_known(known, np.concatenate([e.freqs_hz for e in dataset.spans]))
-            )
+            faults = list(_faults_of_known(known, selection.band_hz(dataset.metadata, settings)))
         skipped = list(plan.skipped.values()) if plan else []
         return _summary(output, inputs, dataset, chosen.listed, skipped, faults)
 
@@ -229,18 +227,13 @@ def _choose(
         files = tuple(each.source for each in night.runs[place])
         try:
             opened = OpenData(replace(settings, visibilities=files), [])
-            is_joined = has_several_pieces(_selected_hz(opened, settings), times)
+            is_joined = has_several_pieces(selection.band_hz(opened.metadata, settings), times)
             if not is_joined and len(files) < len(settings.visibilities):
                 opened = OpenData(settings, [])
             return _choose_from(opened, settings, times if is_joined else [], diameter_m, beam_path)
         except BayesCalError as error:
             errors.append(error)
     raise errors[0]
-
-
-def _selected_hz(opened: OpenData, settings: DataSettings) -> Floats:
-    meta = opened.metadata
-    return meta.freq_array[selection.in_band(np.arange(meta.Nfreqs), meta, settings)]
 
 
 def _choose_from(
@@ -251,7 +244,7 @@ def _choose_from(
     beam_path: Any,
 ) -> _Chosen:
     """``stretches`` holds the times of each run of files, if they are to be joined."""
-    meta, freqs_hz = opened.metadata, _selected_hz(opened, settings)
+    meta, freqs_hz = opened.metadata, selection.band_hz(opened.metadata, settings)
     array = selection.select_array(meta, (), [])
     require_possible(array, diameter_m, settings.geometry, [])
     pairs = cross_pairs(row_antennas(meta, array.numbers))

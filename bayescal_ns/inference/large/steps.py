@@ -121,10 +121,8 @@ class Search:
 
         Its draws would then be as wild, and the slope of the volume that comes from them.
         """
-        if (
-            np.abs(self.problem.theta(posterior.theta) - self.problem.theta(self.u)).max()
-            < _FAR_STEP
-        ):
+        step = self.problem.theta(posterior.theta) - self.problem.theta(self.u)
+        if np.abs(step).max() < _FAR_STEP:
             return False
         try:
             reached = self.problem.expand(posterior.theta, self.h).value

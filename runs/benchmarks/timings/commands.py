@@ -19,10 +19,6 @@ from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.simulate import Scenario, Simulation, simulate
 from bayescal_ns.textfiles import read_toml
 
-FREE_BETA = {
-    "free_beta": {"spectrum": "free_beta", "noise": {"scale": {"log_uniform": [0.1, 100]}}}
-}
-
 
 @contextmanager
 def project(
