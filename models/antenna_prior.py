@@ -86,8 +86,10 @@ class Antenna(GainPrior):
     def _own(self, curves: Curves, broad: NDArray, departure: NDArray) -> NDArray:
         """To first order, a reflection 1 + ε exp(2πiτν) is a sinusoid in ln A and in the phase."""
         shared = np.hstack([broad, departure])
+        if not (delays_ns := self._delays_ns(curves)).size:
+            return shared
         offsets = curves.freqs_hz - curves.freqs_hz.mean()
-        angle = 2e-9 * np.pi * self._delays_ns(curves)[:, None, :] * offsets[:, None]
+        angle = 2e-9 * np.pi * delays_ns[:, None, :] * offsets[:, None]
         ripples = np.nan_to_num(np.concatenate([np.cos(angle), np.sin(angle)], axis=-1))
         each = np.broadcast_to(shared, (len(ripples), *shared.shape))
         return np.concatenate([each, self.reflection_size * ripples], axis=-1)

@@ -28,7 +28,7 @@ DRAWS, LARGE_DRAWS = 1000, 500
 _FEWEST_EVALUATIONS = 100
 """Fewer give neither the error of ln Z nor those of the gains."""
 _MOST_EVALUATIONS_PER_DRAW = 4
-_DENSE_FLOPS, _LARGE_FLOPS = 4e12, 1e12
+_DENSE_FLOPS, _LARGE_FLOPS = 4e12, 2e12
 """What the draws may cost, unless the user asks for a number: a few minutes. A large problem's
 count leaves out much of its time."""
 

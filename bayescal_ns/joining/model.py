@@ -6,13 +6,14 @@ Likewise each piece's own evidence, apart from its gains, counts with the weight
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
+from bayescal_ns.arrays import Floats
 from bayescal_ns.calibration.types import Reflections
 from bayescal_ns.config.competitor import Competitor, NoiseLevel
 from bayescal_ns.inference.laplace import Quadratic
@@ -21,6 +22,8 @@ from bayescal_ns.joining.measurements import overlaps
 from bayescal_ns.joining.quadratic import JoinedProblem, of_spectrum
 from bayescal_ns.joining.sharing import View, sharers
 from bayescal_ns.joining.whole import Whole
+from bayescal_ns.likelihood.local.products import mirror_lower
+from bayescal_ns.parallel.team import Team
 from bayescal_ns.plugins import Curves
 from bayescal_ns.problem.gain_prior import CurvePrior, GainFrame, from_the_middle, on_antennas
 from bayescal_ns.problem.hypers import Hypers
@@ -70,13 +73,24 @@ class JoinedModel:
         time = [np.interp(fit.times_jd, nodes, term).mean() for term in self.gains.time.T]
         return Piece(fit, record, self.whole.place(fit), np.array(time), self.sharers[key])
 
-    def problem(self) -> JoinedProblem:
+    def problem(self, team: Team) -> JoinedProblem:
+        size = self.prior.modes.size
+        keys = [key for key, sign in self.whole.signs.items() if sign > 0]
+        value, gradient, curvature = _parts(team.total(self._summed, keys), size)
+        mirror_lower(curvature)
+        of_gains = Quadratic(np.zeros(size), float(value[0]), gradient, curvature)
+        means, covariances = zip(*self._spectra, strict=True)
+        spectrum = of_spectrum(list(self.weights.values()), means, covariances)
+        return JoinedProblem(self.hypers, self.prior, of_gains, spectrum)
+
+    def _summed(self, keys: Sequence[str]) -> Floats:
+        """Return what these pieces add to ln L, as one array of `_parts`."""
         modes = self.prior.modes
         mixing, mean = modes.mixing.toarray(), modes.mean.reshape(self.gains.shape)
         shapes = modes.shapes.reshape(*self.gains.shape[1:], -1)
-        value, gradient = 0.0, np.zeros(modes.size)
-        curvature = np.zeros((modes.size, modes.size), order="F")
-        for piece in self.pieces():
+        total = np.zeros(1 + modes.size + modes.size**2)
+        value, gradient, curvature = _parts(total, modes.size)
+        for piece in map(self._piece, keys):
             below = replace(piece.fit.span, window=piece.fit.window - 1).key
             added = conditional(piece, self._piece(below) if below in self.rows else None)
             seen = np.tensordot(piece.time, shapes[:, piece.placed.channels], 1)
@@ -84,14 +98,15 @@ class JoinedModel:
             design = (piece.trust[:, None] * piece.record.whitener) @ across
             at_mean = piece.trust * piece.moved(piece.within(mean))
             rooted, rooted_mean = added.root(design), added.root(at_mean)
-            value += added.value + float(added.gradient @ at_mean - rooted_mean @ rooted_mean / 2)
+            value += added.value + added.gradient @ at_mean - rooted_mean @ rooted_mean / 2
             gradient += added.gradient @ design - rooted_mean @ rooted
-            curvature = blas.dsyrk(1.0, rooted.T, 1.0, curvature, overwrite_c=True)
-        curvature += np.triu(curvature, 1).T
-        of_gains = Quadratic(np.zeros(modes.size), value, gradient, curvature)
-        means, covariances = zip(*self._spectra, strict=True)
-        spectrum = of_spectrum(list(self.weights.values()), means, covariances)
-        return JoinedProblem(self.hypers, self.prior, of_gains, spectrum)
+            blas.dsyrk(1.0, rooted.T, 1.0, curvature, lower=True, overwrite_c=True)
+        return total
+
+
+def _parts(total: Floats, size: int) -> tuple[Floats, Floats, Floats]:
+    """Return views of the value, the gradient, and the curvature in Fortran order."""
+    return total[:1], total[1 : 1 + size], total[1 + size :].reshape(size, size).T
 
 
 def _frame(fit: FitRecord, radian: float, reflections: Reflections) -> GainFrame:

@@ -9,9 +9,10 @@ import traceback
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
+from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError, UnfittableError
 from bayescal_ns.parallel.launcher import launched
 
@@ -38,6 +39,11 @@ class Team:
         ``costs`` are their relative times, where those differ.
         """
         return [task(item, self) for item in items]
+
+    def total(self, task: Callable[[Sequence[Any]], Floats], items: Sequence[Any]) -> Floats:
+        """Deal the items out, and add up the array that the task makes of each worker's."""
+        hands = [items[first :: self.workers] for first in range(self.workers)]
+        return reduce(operator.iadd, self.spread(lambda hand, _: task(hand), hands))
 
     def limited(self, bytes_each: float) -> "Team":
         """Return the team with no more workers than memory holds."""
@@ -98,6 +104,13 @@ class MPITeam(Team):
             loads[rank] += costs[index]
         results = ChainMap(*self.map(partial(_play, task), hands))
         return [results[index] for index in range(len(items))]
+
+    def total(self, task: Callable[[Sequence[Any]], Floats], items: Sequence[Any]) -> Floats:
+        """No rank holds more than its own array."""
+        hands = [items[first :: self.size] for first in range(self.size)]
+        found = self.map(partial(_added_on_leader, task), hands)[0]
+        assert found is not None
+        return found
 
     @contextmanager
     def sharing(self, thing: Any) -> Iterator[None]:
@@ -176,6 +189,17 @@ class MPITeam(Team):
 
 def _play(task: Callable[[Any, Team], T], hand: dict[int, Any]) -> dict[int, T]:
     return {index: task(item, Team()) for index, item in hand.items()}
+
+
+def _added_on_leader(task: Callable[[Sequence[Any]], Floats], hand: Sequence[Any]) -> Floats | None:
+    from mpi4py import MPI
+
+    own, world = task(hand), MPI.COMM_WORLD
+    if world.rank:
+        world.Reduce(own, None)
+        return None
+    world.Reduce(MPI.IN_PLACE, own)
+    return own
 
 
 def mpi_version() -> str:

@@ -58,6 +58,13 @@ class FitData:
     pools: Pools | None = None  # with the local covariance
     needed: frozenset[str] | None = None  # the terms that `systematics.py` finds; None for all
 
+    def needing(self, needed: frozenset[str]) -> "FitData":
+        """Return the same for other terms. The two share their kernels, which are costly."""
+        other = replace(self, needed=needed)
+        other.kernels, other.error_field = self.kernels, self.error_field
+        other.common_modes = self.common_modes
+        return other
+
     @property
     def neighbourhood(self) -> Neighbourhood | None:
         return self.pools.neighbourhood if self.pools else None

@@ -197,6 +197,8 @@ def _sources(
     """Lay one series out over the time terms."""
 
     def over_time(basis: Floats, drifting: int | None) -> Floats:
+        if np.array_equal(time, [[1.0]]):
+            return basis
         moving, steady = np.split(basis, [basis.shape[-1] if drifting is None else drifting], -1)
         spread = time[:, None, :, None] * moving[:, None, :, None, :]
         spread = spread.reshape(len(basis), len(time) * n_freq, time.shape[1] * moving.shape[-1])

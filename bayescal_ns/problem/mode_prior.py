@@ -26,7 +26,11 @@ class _Stack:
 
     kind: int
     members: Ints
-    shapes: Floats  # (source, time term × frequency, mode), orthonormal
+    shapes: Floats  # (source or 1, time term × frequency, mode), orthonormal
+
+    def for_each(self, matrices: Floats) -> Floats:
+        """Repeat a matrix that all the sources share."""
+        return np.broadcast_to(matrices, (len(self.members), *matrices.shape[1:]))
 
 
 class ModePrior:
@@ -59,7 +63,7 @@ class ModePrior:
             mixing=csr_array(
                 np.vstack([central[s.kind].curves[s.members] for s in self._stacks]).T
             ),
-            shapes=np.hstack([shapes for each in self._stacks for shapes in each.shapes]),
+            shapes=np.hstack([shapes for s in self._stacks for shapes in s.for_each(s.shapes)]),
             source=np.repeat(np.arange(len(ranks)), ranks),
         )
 
@@ -75,8 +79,7 @@ class ModePrior:
     def covariances(self, h: Floats) -> list[Floats]:
         sources, stacks = self._sources(h), []
         for stack in self._stacks:
-            basis = sources[stack.kind].basis
-            basis = basis if len(basis) == 1 else basis[stack.members]
+            basis = _of_members(sources[stack.kind].basis, stack.members)
             within = stack.shapes.mT @ basis
             whole = np.vdot(basis, basis) * len(within) / len(basis)
             if whole - np.vdot(within, within) > _SPANNED**2 * whole:
@@ -84,7 +87,7 @@ class ModePrior:
                     raise BayesCalError(
                         "the gain prior takes a shape that is rare in its prior; widen that"
                     )
-            stacks.append(within @ within.mT)
+            stacks.append(stack.for_each(within @ within.mT))
         return stacks
 
     def nearest(self, theta: Floats) -> Floats:
@@ -109,7 +112,13 @@ def _widened(span: Floats, basis: Floats) -> Floats:
 
 def _stacks(kind: int, span: Floats, count: int) -> list[_Stack]:
     strength = np.linalg.norm(span, axis=1, keepdims=True)
-    vectors = np.broadcast_to(span / np.maximum(strength, _ROUNDING), (count, *span.shape[1:]))
+    vectors = span / np.maximum(strength, _ROUNDING)
     ranks = np.broadcast_to(np.count_nonzero(strength[:, 0] > _ROUNDING, axis=1), count)
     found = ((rank, np.flatnonzero(ranks == rank)) for rank in np.unique(ranks[ranks > 0]))
-    return [_Stack(kind, members, vectors[members, :, :rank]) for rank, members in found]
+    return [
+        _Stack(kind, members, _of_members(vectors, members)[..., :rank]) for rank, members in found
+    ]
+
+
+def _of_members(bases: Floats, members: Ints) -> Floats:
+    return bases if len(bases) in (1, len(members)) else bases[members]

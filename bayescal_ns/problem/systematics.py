@@ -74,7 +74,7 @@ def needed_terms(
 
 def _needed(data: FitData, config: Config) -> frozenset[str]:
     """The terms of a definite shape come first, since the bands of delay could imitate them."""
-    fit = _CentralFit(replace(data, needed=frozenset()), ())
+    fit = _CentralFit(data.needing(frozenset()), ())
     candidates: dict[str, PerBaseline] = {}
     found: set[str] = set()
     if coupling := _waiting(config, MutualCoupling):
@@ -103,7 +103,7 @@ class _CentralFit:
 
     def including(self, names: Sequence[str], term: Any) -> "_CentralFit":
         needed = frozenset(names).union(self.data.needed or ())
-        return _CentralFit(replace(self.data, needed=needed), (*self.terms, term))
+        return _CentralFit(self.data.needing(needed), (*self.terms, term))
 
     @cached_property
     def _peak(self) -> tuple[LocalLikelihood, Floats]:

@@ -39,7 +39,7 @@ def test_three_windows_give_the_gains_errors_and_evidence_of_one_fit(mode, tmp_p
     assert rms(np.diff(ours, 3, axis=0)) < 1.5 * rms(np.diff(theirs, 3, axis=0)) + 1e-5
     assert joined.table.log_z.iloc[0] == pytest.approx(one.table.log_z.iloc[0], abs=6)
     assert not joined.verdict.misfit
-    assert "between spectra are too small" in joined.table.notes.iloc[0]
+    assert "between spectra may be wrong by half" in joined.table.notes.iloc[0]
 
 
 @pytest.mark.slow

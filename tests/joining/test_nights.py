@@ -226,6 +226,23 @@ def test_a_join_that_memory_cannot_hold_is_refused_first():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("workers", ["ranks", "processes"])
+def test_workers_that_share_one_join_give_the_result_of_one(workers, mpirun, tmp_path):
+    files = {key: str(path) for key, path in write_files(hours(), tmp_path).items()}
+    files["visibilities"] = str(tmp_path / "obs0[035].uvh5")
+    config = configure(hours(), {"drifting": DRIFTING}, **files)
+    alone = small.run(config | {"sampler": {"processes": 1}}, tmp_path / "alone", quick=True)
+    (tmp_path / "job.toml").write_text(tomli_w.dumps(config | {"sampler": {"processes": 2}}))
+    options = "--output", tmp_path / "out", "--no-report", "--quick"
+    launcher = mpirun(2) if workers == "ranks" else []
+    job = small.call([*launcher, *small.command("run", tmp_path / "job.toml", *options)])
+    assert job.returncode == 0, job.stderr
+    shared = bayescal_ns.load(tmp_path / "out")
+    np.testing.assert_allclose(shared.table.log_z, alone.table.log_z, rtol=0, atol=0.01)
+    np.testing.assert_allclose(shared.gains().gain_array, alone.gains().gain_array, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_two_ranks_that_are_killed_while_joining_resume(mpirun, tmp_path):
     files = {key: str(path) for key, path in write_files(hours(), tmp_path).items()}
     files["visibilities"] = str(tmp_path / "obs0[03].uvh5")

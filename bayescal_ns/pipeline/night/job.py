@@ -88,18 +88,19 @@ class NightJob:
         if not wholes:
             raise BayesCalError(next(iter([*unfitted.values(), *skipped.values()])))
 
-        joiner = _Joiner(
-            config, Fitter(config.sampler, engine, store), self.stored_as, inputs.delays
-        )
+        fitter = Fitter(config.sampler, engine, store)
+        joiner = _Joiner(config, fitter, self.stored_as, inputs.delays, sharing)
         for key, whole in wholes.items():
             joiner.reconcile(key, whole, resumer)
         tasks = [(key, name, whole) for key, whole in wholes.items() for name in config.competitors]
         tasks = [task for task in tasks if not is_finished(store, *task[:2], store.load_model)]
-        if sharing == Sharing.shared:
+        joining = team.limited(memory.joining_bytes(self.size))
+        # Only the sum over the pieces is shared, so several joins are better run side by side.
+        if sharing == Sharing.shared or len(tasks) ** 2 <= joining.workers:
             for task in tasks:
-                joiner.join(task, team)
+                joiner.join(task, joining)
         else:
-            team.limited(memory.joining_bytes(self.size)).spread(joiner.join, tasks)
+            joining.spread(joiner.join, tasks)
         self._write(store, wholes, nodes, skipped)
         return team
 
@@ -193,6 +194,7 @@ class _Joiner:
     fitter: Fitter
     stored_as: dict[str, str]
     delays: dict[str, Delays]
+    sharing: Sharing
 
     def reconcile(self, key: str, whole: Whole, resumer: Resumer) -> None:
         """A join holds nothing that its pieces do not, so other pieces replace it unasked."""
@@ -220,7 +222,8 @@ class _Joiner:
         fit, competitor = store.load_fit(key), self.config.competitors[name]
         reflections = reflections_of(self.delays.get(fit.polarization), fit.antenna_numbers)
         model = JoinedModel(whole, fit, name, competitor, self.stored_as[name], reflections)
-        evidence, run = self.fitter.evidence(model.problem(), key, name, team)
+        sampling = team if self.sharing == Sharing.shared else Team()
+        evidence, run = self.fitter.evidence(model.problem(team), key, name, sampling)
         evidence = with_gains(model, evidence.with_log_prior(model.curve_prior.log_prior()))
         record = joined_record(model, evidence, competitor.as_table(), run)
         chains = chains_of(evidence, fit, record, model.hypers.table)

@@ -22,9 +22,9 @@ from bayescal_ns.results.records import FitRecord, ResultRecord
 
 _Rows = dict[str, dict[str, Any]]
 _LEAST_VARIANCE = 1e-16
-_UNDERSTATED = (
-    "a piece sees only two windows of this band, so Bayes factors between spectra are too small; "
-    "to choose a spectrum, fit one wide window"
+_ROUGH_ODDS = (
+    "a piece sees only two windows of this band, so ln B between spectra may be wrong by half; "
+    "to quote one, fit one wide window"
 )
 
 
@@ -71,7 +71,7 @@ def joined_record(
     notes += _of_jumps(fit)
     has_inner_windows = min(model.whole.signs.values()) < 0
     if has_inner_windows and model.hypers.competitor.spectrum is not None:
-        notes.append(_UNDERSTATED)
+        notes.append(_ROUGH_ODDS)
     counted = [row for key, row in rows.items() if model.weights[key] > 0]
     shares = np.array([row["n_samples"] for row in counted], float)
 
