@@ -10,6 +10,7 @@ from bayescal_ns.likelihood.gains import GainMap
 from bayescal_ns.likelihood.local.likelihood import LocalState
 from bayescal_ns.likelihood.marginal import State
 from bayescal_ns.problem.data import FitData
+from bayescal_ns.results.records import FLUX_BIAS_RMS
 
 _LARGE_SCALE, _SCALE_SIGMAS = 0.2, 4.0
 """Errors of 30% in the known sky are themselves correlated with it, but by only 0.08."""
@@ -40,9 +41,9 @@ class GainDraws:
         """Return the entries of a row.
 
         Errors of V_sim itself lower the gains, as noise in a regressor lowers a slope. The bias is
-        ``most_bias`` if they are all of the missing sky, and its share is taken as uniform.
+        ``most_bias`` if they are all of the missing sky.
         """
-        error = np.sqrt(self.flux_scale_variance() + most_bias**2 / 3)
+        error = np.sqrt(self.flux_scale_variance() + (FLUX_BIAS_RMS * most_bias) ** 2)
         return {"flux_scale_error": float(error), "flux_scale_bias": most_bias}
 
     def scatter(self) -> Floats:

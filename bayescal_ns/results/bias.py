@@ -24,7 +24,7 @@ from bayescal_ns.results import cosmology, gains
 from bayescal_ns.results.cross_hands import record_for
 from bayescal_ns.results.finished import Finished
 from bayescal_ns.results.foregrounds import Foregrounds
-from bayescal_ns.results.records import FitRecord, ResultRecord
+from bayescal_ns.results.records import FLUX_BIAS_RMS, FitRecord, ResultRecord
 from bayescal_ns.results.text import printable
 
 if TYPE_CHECKING:
@@ -157,7 +157,7 @@ def _errors(fit: FitRecord, record: ResultRecord, channels: Ints, time: int) -> 
     if fit.ripple_error is not None:
         logs += rng.normal(size=(count, 1, 1)) * fit.ripple_error[channels]
     # The flux scale's bias, which no draw holds, is shared between the two antennas.
-    of_scale = record.row.get("flux_scale_bias", 0.0) / np.sqrt(3) / 2
+    of_scale = FLUX_BIAS_RMS * record.row.get("flux_scale_bias", 0.0) / 2
     logs += np.resize([of_scale, -of_scale], (count, 1, 1))
     return logs + amplitude + 1j * phase + hidden * np.sqrt(record.hidden_variance(fit))
 

@@ -15,6 +15,8 @@ NEGLIGIBLE = 1e-9
 """A draw or a model with less probability is not worth the work of adding it to an average."""
 PRIOR_SCORES = np.linspace(-4, 4, 161)
 """Where a prior's quantiles are stored, as standard normal variables."""
+FLUX_BIAS_RMS = 3**-0.5
+"""Of a row's flux_scale_bias, which is an upper limit: the true bias is uniform up to that."""
 
 
 def window_of(key: str) -> str:

@@ -81,13 +81,19 @@ def write_files(contest: Contest, seed: int, folder: Path) -> None:
         observation.write_uvh5(folder / name, clobber=True)
 
 
-def evidences(name: str, seed: int) -> dict[str, float]:
-    contest, folder = CONTESTS[name], OUTPUT.parent / "contests" / f"{name}{seed}"
-    config, output = folder / "run.toml", folder / "results"
+def observed(name: str, seed: int) -> Path:
+    """Return the folder that holds one sky's files."""
+    folder = OUTPUT.parent / "contests" / f"{name}{seed}"
     if not (folder / MODEL).exists():
         folder.mkdir(parents=True, exist_ok=True)
         with threadpool_limits(1):
-            write_files(contest, seed, folder)
+            write_files(CONTESTS[name], seed, folder)
+    return folder
+
+
+def evidences(name: str, seed: int) -> dict[str, float]:
+    contest, folder = CONTESTS[name], observed(name, seed)
+    config, output = folder / "run.toml", folder / "results"
     if not (output / "evidence.json").exists():
         files = [str(folder / DATA), "--model", str(folder / MODEL), "--output", str(config)]
         timed([sys.executable, "-m", "bayescal_ns", "init", *files, "--overwrite"])

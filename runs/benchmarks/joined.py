@@ -6,11 +6,12 @@ measure afresh.
 
 import argparse
 
-from nights import cadence, hours, sizes, windows
+from nights import cadence, hours, sizes, spectra, windows
 from threadpoolctl import threadpool_limits
 
 CASES = {
     "windows": windows.main,
+    "spectra": spectra.main,
     "hours": hours.main,
     "depth": hours.depth,
     "band": cadence.band,

@@ -18,7 +18,7 @@ from bayescal_ns.pipeline.gain_effects import GainDraws
 from bayescal_ns.pipeline.goodness import CHANCE, EXCESS, Profile
 from bayescal_ns.pipeline.summarise import at_edges, evidence_columns, prior_quantiles, weighty
 from bayescal_ns.results.questions import Design
-from bayescal_ns.results.records import FitRecord, ResultRecord
+from bayescal_ns.results.records import FLUX_BIAS_RMS, FitRecord, ResultRecord
 
 _Rows = dict[str, dict[str, Any]]
 _LEAST_VARIANCE = 1e-16
@@ -56,7 +56,7 @@ def _flux_scale_bias(rows: list[dict[str, Any]]) -> float:
     """All pieces have one sky model, so it does not average down. Each counts by its precision."""
     biases = np.array([row.get("flux_scale_bias", 0.0) for row in rows])
     errors = np.array([row.get("flux_scale_error", 0.0) for row in rows])
-    variances = np.maximum(errors**2 - biases**2 / 3, _LEAST_VARIANCE)
+    variances = np.maximum(errors**2 - (FLUX_BIAS_RMS * biases) ** 2, _LEAST_VARIANCE)
     return float(np.average(biases, weights=1 / variances))
 
 
@@ -182,7 +182,8 @@ def _test_pieces(model: JoinedModel, theta: Floats) -> tuple[Floats, list[str]]:
         worst = max(failed, key=failed.__getitem__)
         said.append(
             f"{len(failed)} piece(s) favour other gains than the joined ones, with χ² up to "
-            f"{failed[worst]:.3g} times the predicted at {worst}; the gains may jump or drift"
+            f"{failed[worst]:.3g} times the predicted at {worst}; the gains may jump or drift, or "
+            "be rougher than their prior allows"
         )
     return divide(chi2, counts) * fit.counts, said
 

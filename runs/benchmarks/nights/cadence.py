@@ -1,5 +1,6 @@
 """Files at HERA's cadence, from `init` and `run --quick`, beside hera_cal on every file."""
 
+import json
 import sys
 import tempfile
 import time
@@ -16,6 +17,7 @@ from arrays.instrument import FREQS_HZ, INTEGRATION_S, TIMES_JD, Sampled
 from arrays.scores import coverage, log_errors, product_errors, rms
 from timings.commands import timed
 
+from bayescal_ns.arrays import Floats
 from bayescal_ns.observation.fringe import SIDEREAL_RAD_PER_S
 from bayescal_ns.textfiles import read_toml
 from nights.files import Night, night, of_skycal
@@ -25,12 +27,16 @@ MODEL, N_FILES, PER_FILE = "free_beta", 200, 2
 BAND = Sampled(100e6 + 100e6 / 1024 * (np.arange(1024) + 0.5), TIMES_JD[:1])
 EDGES_MHZ = [[100.0, 104.0], [195.0, 200.0]]
 """hera_sim's bandpass passes through zero here, which no smooth ln g follows."""
-WIDE = Sampled(106e6 + 84e6 / 1536 * (np.arange(1536) + 0.5), TIMES_JD)
+WIDE_HZ, WIDE_FILES = 106e6 + 84e6 / 1536 * (np.arange(1536) + 0.5), 6
+
+
+def _times_jd(n_files: int) -> Floats:
+    return TIMES_JD[0] + np.arange(PER_FILE * n_files) * INTEGRATION_S / 86400
 
 
 def observe() -> Night:
-    times = TIMES_JD[0] + np.arange(PER_FILE * N_FILES) * INTEGRATION_S / 86400
-    return night(Setup(f"cadence{N_FILES}", seed=23), Sampled(FREQS_HZ, times), per_file=PER_FILE)
+    at = Sampled(FREQS_HZ, _times_jd(N_FILES))
+    return night(Setup(f"cadence{N_FILES}", seed=23), at, per_file=PER_FILE)
 
 
 def main() -> None:
@@ -44,8 +50,9 @@ def band() -> None:
 
 
 def wide() -> None:
-    observed = night(Setup("wide", seed=24, n_antennas=160), WIDE, per_file=PER_FILE)
-    beside_hera_cal(observed)
+    """fftvis makes only the first file's sky, since that takes eight minutes."""
+    setup, at = Setup("wide", seed=24, n_antennas=160), Sampled(WIDE_HZ, _times_jd(WIDE_FILES))
+    beside_hera_cal(night(setup, at, per_file=PER_FILE, n_skies=PER_FILE))
 
 
 def beside_hera_cal(observed: Night, launcher: Sequence[str] = (), **data: Any) -> None:
@@ -64,10 +71,12 @@ def beside_hera_cal(observed: Night, launcher: Sequence[str] = (), **data: Any) 
     print(coverage(log_errors(ratio), stated), flush=True)
     if launcher:
         return
-    start, fitted = time.process_time(), np.isfinite(gains).any(axis=(0, 2))
-    theirs = peers.smoothed(of_skycal(observed)[:, fitted], observed.at.freqs_hz[fitted])
+    solved, fitted = of_skycal(observed), np.isfinite(gains).any(axis=(0, 2))
+    start = time.process_time()
+    theirs = peers.smoothed(solved[:, fitted], observed.at.freqs_hz[fitted])
+    cpu_s = time.process_time() - start + json.loads((observed.folder / "skycal.json").read_text())
     error = rms(product_errors(theirs / observed.gains[:, fitted]))
-    print(f"skycal, smoothed: error {error:.4f}, {time.process_time() - start:.0f} CPU s")
+    print(f"skycal, smoothed: error {error:.4f}, {cpu_s:.0f} CPU s")
 
 
 def headers() -> None:

@@ -1,5 +1,7 @@
 """A night of short files, with its truth."""
 
+import json
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +11,7 @@ from arrays.cases import Setup
 from arrays.instrument import (
     DIAMETER_M,
     INTEGRATION_S,
+    SITE,
     Sampled,
     central_antennas,
     empty_observation,
@@ -17,6 +20,7 @@ from arrays.observation import fill
 from arrays.visibilities import observe
 
 from bayescal_ns.arrays import Complexes, Floats
+from bayescal_ns.observation.fringe import fringe_step
 
 OUTPUT = Path(__file__).resolve().parents[1] / "output" / "nights"
 
@@ -35,23 +39,40 @@ class Night:
 
 
 def night(
-    setup: Setup, at: Sampled, drift_per_hour: float = 0.0, repeats: int = 1, per_file: int = 1
+    setup: Setup,
+    at: Sampled,
+    drift_per_hour: float = 0.0,
+    repeats: int = 1,
+    per_file: int = 1,
+    n_skies: int | None = None,
 ) -> Night:
     """Each antenna's ln |g| drifts at its own rate, of that rms. The skies are kept for reuse.
 
-    Each integration has the noise of the mean of ``repeats``.
+    Each integration has the noise of the mean of ``repeats``. With ``n_skies`` only the first so
+    many are simulated, and the later ones repeat them, with the fringe of a source at the zenith.
     """
     sky_rng, gain_rng, noise_rng, drift_rng = np.random.default_rng(setup.seed).spawn(4)
     antennas, kept = central_antennas(setup.n_antennas), OUTPUT / f"{setup.name}.npy"
     if not kept.exists():
         dishes = antennas, np.full(len(antennas), DIAMETER_M)
+        few, reach_m = Sampled(at.freqs_hz, at.times_jd[:n_skies]), sky.DIFFUSE_REACH_M
         both = [
-            observe(sources, *dishes, at=at) + observe(diffuse, *dishes, sky.DIFFUSE_REACH_M, at)
+            observe(sources, *dishes, at=few) + observe(diffuse, *dishes, reach_m, few)
             for sources, diffuse in zip(sky.sources(sky_rng), sky.diffuse(sky_rng), strict=True)
         ]
         OUTPUT.mkdir(parents=True, exist_ok=True)
         np.save(kept, np.array(both, np.complex64))
     true_jy, model_jy = np.load(kept)
+    positions = np.array(list(antennas.values()))
+
+    def at_time(skies: Complexes, index: int) -> Complexes:
+        if index < len(skies):
+            return skies[[index]]
+        (p, q), first = np.triu_indices(len(positions)), index % len(skies)
+        seconds = 86400 * (at.times_jd[index] - at.times_jd[first])
+        place = SITE.lat.rad, np.array([0.0, 0.0, 1.0]), seconds
+        return skies[[first]] * fringe_step(positions[q] - positions[p], at.freqs_hz, *place).T
+
     steady = signal_chain.reflections(setup, gain_rng, at)
     steady *= signal_chain.bandpasses(setup, gain_rng, at)
     rates = drift_rng.normal(0, drift_per_hour, (len(antennas), 1, 1))
@@ -65,24 +86,29 @@ def night(
         width_hz = repeats * at.channel_hz
         raw = np.concatenate(
             [
-                signal_chain.correlate(true_jy[[t]], gains[..., t], noise_rng, width_hz)
+                signal_chain.correlate(at_time(true_jy, t), gains[..., t], noise_rng, width_hz)
                 for t in times
             ]
         )
-        for kind, values, units in ("obs", raw, "uncalib"), ("model", model_jy[times], "Jy"):
+        model = np.concatenate([at_time(model_jy, t) for t in times])
+        for kind, values, units in ("obs", raw, "uncalib"), ("model", model, "Jy"):
             if not (path := folder / f"{kind}{number:03d}.uvh5").exists():
                 fill(observation, values, units)
                 observation.write_uvh5(path)
-    return Night(folder, at, np.array(list(antennas.values())), gains, true_jy)
+    return Night(folder, at, positions, gains, true_jy)
 
 
 def of_skycal(observed: Night) -> Complexes:
-    """Return hera_cal's gains of each file, by (antenna, channel, time). They are kept."""
+    """Return hera_cal's gains of each file, by (antenna, channel, time).
+
+    They are kept, and so are their CPU seconds, in skycal.json.
+    """
     if not (kept := observed.folder / "skycal.npy").exists():
-        solved = []
+        solved, start = [], time.process_time()
         for path in sorted(observed.folder.glob("obs*.uvh5")):
             model = path.with_name(path.name.replace("obs", "model"))
             gains = peers.sky_calibration(peers.read(path), peers.read(model), dt=INTEGRATION_S)
             solved.append([gains[key].T for key in sorted(gains)])
+        kept.with_suffix(".json").write_text(json.dumps(time.process_time() - start))
         np.save(kept, np.concatenate(solved, axis=-1))
     return np.load(kept)
