@@ -88,7 +88,7 @@ def joining_bytes(size: FitSize) -> float:
     models = [ModelSize.of(size, name) for name in size.config.competitors]
     # The curvatures; the modes, with their copies; and the draws, in single precision.
     numbers = max(
-        6 * each.n_modes**2 + (3 * each.n_modes / each.n_curves + 200) * each.n_theta
+        4 * each.n_modes**2 + (3 * each.n_modes / each.n_curves + 200) * each.n_theta
         for each in models
     )
     gains = _BYTES_PER_JOINED_GAIN * size.n_cells * len(size.array.numbers)

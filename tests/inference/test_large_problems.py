@@ -196,6 +196,21 @@ def test_blocks_and_cavities_against_the_dense_gaussian(seed):
     )
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_matrix_of_several_strips_gives_the_dense_posterior(order):
+    rng = np.random.default_rng(0)
+    roots = [rng.normal(size=shape) for shape in [(50, 9, 9), (1, 400, 400), (30, 5, 5)]]
+    prior, design = BlockPrior.of([each @ each.mT for each in roots]), rng.normal(size=(60, 1000))
+    curvature = np.array(design.T @ design, order=order)
+    posterior = prior.condition(Quadratic(np.zeros(1000), 0.0, rng.normal(size=1000), curvature))
+    root = block_diag(*(each for stack in prior.roots for each in stack))
+    precision = np.eye(1000) + root.T @ curvature @ root
+    np.testing.assert_allclose(posterior.lower, np.linalg.cholesky(precision), atol=1e-7)
+    blocks = [each for stack in Cavities.of(prior, posterior).covariances for each in stack]
+    is_block = block_diag(*map(np.ones_like, blocks))
+    np.testing.assert_allclose(block_diag(*blocks), is_block * np.linalg.inv(precision), atol=1e-8)
+
+
 @given(seed=st.integers(0, 2**32))
 def test_a_prior_splits_into_the_modes_that_are_measured_and_the_rest(seed):
     rng = np.random.default_rng(seed)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,6 +20,8 @@ HOPELESS_NATS = 1e4
 """Stands for the loss under a prior so wide, or a term so loud, that rounding spoils ln Z."""
 _LARGEST_CONDITIONED = 400
 """Parameters. So few are cheap to condition on each prior, and too coupled for their cavities."""
+_STRIP = 384
+"""The columns of a large matrix that are worked on at once, so that no copy of it is needed."""
 
 
 class BlockPrior:
@@ -44,6 +47,12 @@ class BlockPrior:
             end = start + roots.shape[0] * roots.shape[1]
             yield slice(start, end), roots
             start = end
+
+    def in_strips(self) -> "BlockPrior":
+        """Return the same prior, with its stacks cut to at most `_STRIP` entries, or one block."""
+        counts = [max(_STRIP // roots.shape[1], 1) for roots in self.roots]
+        pairs = zip(self.roots, counts, strict=True)
+        return BlockPrior([e[i : i + n] for e, n in pairs for i in range(0, len(e), n)])
 
     def split(self, curvature: Floats) -> tuple["BlockPrior", "BlockPrior"]:
         """Return two priors whose sum is this: one of the modes that data measure, and the rest."""
@@ -79,12 +88,24 @@ class BlockPrior:
 
     def condition(self, quadratic: Quadratic) -> Gaussian:
         """Return the posterior of x, whose precision is I + Rᵀ C R, with u as its ``theta``."""
-        precision = self.transposed(self.transposed(quadratic.curvature.T).T).T
+        precision = self._lower_product(quadratic.curvature)
         precision[np.diag_indices_from(precision)] += 1
         lower, failed = lapack.dpotrf(precision, lower=True, overwrite_a=True)
         if failed:
             raise np.linalg.LinAlgError("the posterior has no maximum here")
         return self.posterior(quadratic, lower)
+
+    def _lower_product(self, curvature: Floats) -> Floats:
+        """Return the lower triangle of Rᵀ C R, in Fortran order."""
+        strips, start = self.in_strips(), 0
+        by_row = curvature.T if curvature.flags.f_contiguous else curvature
+        product = np.zeros((self.size, self.size), order="F")
+        for index, (at, roots) in enumerate(strips.stacks()):
+            rows = BlockPrior([roots]).transposed(by_row[at, at.start :])
+            later = BlockPrior(strips.roots[index:]).transposed(np.ascontiguousarray(rows.T))
+            product[start:, start : start + len(rows)] = later
+            start += len(rows)
+        return product
 
     def posterior(self, quadratic: Quadratic, lower: Floats) -> Gaussian:
         """The same, given the Cholesky factor of that precision."""
@@ -106,6 +127,22 @@ def _block_product(stacks: list[Floats], columns: Floats) -> Floats:
             blocks, taken.reshape(n_blocks, width, count), out=made.reshape(n_blocks, height, count)
         )
     return found
+
+
+def _inverse_blocks(prior: BlockPrior, lower: Floats) -> list[Floats]:
+    """Return the diagonal blocks of (L Lᵀ)⁻¹, finding L⁻¹ by forward substitution in strips."""
+    strips, found = list(prior.in_strips().stacks()), []
+    inverses = [np.tril(lapack.dtrtri(lower[at, at], lower=True)[0]) for at, _ in strips]
+    for index, (own, roots) in enumerate(strips):
+        columns = np.empty((len(lower), own.stop - own.start))
+        columns[own] = inverses[index]
+        for (at, _), inverse in zip(strips[index + 1 :], inverses[index + 1 :], strict=True):
+            above = slice(own.start, at.start)
+            columns[at] = -inverse @ (lower[at, above] @ columns[above])
+        rows = columns[own.start :].T.reshape(*roots.shape[:2], -1)
+        found += list(rows @ rows.mT)
+    ends = np.cumsum([len(roots) for roots in prior.roots])
+    return [np.array(found[start:end]) for start, end in pairwise([0, *ends])]
 
 
 def _root_of(covariances: Floats) -> Floats:
@@ -136,12 +173,11 @@ class Cavities:
     @classmethod
     def of(cls, prior: BlockPrior, posterior: Gaussian) -> "Cavities":
         """Take each block's m and S from the posterior, with S = its block of H⁻¹."""
-        inverse = lapack.dtrtri(posterior.lower, lower=True)[0].T
+        stacks = zip(prior.stacks(), _inverse_blocks(prior, posterior.lower), strict=True)
         whiteners, means, covariances = [], [], []
-        for at, roots in prior.stacks():
-            rows = inverse[at].reshape(*roots.shape[:2], -1)
+        for (at, roots), blocks in stacks:
             whiteners.append((roots / (roots**2).sum(axis=1, keepdims=True)).mT)
-            variance, axes = np.linalg.eigh(rows @ rows.mT)
+            variance, axes = np.linalg.eigh(blocks)
             # A negative curvature would make a wider prior seem to gain without limit.
             reflected = 1 / (1 + np.abs(1 / variance.clip(_ROUNDING) - 1))
             mean = axes.mT @ posterior.mode[at].reshape(len(roots), -1, 1)

@@ -165,6 +165,7 @@ class Search:
                 if posterior.log_evidence - 0.5 * trial @ trial > before - tuning.RESTING_NATS:
                     self.h, self.prior = trial, prior
                     return posterior
+                del posterior  # its factor is of the largest size
         return self.prior.condition(quadratic)
 
     def tune_likelihood(self, tolerance: float, precision: Floats | None = None) -> Floats:
