@@ -1,4 +1,4 @@
-"""First-order mutual coupling (Josaitis et al. 2022, MNRAS 514, 1804).
+"""First-order mutual coupling (Josaitis et al. 2022, arXiv:2110.10879).
 
     V = V⁰ + X V⁰ + V⁰ X†,    X_jk = (Γ₀(ν) + Γ₂(ν) cos 2φ) exp(2πiνb/c) / b
 
