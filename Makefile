@@ -40,9 +40,12 @@ polychord: $(VENV)/.polychord
 # hera_cal, for the tests and benchmarks that compare with it. It needs a C++ compiler.
 peers: $(VENV)/.peers
 
+# An older pip, such as Debian 12's, searches for compatible versions without end.
+NEWER_PIP := -m pip install --quiet --disable-pip-version-check 'pip>=23.1'
+
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; try: make PYTHON=python3.11")'
-	$(PYTHON) -m venv $(VENV) || { rm -rf $(BIN); exit 1; }
+	$(PYTHON) -m venv $(VENV) && $@ $(NEWER_PIP) || { rm -rf $(BIN); exit 1; }
 
 $(VENV)/.install: pyproject.toml setup.cfg | $(BIN)/python
 	$(PIP) --editable .
@@ -55,6 +58,7 @@ $(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.peers: $(VENV)/.%: pyproject.
 
 $(LOWEST)/.install: pyproject.toml setup.cfg | $(BIN)/python
 	$(BIN)/python -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python $(NEWER_PIP)
 	$(BIN)/python -c 'import sys, tomllib; \
 	  bounds = tomllib.load(sys.stdin.buffer)["project"]["dependencies"]; \
 	  print("\n".join(bounds).replace(">=", "=="))' < pyproject.toml > $(LOWEST)/pins.txt
