@@ -1,5 +1,7 @@
 """All use of MPI. Rank 0 leads; the other ranks wait for functions to run."""
 
+from __future__ import annotations
+
 import io
 import operator
 import os
@@ -10,11 +12,13 @@ from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError, UnfittableError
 from bayescal_ns.parallel.launcher import launched
+
+if TYPE_CHECKING:
+    from bayescal_ns.arrays import Floats
 
 T = TypeVar("T")
 
@@ -32,7 +36,7 @@ class Team:
     """The tasks that ``spread`` runs at once."""
 
     def spread(
-        self, task: Callable[[Any, "Team"], T], items: Sequence[Any], costs: Sequence[float] = ()
+        self, task: Callable[[Any, Team], T], items: Sequence[Any], costs: Sequence[float] = ()
     ) -> list[T]:
         """Run long tasks side by side, each with a team of its own; return results in order.
 
@@ -45,12 +49,12 @@ class Team:
         hands = [items[first :: self.workers] for first in range(self.workers)]
         return reduce(operator.iadd, self.spread(lambda hand, _: task(hand), hands))
 
-    def limited(self, bytes_each: float) -> "Team":
+    def limited(self, bytes_each: float) -> Team:
         """Return the team with no more workers than memory holds."""
         return self
 
     @contextmanager
-    def reserving(self, bytes_each: float) -> Iterator["Team"]:
+    def reserving(self, bytes_each: float) -> Iterator[Team]:
         """The same, counting what other tasks hold, and waiting until there is room for one."""
         yield self
 
