@@ -76,6 +76,7 @@ def assert_same_gains(run, other):
     assert run.table.n_samples[0] == other.table.n_samples[0]
 
 
+@pytest.mark.slow
 def test_antennas_are_known_by_name_or_place_whatever_their_numbers(clean, job, tmp_path):
     def renumber(data):
         data.telescope.antenna_numbers = 6 - np.asarray(data.telescope.antenna_numbers)
@@ -222,6 +223,7 @@ def test_the_jumps_that_are_found_undo_those_that_were_made(seed, count):
     assert np.abs(left / left[:, -1:] - 1).max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_calibrated_file_in_the_place_of_the_raw_one_is_refused(job, tmp_path, capsys):
     run = job()
     calibrated(run, tmp_path, tmp_path / "obs01.uvh5").write_uvh5(

@@ -112,6 +112,7 @@ def test_draw_files_are_seeded_and_warnings_are_said(runs, tmp_path, caplog):
     assert not np.array_equal(written[0], next(run.gain_draws(1, seed=6)).gain_array)
 
 
+@pytest.mark.slow
 def test_apply_refuses_in_one_line_and_writes_nothing(runs, tmp_path, capsys):
     done, new = tmp_path / "done.uvh5", tmp_path / "new.uvh5"
     apply(runs["pair"], done, "--draws", 2)

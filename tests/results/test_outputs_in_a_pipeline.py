@@ -103,6 +103,7 @@ def test_a_casa_table_follows_the_baselines_of_its_set(runs, tmp_path, table, ho
         assert np.linalg.norm(corrected - expected) < 0.2 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_data_are_calibrated_as_often_as_those_that_were_fitted(runs, tmp_path, capsys, caplog):
     once, new = succeeds("apply", runs["rival"], tmp_path / "once.uvh5"), tmp_path / "new.uvh5"
     theirs = uvcalibrate(runs.simulation.data, runs["pair"].gains(), inplace=False)

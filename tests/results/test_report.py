@@ -149,6 +149,7 @@ def test_plots_show_the_numbers_of_the_run(runs):
         plots.gain(run, curve="eats")
 
 
+@pytest.mark.slow
 def test_an_overlay_shows_only_what_a_visibility_sees_of_another_file(runs, tmp_path):
     run = runs["pair"]
     other = run.gains()
