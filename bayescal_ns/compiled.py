@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
+from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,3 +24,8 @@ def compiled(function: F) -> F:
     except RuntimeError:
         # No folder can be written to. Each process then takes some seconds more.
         return numba.njit(**_OPTIONS)(function)
+
+
+def plain(array: NDArray[Any], kind: type) -> NDArray[Any]:
+    """Return it in C order and writeable, since any other layout would be compiled afresh."""
+    return np.require(array, kind, ("C", "W"))

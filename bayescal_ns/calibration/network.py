@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
+from bayescal_ns.compiled import compiled, plain
 from bayescal_ns.observation.types import Observation
 
 AMPLITUDE, PHASE = 1, -1
@@ -126,16 +127,31 @@ def group_averages(observation: Observation, gains: Complexes) -> tuple[Complexe
 
     With G = g_p conj(g_q), they are Σ conj(G) V / σ² over W, and W = Σ |G|² / σ².
     """
-    network = Network.of(observation)
     mean = np.zeros(observation.model.shape, complex)
     weight = np.zeros(observation.model.shape)
-    n_times, n_channels, n_baselines = observation.good.shape
-    for time in range(n_times):
-        for channels in chunks(n_channels, n_baselines):
-            at = time, channels
-            products = network.products(gains[at])
-            weights = observation.good[at] / observation.variance[at]
-            weight[at] = network.by_group(weights * np.abs(products) ** 2)
-            total = network.by_group(weights * products.conj() * observation.visibilities[at])
-            mean[at] = divide(total, weight[at])
+    links = plain(observation.pairs, int), plain(observation.group, int)
+    for time, data in enumerate(observation.visibilities):
+        weights = plain(observation.good[time] / observation.variance[time], float)
+        values = plain(gains[time], complex), plain(data, complex)
+        _average(*links, *values, weights, mean[time], weight[time])
     return mean, weight
+
+
+@compiled
+def _average(
+    pairs: Ints,
+    group: Ints,
+    gains: Complexes,
+    data: Complexes,
+    weights: Floats,
+    mean: Complexes,
+    total: Floats,
+) -> None:
+    """Fill the last two, which start as zeros. All are of one integration."""
+    for f in range(len(data)):
+        for b in range(len(pairs)):
+            product = gains[f, pairs[b, 0]] * np.conj(gains[f, pairs[b, 1]])
+            mean[f, group[b]] += weights[f, b] * np.conj(product) * data[f, b]
+            total[f, group[b]] += weights[f, b] * (product.real**2 + product.imag**2)
+        for each in range(mean.shape[1]):
+            mean[f, each] *= 1 / total[f, each] if total[f, each] != 0 else 0.0

@@ -10,6 +10,7 @@ from bayescal_ns.calibration.flagging import spikes
 from bayescal_ns.calibration.flagging.spikes import FREQUENCY, TIME
 from bayescal_ns.calibration.network import Network, chunks, divide, ever, group_averages
 from bayescal_ns.calibration.relative.least_squares import power, predict
+from bayescal_ns.compiled import compiled, plain
 from bayescal_ns.observation.types import Observation
 
 _AUTO_FLOORS = {TIME: 0.05, FREQUENCY: 0.15}
@@ -35,15 +36,18 @@ _OUTBURST, _OUTBURST_CHANCE, _FEWEST_KINDS = 2.5, 60.0, 12
 the number of distinct baselines. With fewer than the third, the sky's own scatter is too large."""
 _TRUSTED = 6.0
 """Times a cell's median χ², which one sample of noise in 64 exceeds."""
+_LARGEST_CHI2 = 1e36
+"""Single precision holds little more."""
 
 
 def auto_spikes(autos: Floats) -> Bools:
     """Return where an antenna's autocorrelation jumps above its neighbours."""
-    values = autos / spikes.series_median(autos)
-    found = np.zeros(autos.shape, bool)
+    values = spikes.in_single_precision(autos / spikes.series_median(autos))
+    found, brightness = np.zeros(autos.shape, bool), spikes.Brightness.of(values)
     alike = np.zeros(autos.shape[2], int)
     for axis, floor in _AUTO_FLOORS.items():
-        found |= spikes.excess(values, axis) > spikes.threshold(values, values, alike, axis, floor)
+        some, height = spikes.threshold(values, brightness, alike, axis, floor)
+        found[..., some] |= spikes.excess(values[..., some], axis) > height
     return spikes.spread_to_cells(found, np.isfinite(autos))
 
 
@@ -62,31 +66,44 @@ def visibility_spikes(observation: Observation, gains: Complexes, sky: bool) -> 
     A spike in their difference belongs to the side whose own rise makes up over half of it.
     """
     mean, weight = group_averages(observation, gains)
-    data = np.where(weight > 0, np.abs(mean), np.nan)
-    model = np.where(observation.model_good, np.abs(observation.model), np.nan)
+    data, model = (
+        spikes.Brightness.of(spikes.in_single_precision(np.where(good, np.abs(values), np.nan)))
+        for values, good in ((mean, weight > 0), (observation.model, observation.model_good))
+    )
+    del mean
     with np.errstate(invalid="ignore", divide="ignore"):
-        # Where a cell is noisier than is usual for its group, so is its natural roughness.
-        noise = np.where(weight > 0, 1 / np.sqrt(weight), np.nan)
-        noise = np.fmax(noise / spikes.series_median(noise), 1)
-        scale = spikes.series_median(data) / spikes.series_median(model)
+        scale = data.usual / model.usual
     scale[~np.isfinite(scale)] = np.nan
     overall = np.nan_to_num(spikes.median(scale, 0), nan=1.0)
-    data /= np.where(np.isnan(scale), overall, scale) if sky else overall
+    scale = np.where(np.isnan(scale), overall, scale) if sky else overall
+    data = spikes.Brightness(data.amplitudes / scale, data.usual / scale)
+    louder = spikes.Brightness.of(np.fmax(data.amplitudes, model.amplitudes))
+    # The model takes out the roughness of the sky.
+    difference = data.amplitudes - model.amplitudes
+
+    def noise(groups: Ints) -> Floats:
+        """Where a cell is noisier than is usual for its group, so is its natural roughness."""
+        own = weight[..., groups]
+        rms = np.where(own > 0, own, np.nan) ** -0.5
+        return np.fmax(rms / spikes.series_median(rms), 1)
 
     kinds = _kinds(observation.vectors)
-    in_data, in_model = np.zeros((2, *data.shape), bool)
+    in_data, in_model = np.zeros((2, *weight.shape), bool)
     for axis, floor in _CROSS_FLOORS.items():
-        if data.shape[axis] < spikes.FEWEST_TO_VOTE:
+        if weight.shape[axis] < spikes.FEWEST_TO_VOTE:
             continue
-        data_excess, model_excess = spikes.excess(data, axis), spikes.excess(model, axis)
-        in_data |= data_excess > noise * spikes.threshold(data, data, kinds, axis, floor)
-        in_model |= model_excess > spikes.threshold(model, model, kinds, axis, floor)
-        # The model takes out the roughness of the sky.
-        difference = spikes.excess(data - model, axis)
-        height = noise * spikes.threshold(data - model, np.fmax(data, model), kinds, axis, floor)
-        height *= _CUSP_MARGIN
-        in_data |= (difference > height) & (data_excess > 0.5 * difference)
-        in_model |= (-difference > height) & (model_excess > -0.5 * difference)
+        some, height = spikes.threshold(data.amplitudes, data, kinds, axis, floor)
+        in_data[..., some] |= spikes.excess(data.amplitudes[..., some], axis) > noise(some) * height
+        some, height = spikes.threshold(model.amplitudes, model, kinds, axis, floor)
+        in_model[..., some] |= spikes.excess(model.amplitudes[..., some], axis) > height
+        some, height = spikes.threshold(difference, louder, kinds, axis, floor)
+        height = _CUSP_MARGIN * noise(some) * height
+        of_both, of_data, of_model = (
+            spikes.excess(each[..., some], axis)
+            for each in (difference, data.amplitudes, model.amplitudes)
+        )
+        in_data[..., some] |= (of_both > height) & (of_data > 0.5 * of_both)
+        in_model[..., some] |= (-of_both > height) & (of_model > -0.5 * of_both)
     data_cells = spikes.spread_to_cells(in_data, weight > 0)
     return data_cells, spikes.spread_to_cells(in_model, observation.model_good)
 
@@ -145,12 +162,9 @@ def outbursts(observation: Observation, gains: Complexes) -> Bools:
         return np.zeros(weight.shape[:2], bool)
     # The bandpass is not known yet, so each cell gets its own scale. The second fit is proof
     # against one antenna's fault, which would otherwise show on every baseline.
-    model, trusted = observation.model, weight
-    for _ in range(2):
-        overlap = (trusted * (mean * model.conj()).real).sum(axis=2)
-        scale = divide(overlap, (trusted * power(model)).sum(axis=2))
-        chi2 = np.where(weight > 0, weight * power(mean - scale[..., None] * model), np.nan)
-        trusted = weight * (chi2 <= _TRUSTED * spikes.median(chi2, 2)[..., None])
+    values = plain(mean, complex), plain(observation.model, complex), weight
+    chi2 = _chi2_about_scale(*values, weight > 0)
+    chi2 = _chi2_about_scale(*values, chi2 <= _TRUSTED * spikes.median(chi2, 2)[..., None])
     is_tested = np.count_nonzero(weight, axis=2) >= ever(weight > 0).sum() / 2
     level = spikes.median(chi2 / np.fmax(spikes.series_median(chi2), 1), 2)
     level[~is_tested] = np.nan
@@ -159,3 +173,23 @@ def outbursts(observation: Observation, gains: Complexes) -> Bools:
     beside[:, [0, -1]] *= limit  # a band's ends may rise steeply
     found = level > limit * np.fmin(spikes.running_low(level, TIME), beside)
     return np.asarray(found & (spikes.median(chi2, 2) > limit * np.log(2)))
+
+
+@compiled
+def _chi2_about_scale(data: Complexes, model: Complexes, weight: Floats, trusted: Bools) -> Floats:
+    """Return w |data − a model|², for the real a that fits each cell's trusted groups best."""
+    chi2 = np.full(data.shape, np.nan, np.float32)
+    for time, channel in np.ndindex(data.shape[:2]):
+        seen, known, own = data[time, channel], model[time, channel], weight[time, channel]
+        overlap = norm = 0.0
+        for group in range(len(own)):
+            pull = own[group] * trusted[time, channel, group] * np.conj(known[group])
+            overlap += (pull * seen[group]).real
+            norm += (pull * known[group]).real
+        scale = overlap / norm if norm else 0.0
+        for group in range(len(own)):
+            if own[group] > 0:
+                left = seen[group] - scale * known[group]
+                square = own[group] * (left.real**2 + left.imag**2)
+                chi2[time, channel, group] = min(square, _LARGEST_CHI2)
+    return chi2

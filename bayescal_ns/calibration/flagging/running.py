@@ -64,3 +64,28 @@ def largest_steps(values: Floats) -> tuple[Floats, Floats]:
                 largest[row] = ascending[3]
         third[row] = ascending[3]
     return largest, third
+
+
+@compiled
+def series_steps(values: Floats, axis: int) -> tuple[Floats, Floats]:
+    """Return |diff| along an axis of (time, frequency, series), and each series' longest step.
+
+    The longest may pass over a gap.
+    """
+    n_times, n_channels, count = values.shape
+    steps = np.empty((n_times - (axis == 0), n_channels - (axis == 1), count), values.dtype)
+    longest = np.zeros(count, values.dtype)
+    for across in range(values.shape[1 - axis]):
+        last = np.full(count, np.nan, values.dtype)
+        for along in range(values.shape[axis]):
+            time, channel = (along, across) if axis == 0 else (across, along)
+            row = values[time, channel]
+            for series in range(count):
+                step = abs(row[series] - last[series])
+                longest[series] = step if step > longest[series] else longest[series]
+                last[series] = last[series] if np.isnan(row[series]) else row[series]
+            if along:
+                time, channel = time - (axis == 0), channel - (axis == 1)
+                for series in range(count):
+                    steps[time, channel, series] = abs(row[series] - values[time, channel, series])
+    return steps, longest

@@ -15,8 +15,10 @@ import numpy as np
 
 from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.calibration.flagging import spikes
-from bayescal_ns.calibration.network import Network, Summer, divide
+from bayescal_ns.calibration.flagging.closure import FEWEST_TWINS, Links, Sums, residual_sums
+from bayescal_ns.calibration.network import Network, divide
 from bayescal_ns.calibration.residual_gains import smooth_modes, weighted_modes
+from bayescal_ns.compiled import plain
 from bayescal_ns.observation.groups import redundant_groups
 from bayescal_ns.observation.types import Observation
 
@@ -25,9 +27,6 @@ PEERS = 15
 
 _TWINS_M = 0.3
 """In sky mode, baselines this close see nearly one sky through any dish."""
-
-_FEWEST_TWINS = 3
-"""Two cannot tell which of them is wrong."""
 
 _MOST_STEPS, _DAMPING, _LONGEST_STEP, _SETTLED = 12, 0.6, 0.7, 0.005
 """All antennas move at once, so that whole steps would overshoot."""
@@ -86,8 +85,7 @@ class Screen:
             steady,
         )
         self._twins = twins_of(observation, sky)
-        self._by_twins = Summer(self._twins, self._twins.max() + 1)
-        self._is_alone = np.bincount(self._twins)[self._twins] < _FEWEST_TWINS
+        self._is_alone = np.bincount(self._twins)[self._twins] < FEWEST_TWINS
         self._sky = sky
         self._gains = np.broadcast_to(gains, (len(observation.good), *gains.shape[1:]))
         lengths = np.linalg.norm(observation.vectors, axis=1)[observation.group]
@@ -104,52 +102,39 @@ class Screen:
             self._gains = self._gains * (1 + _DAMPING * step)
         return self._pass()[0]
 
-    def _predict(self, time: int) -> tuple[Complexes, Floats]:
-        """Return the visibilities that the others imply, and the weight of each residual."""
-        observation, twins = self._observation, self._twins
-        products, data = self._network.products(self._gains[time]), observation.visibilities[time]
-        weights = observation.good[time] / observation.variance[time]
-        model = np.zeros_like(products)
+    def _sums(self, time: int) -> Sums:
+        observation, network = self._observation, self._network
+        data, weights = observation.visibilities[time], observation.good[time]
         if self._sky:
             modelled = observation.model_good[time] & observation.in_fit
-            weights = weights * modelled.take(observation.group, axis=1)
-            model = products * observation.model[time].take(observation.group, axis=1)
-        pull = weights * self._trust[time] * products.conj()
-        total = self._by_twins((pull * products).real)
-        shared = divide(self._by_twins(pull * (data - model)), total).take(twins, axis=1)
-        has_twins = (self._by_twins(weights > 0) >= _FEWEST_TWINS).take(twins, axis=1)
-        weights *= has_twins | (self._is_alone & self._sky)
-        return model + products * shared * has_twins, weights
+            weights = weights & modelled.take(observation.group, axis=1)
+            model = observation.model[time].take(observation.group, axis=1)
+        else:
+            model = np.zeros_like(data)
+        first, second = plain(network.first, int), plain(network.second, int)
+        needs_twins = ~(self._is_alone & self._sky)
+        twins = plain(self._twins, int)
+        links = Links(first, second, twins, needs_twins, self._trust[time], self._usual)
+        gains, data, model = (plain(each, complex) for each in (self._gains[time], data, model))
+        weights = plain(weights / observation.variance[time], float)
+        return residual_sums(links, gains, data, model, weights, _quarters(observation))
 
     def _pass(self) -> tuple[Residuals, Complexes]:
         """Return the residuals and the gains' next step, and learn which baselines to trust."""
-        observation, network = self._observation, self._network
-        departure = np.zeros(self._gains.shape, complex)
+        shape = self._observation.good.shape
+        departure, closure = np.zeros(self._gains.shape, complex), np.empty(shape, np.float32)
         information, trusted = np.zeros(departure.shape), np.zeros(departure.shape)
-        closure = np.full(observation.good.shape, np.nan, np.float32)
         chi2, power = np.zeros((2, *self._trust.shape))
-        quarters = _quarters(observation)
-        overlap = np.zeros((2, len(quarters), len(self._twins)), complex)
+        overlap = np.zeros((2, min(shape[1], 4), shape[2]), complex)
         norm = np.zeros(overlap.shape)
-        for time, data in enumerate(observation.visibilities):
-            predicted, weights = self._predict(time)
-            residual, count = data - predicted, np.count_nonzero(weights, axis=0)
-            strength = weights * np.abs(predicted) ** 2 / self._usual
-            pull = weights * self._trust[time] / self._usual * predicted.conj() * residual
-            information[time] = network.by_antenna(strength)
-            trusted[time] = network.by_antenna(strength * self._trust[time])
-            own = divide(network.by_first(pull) + network.by_second(pull).conj(), trusted[time])
-            departure[time] = own
-            explained = own.take(network.first, axis=1) + own.conj().take(network.second, axis=1)
-            unexplained = residual - predicted * explained
-            half = 2 * time // len(observation.good)
-            overlap[half] += np.add.reduceat(weights * predicted.conj() * unexplained, quarters)
-            norm[half] += np.add.reduceat(strength, quarters) * self._usual
-            left = np.minimum(np.abs(residual), np.abs(unexplained))
-            closure[time] = np.where(weights > 0, weights * left**2, np.nan)
-            for mean, values in (chi2, residual), (power, data):
-                total = (weights * np.abs(values) ** 2).sum(axis=0)
-                mean[time] = np.where(count > 0, divide(total, count), np.nan)
+        for time in range(shape[0]):
+            sums, half = self._sums(time), 2 * time // shape[0]
+            departure[time], closure[time] = sums.departure, sums.closure
+            information[time], trusted[time] = sums.information, sums.trusted
+            overlap[half] += sums.overlap
+            norm[half] += sums.norm
+            count = np.where(sums.n_samples > 0, sums.n_samples, np.nan)
+            chi2[time], power[time] = sums.chi2 / count, sums.power / count
         signal = self._of_peers(spikes.median(power, 0))
         usual = np.fmax(self._of_peers(spikes.median(chi2, 0)), np.fmax(_HARMLESS * signal, 1))
         closure /= usual
@@ -170,9 +155,9 @@ class Screen:
 
     def _factors(self, overlap: Complexes, norm: Floats, usual: Floats) -> Iterator[Factors]:
         """The first two are by half of the time, quarter of the band, and baseline."""
-        n_times, n_channels, _ = self._observation.good.shape
+        n_times = len(self._observation.good)
         half = 2 * np.arange(n_times) // n_times
-        quarter = np.searchsorted(_quarters(self._observation), np.arange(n_channels), "right") - 1
+        quarter = _quarters(self._observation)
         for part in _PARTS:
             chosen = np.zeros(norm.shape[:2], bool)
             chosen[part] = True
@@ -200,8 +185,9 @@ class Screen:
 
 
 def _quarters(observation: Observation) -> Ints:
-    """Return the first channel of each."""
-    return np.unique(np.arange(4) * observation.good.shape[1] // 4)
+    """Return each channel's quarter of the band."""
+    count = observation.good.shape[1]
+    return np.unique(np.arange(4) * count // 4).searchsorted(np.arange(count), "right") - 1
 
 
 def _rms(step: Complexes, weights: Floats) -> float:

@@ -4,11 +4,14 @@ Values have shape (time, frequency, series) and are NaN where missing. Every sca
 the values themselves, so a misstated noise level has no effect.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bayescal_ns.arrays import Bools, Floats, Ints
-from bayescal_ns.calibration.flagging.running import largest_steps, window_medians
+from bayescal_ns.calibration.flagging.running import largest_steps, series_steps, window_medians
 from bayescal_ns.calibration.network import chunks
 
 TIME, FREQUENCY = 0, 1
@@ -28,20 +31,35 @@ _EDGE_MARGIN = 1.5
 """The end channels have neighbours on one side only, and a spectrum may be steep there."""
 _CELL_SHARE = 0.25
 """Where this share of a cell's series are hit, the rest will not be clean."""
+_TYPICAL_SAMPLES = 1000
+_LOUDEST = 1e18
+"""Times a typical value: still a spike, and its square fits in single precision."""
 
 
 def median(values: Floats, axis: int) -> Floats:
     """Return the median of what is not NaN; much faster than numpy's, and silent."""
     if values.shape[axis] == 0:
         return values.sum(axis=axis) * np.nan
-    ordered = np.sort(values, axis=axis)
-    count = np.sum(~np.isnan(ordered), axis=axis, keepdims=True)
-    low = np.take_along_axis(ordered, np.maximum(count - 1, 0) // 2, axis)
-    return np.squeeze(low + np.take_along_axis(ordered, count // 2, axis), axis) / 2
+    rows = np.moveaxis(values, axis, -1)
+    shape, rows = rows.shape[:-1], rows.reshape(-1, rows.shape[-1])
+    found = np.empty(len(rows), np.result_type(values, np.float32))
+    for some in chunks(*rows.shape):
+        ordered = np.array(rows[some], order="C")  # numpy sorts such rows twice as fast
+        ordered.sort()
+        count, each = np.count_nonzero(ordered == ordered, axis=1), np.arange(len(ordered))
+        found[some] = (ordered[each, np.maximum(count - 1, 0) // 2] + ordered[each, count // 2]) / 2
+    return found.reshape(shape)[()]
+
+
+def in_single_precision(values: Floats) -> Floats:
+    """Return them over a typical one, so that no unit overflows. They then sort twice as fast."""
+    some = values.ravel()[:: max(values.size // _TYPICAL_SAMPLES, 1)]
+    typical = median(some[some > 0] if (some > 0).any() else values[values > 0], 0)
+    return np.minimum(values / np.nan_to_num(typical, nan=1.0), _LOUDEST).astype(np.float32)
 
 
 def series_median(values: Floats) -> Floats:
-    return median(values.reshape(-1, values.shape[-1]), 0)
+    return median(values.reshape(len(values) * values.shape[1], values.shape[2]), 0)
 
 
 def running_median(values: Floats, axis: int, width: int = _WINDOW) -> Floats:
@@ -78,13 +96,25 @@ def _pooled(values: Floats, kinds: Ints) -> Floats:
     return np.fmax(values, np.interp(kinds, present, typical))
 
 
-def _envelope(amplitudes: Floats) -> Floats:
-    """Return how much brighter than usual all series are, smoothly over time and frequency."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        cells = median(amplitudes / series_median(amplitudes), 2)
-    over_time = np.fmax(running_median(median(cells, FREQUENCY), 0), 1)
-    over_frequency = np.fmax(running_median(median(cells, TIME), 0), 1)
-    return (over_time[:, None] * over_frequency)[..., None]
+@dataclass(frozen=True, eq=False)
+class Brightness:
+    """Of amplitudes, whose ``usual`` value is each series' median."""
+
+    amplitudes: Floats
+    usual: Floats
+
+    @classmethod
+    def of(cls, amplitudes: Floats) -> "Brightness":
+        return cls(amplitudes, series_median(amplitudes))
+
+    @cached_property
+    def envelope(self) -> Floats:
+        """How much brighter than usual all series are, smoothly over time and frequency."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            cells = median(self.amplitudes / self.usual, 2)
+        over_time = np.fmax(running_median(median(cells, FREQUENCY), 0), 1)
+        over_frequency = np.fmax(running_median(median(cells, TIME), 0), 1)
+        return (over_time[:, None] * over_frequency)[..., None]
 
 
 def excess(values: Floats, axis: int) -> Floats:
@@ -93,7 +123,7 @@ def excess(values: Floats, axis: int) -> Floats:
     The crest of a fringe also stands above its neighbours, but is reached gradually.
     """
     result = np.empty_like(values)
-    for series in chunks(values.shape[2], values[..., 0].size):
+    for series in chunks(values.shape[2], len(values) * values.shape[1]):
         turned = values[..., series].swapaxes(0, axis)
         part = _as_columns(turned)
         # A spike makes two large steps, so a third shows a steep or rough sky.
@@ -106,26 +136,29 @@ def excess(values: Floats, axis: int) -> Floats:
     return result
 
 
-def threshold(values: Floats, amplitudes: Floats, kinds: Ints, axis: int, floor: float) -> Floats:
-    """Return the height that the natural roughness of ``values`` does not reach.
+def threshold(
+    values: Floats, brightness: Brightness, kinds: Ints, axis: int, floor: float
+) -> tuple[Ints, Floats]:
+    """Return the series that may hold a spike, and the height that their roughness does not reach.
 
     The scale is the median absolute step between neighbours, a relative of the median absolute
     deviation (MAD) that a trend hardly moves: _STEPS (1 + _FEW_SAMPLES / n) median|x[i+1] − x[i]|.
     Series of one kind see the same sky, and neighbouring kinds a similar one. The height is at
     least ``floor`` times the amplitude, below which a spike cannot be told from a gain.
     """
-    level = _pooled(series_median(amplitudes), kinds)
-    steps = series_median(np.abs(np.diff(values, axis=axis)))
-    steps = np.fmin(_pooled(steps, kinds), _WHITE_STEP * level)
+    level = _pooled(brightness.usual, kinds)
+    steps, longest = series_steps(np.ascontiguousarray(values), axis)
+    steps = np.fmin(_pooled(series_median(steps), kinds), _WHITE_STEP * level)
     # The other axis adds nothing to the count, because the sky may be constant along it.
     known = np.isfinite(values)
     n_kinds = min(len(np.unique(kinds[known.any(axis=(0, 1))])), _POOLED_KINDS)
     independent = max(known.any(axis=(1 - axis, 2)).sum() * n_kinds, 1)
     height = np.fmax(_STEPS * (1 + _FEW_SAMPLES / independent) * steps, floor * level)
-    envelope = _envelope(amplitudes)
+    # No `excess` is more than its series' longest step.
+    suspects, margin = np.flatnonzero(longest > height), np.ones((values.shape[FREQUENCY], 1))
     if axis == FREQUENCY:
-        envelope[:, [0, -1]] *= _EDGE_MARGIN
-    return height * envelope
+        margin[[0, -1]] = _EDGE_MARGIN
+    return suspects, height[suspects] * margin * (brightness.envelope if len(suspects) else 1)
 
 
 def spread_to_cells(found: Bools, tested: Bools) -> Bools:

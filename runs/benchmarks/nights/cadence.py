@@ -1,6 +1,5 @@
 """Files at HERA's cadence, from `init` and `run --quick`, beside hera_cal on every file."""
 
-import json
 import sys
 import tempfile
 import time
@@ -27,7 +26,7 @@ MODEL, N_FILES, PER_FILE = "free_beta", 200, 2
 BAND = Sampled(100e6 + 100e6 / 1024 * (np.arange(1024) + 0.5), TIMES_JD[:1])
 EDGES_MHZ = [[100.0, 104.0], [195.0, 200.0]]
 """hera_sim's bandpass passes through zero here, which no smooth ln g follows."""
-WIDE_HZ, WIDE_FILES = 106e6 + 84e6 / 1536 * (np.arange(1536) + 0.5), 6
+WIDE_HZ, WIDE_FILES = 106e6 + 84e6 / 1536 * (np.arange(1536) + 0.5), 72
 
 
 def _times_jd(n_files: int) -> Floats:
@@ -49,10 +48,14 @@ def band() -> None:
     beside_hera_cal(night(Setup("band", seed=22), BAND), exclude_mhz=EDGES_MHZ)
 
 
-def wide() -> None:
-    """fftvis makes only the first file's sky, since that takes eight minutes."""
+def observe_wide() -> Night:
+    """fftvis makes only the first file's sky, since that takes eight minutes. They fill 46 GB."""
     setup, at = Setup("wide", seed=24, n_antennas=160), Sampled(WIDE_HZ, _times_jd(WIDE_FILES))
-    beside_hera_cal(night(setup, at, per_file=PER_FILE, n_skies=PER_FILE))
+    return night(setup, at, per_file=PER_FILE, n_skies=PER_FILE)
+
+
+def wide() -> None:
+    beside_hera_cal(observe_wide())
 
 
 def beside_hera_cal(observed: Night, launcher: Sequence[str] = (), **data: Any) -> None:
@@ -71,10 +74,10 @@ def beside_hera_cal(observed: Night, launcher: Sequence[str] = (), **data: Any) 
     print(coverage(log_errors(ratio), stated), flush=True)
     if launcher:
         return
-    solved, fitted = of_skycal(observed), np.isfinite(gains).any(axis=(0, 2))
+    (solved, cpu_s), fitted = of_skycal(observed), np.isfinite(gains).any(axis=(0, 2))
     start = time.process_time()
     theirs = peers.smoothed(solved[:, fitted], observed.at.freqs_hz[fitted])
-    cpu_s = time.process_time() - start + json.loads((observed.folder / "skycal.json").read_text())
+    cpu_s += time.process_time() - start
     error = rms(product_errors(theirs / observed.gains[:, fitted]))
     print(f"skycal, smoothed: error {error:.4f}, {cpu_s:.0f} CPU s")
 

@@ -1,6 +1,5 @@
 """A night of short files, with its truth."""
 
-import json
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -98,17 +97,17 @@ def night(
     return Night(folder, at, positions, gains, true_jy)
 
 
-def of_skycal(observed: Night) -> Complexes:
-    """Return hera_cal's gains of each file, by (antenna, channel, time).
-
-    They are kept, and so are their CPU seconds, in skycal.json.
-    """
-    if not (kept := observed.folder / "skycal.npy").exists():
-        solved, start = [], time.process_time()
-        for path in sorted(observed.folder.glob("obs*.uvh5")):
-            model = path.with_name(path.name.replace("obs", "model"))
+def of_skycal(observed: Night) -> tuple[Complexes, float]:
+    """Return hera_cal's gains, by (antenna, channel, time), and its CPU seconds. Both are kept."""
+    solved, cpu_s = [], 0.0
+    for path in sorted(observed.folder.glob("obs*.uvh5")):
+        kept, model = (path.with_name(path.name.replace("obs", e)) for e in ("skycal", "model"))
+        if not (kept := kept.with_suffix(".npz")).exists():
+            start = time.process_time()
             gains = peers.sky_calibration(peers.read(path), peers.read(model), dt=INTEGRATION_S)
-            solved.append([gains[key].T for key in sorted(gains)])
-        kept.with_suffix(".json").write_text(json.dumps(time.process_time() - start))
-        np.save(kept, np.concatenate(solved, axis=-1))
-    return np.load(kept)
+            by_antenna = [gains[key].T for key in sorted(gains)]
+            np.savez(kept, gains=by_antenna, cpu_s=time.process_time() - start)
+        with np.load(kept) as stored:
+            solved.append(stored["gains"])
+            cpu_s += float(stored["cpu_s"])
+    return np.concatenate(solved, axis=-1), cpu_s

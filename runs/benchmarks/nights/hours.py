@@ -96,7 +96,7 @@ def of_pieces(finished: bayescal_ns.Run) -> Complexes:
 
 def of_hera_cal(observed: Night) -> dict[str, Complexes]:
     """Return skycal's gains, averaged over the night, with and without smoothing."""
-    raw = of_skycal(observed)
+    raw = of_skycal(observed)[0]
     averaged = np.nanmean(raw * np.exp(-1j * np.angle(raw[:1])), axis=-1, keepdims=True)
     return {"skycal, averaged": averaged, "skycal, smoothed": peers.smoothed(raw, AT.freqs_hz)}
 
