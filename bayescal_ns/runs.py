@@ -123,7 +123,7 @@ class Run(Evidences):
         labels = {name: hyper_label(name) for name in result.hyper_names}
         labels |= parameter_labels(data, result.theta.shape[1:], result.linear)
         return Samples(
-            np.hstack([result.hypers, result.theta.reshape(len(result.theta), -1)]),
+            np.hstack([result.hypers, [each.ravel() for each in result.theta]]),
             columns=list(labels),
             labels={name: f"${label}$" for name, label in labels.items()},
             weights=result.weights,

@@ -9,14 +9,33 @@ That is added to the draws, but no more of it than the drift which was fitted.
 """
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
 from bayescal_ns.arrays import Floats
 from bayescal_ns.joining.model import JoinedModel
+from bayescal_ns.results.mode_draws import ModeDraws
 
 
-def shared_drift_root(model: JoinedModel, theta: Floats) -> Floats:
+def with_shared_drift(
+    model: JoinedModel, draws: ModeDraws, best: Floats, weights: Floats
+) -> ModeDraws:
+    """Add a mode for each later time term, which moves all the amplitude curves alike."""
+    root, (n_curves, n_terms, n_freq) = _root(model, best), best.shape
+    shifts = np.random.default_rng(0).normal(size=(len(draws), len(root))) @ root.T
+    is_amplitude = np.arange(n_curves) < model.fit.amplitude_basis.shape[1]
+    return replace(
+        draws,
+        u=np.hstack([draws.u, shifts - weights @ shifts]),
+        mixing=np.column_stack([draws.mixing, is_amplitude]),
+        source=np.r_[draws.source, np.full(len(root), draws.mixing.shape[1])],
+        terms=np.hstack([draws.terms, np.eye(n_terms)[:, 1:]]),
+        spectra=np.vstack([draws.spectra, np.ones((len(root), n_freq))]),
+    )
+
+
+def _root(model: JoinedModel, theta: Floats) -> Floats:
     """Return a root of that covariance, in the amplitude curves' units, as (term − 1, term − 1)."""
     n_terms, n_amplitudes = theta.shape[1], model.fit.amplitude_basis.shape[1]
     if n_terms == 1:

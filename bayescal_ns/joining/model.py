@@ -65,7 +65,7 @@ class JoinedModel:
 
     def pieces(self) -> Iterator[Piece]:
         """Yield those that count positively, which hold all the data."""
-        return (self._piece(key) for key, sign in self.whole.signs.items() if sign > 0)
+        return map(self._piece, self.whole.positive)
 
     def _piece(self, key: str) -> Piece:
         store, nodes = self.whole.store, self.fit.times_jd
@@ -75,8 +75,7 @@ class JoinedModel:
 
     def problem(self, team: Team) -> JoinedProblem:
         size = self.prior.modes.size
-        keys = [key for key, sign in self.whole.signs.items() if sign > 0]
-        value, gradient, curvature = _parts(team.total(self._summed, keys), size)
+        value, gradient, curvature = _parts(team.total(self._summed, self.whole.positive), size)
         mirror_lower(curvature)
         of_gains = Quadratic(np.zeros(size), float(value[0]), gradient, curvature)
         means, covariances = zip(*self._spectra, strict=True)
@@ -87,13 +86,12 @@ class JoinedModel:
         """Return what these pieces add to ln L, as one array of `_parts`."""
         modes = self.prior.modes
         mixing, mean = modes.mixing.toarray(), modes.mean.reshape(self.gains.shape)
-        shapes = modes.shapes.reshape(*self.gains.shape[1:], -1)
         total = np.zeros(1 + modes.size + modes.size**2)
         value, gradient, curvature = _parts(total, modes.size)
         for piece in map(self._piece, keys):
             below = replace(piece.fit.span, window=piece.fit.window - 1).key
             added = conditional(piece, self._piece(below) if below in self.rows else None)
-            seen = np.tensordot(piece.time, shapes[:, piece.placed.channels], 1)
+            seen = (piece.time @ modes.terms) * modes.spectra[piece.placed.channels]
             across = overlaps(*piece.modes, mixing[piece.placed.curves], seen, modes.source)
             design = (piece.trust[:, None] * piece.record.whitener) @ across
             at_mean = piece.trust * piece.moved(piece.within(mean))

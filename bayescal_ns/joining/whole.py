@@ -95,9 +95,13 @@ class Whole:
         )
         return list(find_jumps(intervals, *axes))
 
+    @property
+    def positive(self) -> list[str]:
+        """The pieces that count positively, which hold all the data."""
+        return [key for key, sign in self.signs.items() if sign > 0]
+
     def fits(self) -> Iterator[FitRecord]:
-        """Yield the pieces that count positively, which hold all the data."""
-        return (self.load(key) for key, sign in self.signs.items() if sign > 0)
+        return map(self.load, self.positive)
 
     @cached_property
     def _names(self) -> dict[int, str]:

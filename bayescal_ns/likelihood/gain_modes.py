@@ -37,12 +37,18 @@ class GainModes:
     gains: GainMap
     mean: Floats  # of θ
     mixing: csr_array  # (curve, source)
-    shapes: Floats  # (time term × frequency, mode)
+    terms: Floats  # (time term, mode)
+    spectra: Floats  # (frequency, mode)
     source: Ints  # (mode,), ascending
 
     @property
     def size(self) -> int:
         return len(self.source)
+
+    @cached_property
+    def shapes(self) -> Floats:
+        """(time term × frequency, mode)."""
+        return (self.terms[:, None] * self.spectra).reshape(-1, self.size)
 
     @cached_property
     def _of_source(self) -> csr_array:

@@ -51,8 +51,8 @@ def chains_of(
     label = "approximate" if sampling.stand_in else "model"
     run = chain("", _describe(sampling), sampling.chain, sampling.contours, label)
     draws, used = evidence.draws, evidence.weights > 0
-    assert draws.theta is not None
-    theta = draws.theta[used] if draws.theta.shape[1] <= MOST_SAMPLED else None
+    theta = draws.theta
+    theta = theta[used] if theta is not None and theta.shape[1] <= MOST_SAMPLED else None
     # With n live points and no births, anesthetic gives each point the volume 1 / (n + 1).
     death = evidence.log_z + np.log(evidence.weights[used] * (used.sum() + 1))
     contours = np.column_stack([death, np.full(len(death), -np.inf)])

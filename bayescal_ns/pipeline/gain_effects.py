@@ -1,5 +1,6 @@
 """What a fit's draws and residuals say of its gains: the flux scale, and the harm of a misfit."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,28 +27,32 @@ class GainDraws:
     weights: Floats
     used: Bools  # (curve, frequency): where data measure it
 
-    @property
-    def _is_amplitude(self) -> Bools:
-        return np.arange(len(self.used)) < self.gains.amplitude.shape[1]
-
     def flux_scale_variance(self) -> float:
-        """Return the posterior's variance of ln |g_p g_q|, averaged over the array and the band."""
-        curves, used = self.theta[:, self._is_amplitude, 0], self.used[self._is_amplitude]
-        logs = np.log(np.abs(curves[:, used])) if self.gains.linear else curves[:, used]
-        scales = logs.mean(axis=1, dtype=float) * self.gains.amplitude.sum(axis=1).mean()
-        return float(self.weights @ (scales - self.weights @ scales) ** 2)
-
-    def flux_scale_columns(self, most_bias: float) -> dict[str, float]:
-        """Return the entries of a row.
-
-        Errors of V_sim itself lower the gains, as noise in a regressor lowers a slope. The bias is
-        ``most_bias`` if they are all of the missing sky.
-        """
-        error = np.sqrt(self.flux_scale_variance() + (FLUX_BIAS_RMS * most_bias) ** 2)
-        return {"flux_scale_error": float(error), "flux_scale_bias": most_bias}
+        return flux_scale_variance(self.gains, self.theta, self.weights, self.used)
 
     def scatter(self) -> Floats:
         return self.theta - np.tensordot(self.weights, self.theta, axes=1)
+
+
+def flux_scale_variance(
+    gains: GainMap, draws: Iterable[Floats], weights: Floats, used: Bools
+) -> float:
+    """Return the posterior's variance of ln |g_p g_q|, averaged over the array and the band."""
+    count = gains.amplitude.shape[1]
+    curves = (theta[:count, 0][used[:count]] for theta in draws)
+    logs = [np.mean(np.log(np.abs(e)) if gains.linear else e, dtype=float) for e in curves]
+    scales = np.array(logs) * gains.amplitude.sum(axis=1).mean()
+    return float(weights @ (scales - weights @ scales) ** 2)
+
+
+def flux_scale_columns(variance: float, most_bias: float) -> dict[str, float]:
+    """Return the entries of a row.
+
+    Errors of V_sim itself lower the gains, as noise in a regressor lowers a slope. The bias is
+    ``most_bias`` if they are all of the missing sky.
+    """
+    error = np.sqrt(variance + (FLUX_BIAS_RMS * most_bias) ** 2)
+    return {"flux_scale_error": float(error), "flux_scale_bias": most_bias}
 
 
 def gain_draws(fit: FitData, gains: GainMap, theta: Floats, weights: Floats) -> GainDraws:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.observation.errors import EmptySpanError
@@ -49,14 +50,24 @@ class Job:
                 largest = max(spans, key=lambda span: len(span.freqs_hz) * len(span.times_jd))
                 size = self.inputs.as_read(self.inputs.size_from_headers(largest))
                 reading = memory.reading_bytes(size)
-                reasons = team.limited(reading).spread(self.run_span, spans)
+                team = team.limited(reading)
+                batches = self.batches(spans, team.workers)
+                sizes = [float(sum(len(span.freqs_hz) for span in each)) for each in batches]
+                reasons = list(chain.from_iterable(team.spread(self._run_batch, batches, sizes)))
             else:
-                reasons = [self.run_span(span, team) for span in spans]
+                reasons = self._run_batch(spans, team)
         return {span.key: why for span, why in zip(spans, reasons, strict=True) if why}
 
     def order(self, span: Span) -> tuple[int, int]:
         """The two feeds of a window come together, since they may share a sky covariance."""
         return span.window, span.interval
+
+    def batches(self, spans: list[Span], workers: int) -> list[list[Span]]:
+        """Cut the spans, in their order, into runs that each go to one worker."""
+        return [[span] for span in spans]
+
+    def _run_batch(self, spans: list[Span], team: Team) -> list[str | None]:
+        return [self.run_span(span, team) for span in spans]
 
     def run_span(self, span: Span, team: Team) -> str | None:
         try:

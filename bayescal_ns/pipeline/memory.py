@@ -12,6 +12,7 @@ from scipy.constants import speed_of_light
 from bayescal_ns.config.load import Config
 from bayescal_ns.parallel.launcher import launched
 from bayescal_ns.pipeline.size import FitSize, ModelSize
+from bayescal_ns.results.mode_draws import MOST_EXPANDED_BYTES
 from bayescal_ns.sky.patterns import node_count
 
 _GB = 1e9
@@ -23,8 +24,9 @@ _BYTES_PER_POOLED_CELL = 400
 _BYTES_PER_ERROR_CELL = 100
 """The products of each row with its own modes. Each template adds a complex number."""
 
-_BYTES_PER_JOINED_GAIN = 200
-"""For each antenna, channel and node: the record, the gains' moments and the gain file."""
+_BYTES_PER_RECORDED_GAIN, _BYTES_PER_JOINED_GAIN = 40, 200
+"""For each antenna, channel and node: the record; and that with the moments and the gain file."""
+_BYTES_PER_DRAWN_GAIN = 1600
 
 _UNUSED_ADDRESSES = 5e8
 """Libraries and their buffers reserve so much more than they use, which ``ulimit -v`` counts."""
@@ -86,13 +88,16 @@ def job_bytes(size: FitSize) -> float:
 def joining_bytes(size: FitSize) -> float:
     """``size`` has the whole band, and the nodes as its times."""
     models = [ModelSize.of(size, name) for name in size.config.competitors]
-    # The curvatures; the modes, with their copies; and the draws, in single precision.
-    numbers = max(
-        4 * each.n_modes**2 + (3 * each.n_modes / each.n_curves + 200) * each.n_theta
+    n_gains = size.n_cells * len(size.array.numbers)
+    # The curvature, its factor and what a piece adds; and the modes, with the prior's bases.
+    numbers = max(2.5 * each.n_modes**2 + 7 * each.n_modes * size.n_freq for each in models)
+    solving = 8 * numbers + _BYTES_PER_RECORDED_GAIN * n_gains
+    draws = max(
+        min(_BYTES_PER_DRAWN_GAIN * each.n_theta, MOST_EXPANDED_BYTES)
+        + 16 * each.n_modes * size.n_freq
         for each in models
     )
-    gains = _BYTES_PER_JOINED_GAIN * size.n_cells * len(size.array.numbers)
-    return _INTERPRETER_BYTES + 8 * numbers + gains
+    return _INTERPRETER_BYTES + max(solving, draws + _BYTES_PER_JOINED_GAIN * n_gains)
 
 
 def _local_bytes(size: FitSize, model: ModelSize) -> float:

@@ -32,9 +32,10 @@ def _solver(
 ) -> Callable[[Floats, list[_Term]], tuple[Floats, Floats]]:
     """Condition on the best hyperparameters, and average over the gains."""
     likelihood, field = problem.likelihood(record.best_hypers), problem.data.field
-    state = likelihood.state(np.tensordot(record.weights, record.theta, axes=1).ravel())
+    draws = np.asarray(record.theta)
+    state = likelihood.state(np.tensordot(record.weights, draws, axes=1).ravel())
     picks = np.searchsorted(np.cumsum(record.weights), (np.arange(_GAIN_DRAWS) + 0.5) / _GAIN_DRAWS)
-    gains = [likelihood.gains.gains(theta.ravel()) for theta in record.theta[picks]]
+    gains = [likelihood.gains.gains(theta.ravel()) for theta in draws[picks]]
     residuals = [state.root_weight * (state.cells.mean / each - field.model) for each in gains]
     rows = np.stack([to_rows(each) for each in (state.residual, *residuals)], axis=-1)
     pulls = state.factor.solve(rows).reshape(-1, rows.shape[-1])

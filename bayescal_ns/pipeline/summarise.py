@@ -14,9 +14,10 @@ from bayescal_ns.config.priors import LogUniform, Prior
 from bayescal_ns.inference.evidence import Evidence
 from bayescal_ns.likelihood.local.likelihood import LocalState
 from bayescal_ns.observation.types import Observation, Span
-from bayescal_ns.pipeline.gain_effects import gain_draws, most_flux_scale_bias
+from bayescal_ns.pipeline.gain_effects import flux_scale_columns, gain_draws, most_flux_scale_bias
 from bayescal_ns.pipeline.goodness import Level, goodness
 from bayescal_ns.pipeline.missing_power import missing_power
+from bayescal_ns.pipeline.sky_shift import shift_scores
 from bayescal_ns.problem.data import FitData
 from bayescal_ns.problem.hypers import Hypers
 from bayescal_ns.problem.problem import CalibrationProblem
@@ -132,7 +133,9 @@ def result_record(
         "misfit": "; ".join(tested.misfits),
         "notes": ". ".join(notes),
         "n_calls": evidence.calls,
-        **of_gains.flux_scale_columns(most_flux_scale_bias(fit, state, of_gains)),
+        **flux_scale_columns(
+            of_gains.flux_scale_variance(), most_flux_scale_bias(fit, state, of_gains)
+        ),
         "misfit_gain_error": tested.gain_error,
         "local_shift": local.gain_from_neighbours() if local else 0.0,
         **run,
@@ -159,6 +162,7 @@ def result_record(
         antenna_chi2=tested.antenna_chi2,
         noise_jy2=_noise_of_a_baseline(fit, state.root_weight),
         **(_subtractable(problem, evidence.best_h, local) if local else {}),
+        **(shift_scores(fit, local) if local and problem.sky else {}),
     )
 
 

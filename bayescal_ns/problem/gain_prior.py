@@ -32,8 +32,33 @@ class GainSources:
     """Independent random parts of θ. Each is ``basis`` times its own z, added to its curves."""
 
     curves: Floats  # (source, curve): one where it is added
-    basis: Floats  # (source or 1, time term × frequency, term)
+    spectra: Floats  # (source or 1, frequency, term)
+    time: Floats  # (time term, term of the time model)
+    n_drifting: int  # the first of the spectra, which follow the time model; the rest are steady
     uniform: bool
+
+    @property
+    def drifting(self) -> Floats:
+        return self.spectra[..., : self.n_drifting]
+
+    @property
+    def basis(self) -> Floats:
+        """(source or 1, time term × frequency, term)."""
+        if np.array_equal(self.time, [[1.0]]):
+            return self.spectra
+        return over_time(self.time, self.spectra, self.drifting, np.eye(len(self.time))[1:])
+
+
+def over_time(time: Floats, spectra: Floats, drifting: Floats, later: Floats) -> Floats:
+    """Return the rows of the first time term, and then those of each ``later`` combination.
+
+    The first holds all the ``spectra``, and the others only the ``drifting`` ones. Each may have
+    any number of rows.
+    """
+    moving, steady = np.split(spectra, [drifting.shape[-1]], -1)
+    first = np.concatenate([np.kron(time[:1], moving), steady], axis=-1)
+    rest = np.kron(later @ time, drifting)
+    return np.concatenate([first, np.pad(rest, ((0, 0), (0, 0), (0, steady.shape[-1])))], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,29 +219,18 @@ def _in_terms(weights: Floats, gains: GainMap) -> Floats:
 def _sources(
     series: Series, curves: Floats, time: Floats, n_freq: int, origin: str
 ) -> list[GainSources]:
-    """Lay one series out over the time terms."""
-
-    def over_time(basis: Floats, drifting: int | None) -> Floats:
-        if np.array_equal(time, [[1.0]]):
-            return basis
-        moving, steady = np.split(basis, [basis.shape[-1] if drifting is None else drifting], -1)
-        spread = time[:, None, :, None] * moving[:, None, :, None, :]
-        spread = spread.reshape(len(basis), len(time) * n_freq, time.shape[1] * moving.shape[-1])
-        if not steady.size:
-            return spread
-        steady = np.pad(steady, ((0, 0), (0, (len(time) - 1) * n_freq), (0, 0)))
-        return np.concatenate([spread, steady], axis=-1)
+    def source(on: Floats, spectra: Floats, uniform: bool, start: int = 0) -> GainSources:
+        count = spectra.shape[-1] if series.drifting is None else max(series.drifting - start, 0)
+        return GainSources(on, spectra, time, min(count, spectra.shape[-1]), uniform)
 
     shape = (len(curves), n_freq, -1) if np.ndim(series.basis) == 3 else (n_freq, -1)
-    own = np.array(checked(series.basis, shape, f"the basis in {origin}"), ndmin=3)
-    sources = [GainSources(curves, over_time(own, series.drifting), series.uniform)]
+    own = checked(series.basis, shape, f"the basis in {origin}")
+    sources = [source(curves, own if own.ndim == 3 else own[None], series.uniform)]
     if series.common is None:
         return sources
     common = checked(series.common, (n_freq, -1), f"the common basis in {origin}")
     n_terms, every = common.shape[1], curves.sum(axis=0)[None]
     size = _TERMS_IN_A_PART if n_terms > _MOST_COMMON_TERMS else max(n_terms, 1)
     for start in range(0, n_terms, size):
-        drifting = None if series.drifting is None else max(series.drifting - start, 0)
-        part = over_time(common[None, :, start : start + size], drifting)
-        sources.append(GainSources(every, part, uniform=False))
+        sources.append(source(every, common[None, :, start : start + size], False, start))
     return sources

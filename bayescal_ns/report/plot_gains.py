@@ -77,20 +77,26 @@ class Curve:
 
     def draws(self, record: ResultRecord) -> Floats | None:
         """Return (draw, time, frequency); None if the model does not fit this curve."""
-        fit, theta = self.view.fit, record.theta
-        phases = theta[:, len(fit.amplitude_names) :]
+        fit, weights = self.view.fit, np.zeros(record.theta.shape[1])
+        of_phases = weights[len(fit.amplitude_names) :]
         if self.name == "amplitude":
-            terms = theta[:, self._row if self.by_antenna else 0]
+            weights[self._row if self.by_antenna else 0] = 1
         elif self.by_antenna:
-            terms = phases[:, self._row] - phases[:, self._live].mean(axis=1)
+            of_phases -= self._live / self._live.sum()
+            of_phases[self._row] += 1
         elif self._is_sky_mode:
             places = self.view.positions_m[self._live]
-            slopes = np.linalg.pinv(places - places.mean(axis=0))[_GRADIENTS.index(self.name)]
-            terms = np.tensordot(slopes, phases[:, self._live], (0, 1))
-        elif fit.phase_names.index(self.name) < phases.shape[1]:
-            terms = phases[:, fit.phase_names.index(self.name)]
+            slopes = np.linalg.pinv(places - places.mean(axis=0))
+            of_phases[self._live] = slopes[_GRADIENTS.index(self.name)]
+        elif fit.phase_names.index(self.name) < len(of_phases):
+            of_phases[fit.phase_names.index(self.name)] = 1
         else:
             return None
+        terms = record.summed_curves(weights)
+        shifts = record.shift_errors(fit) @ (
+            of_phases @ np.linalg.pinv(fit.phase_basis[:, : len(of_phases)])
+        )
+        terms[:, 0] += np.random.default_rng(0).normal(size=(len(terms), len(shifts))) @ shifts
         values = record.time_basis[self.times(record)] @ terms
         if self.name == "amplitude":
             return np.abs(values) if record.linear else np.exp(values)

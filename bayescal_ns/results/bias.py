@@ -159,6 +159,8 @@ def _errors(fit: FitRecord, record: ResultRecord, channels: Ints, time: int) -> 
     # The flux scale's bias, which no draw holds, is shared between the two antennas.
     of_scale = FLUX_BIAS_RMS * record.row.get("flux_scale_bias", 0.0) / 2
     logs += np.resize([of_scale, -of_scale], (count, 1, 1))
+    shifts = record.shift_errors(fit)[:, channels]
+    phase += np.tensordot(rng.normal(size=(count, len(shifts))), shifts, 1)
     return logs + amplitude + 1j * phase + hidden * np.sqrt(record.hidden_variance(fit))
 
 

@@ -84,6 +84,8 @@ class _Mixture:
         if (variance := record.hidden_variance(fit)).any():
             hidden = rng.normal(0, np.sqrt(variance), (2, len(variance)))
             amplitude, phase = amplitude + hidden[0], phase + hidden[1]
+        shifts = record.shift_errors(fit)
+        phase = phase + np.tensordot(rng.normal(size=len(shifts)), shifts, 1)
         gains = fit.relative * np.exp(record.log_gains(fit, theta) + amplitude + 1j * phase)
         return self._part(gains, record.gains_good(fit), 0.0, 1 + index)
 
@@ -231,6 +233,9 @@ def gain_covariance(
     covariance += np.kron(
         np.diag(np.tile(record.hidden_variance(fit)[rows], 2)), np.ones((len(fit.freqs_hz),) * 2)
     )
+    half = len(covariance) // 2
+    shifts = record.shift_errors(fit).mT[:, rows].reshape(-1, half)
+    covariance[half:, half:] += shifts.T @ shifts
     flagged = np.tile(~record.gains_good(fit)[integration].T[rows].ravel(), 2)
     covariance[flagged] = covariance[:, flagged] = np.nan
     levels = [("log_amplitude", "phase"), fit.antenna_numbers[rows], fit.freqs_hz]

@@ -10,6 +10,7 @@ from bayescal_ns.arrays import Bools, Complexes, Floats, Ints
 from bayescal_ns.likelihood.gains import GainMap
 from bayescal_ns.observation.axes import SAME_TIME_DAYS
 from bayescal_ns.observation.types import Span
+from bayescal_ns.results.mode_draws import ModeDraws
 
 NEGLIGIBLE = 1e-9
 """A draw or a model with less probability is not worth the work of adding it to an average."""
@@ -17,6 +18,12 @@ PRIOR_SCORES = np.linspace(-4, 4, 161)
 """Where a prior's quantiles are stored, as standard normal variables."""
 FLUX_BIAS_RMS = 3**-0.5
 """Of a row's flux_scale_bias, which is an upper limit: the true bias is uniform up to that."""
+SECTORS = 12
+"""Of the baselines' azimuth, over half a turn. Each is wider than a dish from 50 m out."""
+_FITTED_SECTORS = 1 / 8
+"""The share of the sectors' scatter that fitting the gradient takes up, on a round array."""
+_LEAST_INFORMATION = 0.01
+"""Of the other axis's. A line of antennas measures no shift across itself."""
 
 
 def window_of(key: str) -> str:
@@ -183,8 +190,44 @@ class Subtractable:
         return {each.name: getattr(self, each.name) for each in fields(Subtractable)}
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ShiftScores:
+    """How well the data measure a shift of the sky, which is a phase ν x · δ of each antenna.
+
+    Baselines that point one way see the same missing sky at different frequencies, which the local
+    covariance partly leaves out. Let the squares of the scores ∂ ln L / ∂δ in sectors of azimuth
+    sum to ρ times the G that it predicts. Then δ has the further variance (ρ − 1) G / F², where F
+    is Fisher's information.
+
+    Attributes
+    ----------
+    shift_scores, shift_information, shift_places_m
+        (axis, sector), (2, axis) and (axis, antenna): the scores, F and G, and x, east and north.
+    """
+
+    shift_scores: Floats | None = None
+    shift_information: Floats | None = None
+    shift_places_m: Floats | None = None
+
+    def shifts(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(ShiftScores)}
+
+    def shift_errors(self, fit: FitRecord) -> Floats:
+        """Return independent errors of arg g that no draw holds, as (axis, frequency, antenna)."""
+        scores, both, places = self.shift_scores, self.shift_information, self.shift_places_m
+        if scores is None or both is None or places is None or both[0].max() <= 0:
+            return np.zeros((0, *fit.relative.shape[1:]))
+        axes = both.min(axis=0) > _LEAST_INFORMATION * both[0].max()
+        information, expected = both[:, axes]
+        ratio = np.mean((scores[axes] ** 2).sum(axis=1) / expected) / (1 - _FITTED_SECTORS)
+        live = fit.relative_good.any(axis=(0, 1))
+        places = (places - places[:, live].mean(axis=1, keepdims=True))[axes]
+        per_hz = (np.sqrt(max(ratio - 1, 0) * expected) / information)[:, None] * places
+        return per_hz[:, None] * fit.freqs_hz[:, None]
+
+
 @dataclass(frozen=True, eq=False)
-class ResultRecord(Subtractable):
+class ResultRecord(Subtractable, ShiftScores):
     """The posterior of one model on one fit, as weighted draws.
 
     Attributes
@@ -203,6 +246,7 @@ class ResultRecord(Subtractable):
         (161, hyperparameter): each prior's values at −4σ to 4σ. Release 0.1.0 kept none.
     theta, linear
         (draw, curve, time term, frequency), amplitude curves first; whether those are A or ln A.
+        Where a joined fit's would pass 0.5 GB, each field of `ModeDraws` is stored as theta.NAME.
     time_basis
         (time, time term).
     mismatch, residual
@@ -235,7 +279,7 @@ class ResultRecord(Subtractable):
     log_likelihood: Floats
     hypers: Floats
     best_hypers: Floats
-    theta: Floats
+    theta: Floats | ModeDraws
     time_basis: Floats
     mismatch: Complexes
     residual: Complexes
@@ -260,6 +304,12 @@ class ResultRecord(Subtractable):
     def relative_variance(self, fit: FitRecord) -> Floats:
         """Return the variances of ln |h| and arg h, at the noise level that this model found."""
         return fit.relative_variance * self.row["noise_scale"] ** 2
+
+    def summed_curves(self, weights: Floats) -> Floats:
+        """Return a weighted sum of θ's curves, as (draw, time term, frequency)."""
+        if isinstance(self.theta, ModeDraws):
+            return self.theta.summed(weights)
+        return np.einsum("c,kctf->ktf", weights, self.theta)
 
     def log_gains(self, fit: FitRecord, theta: Floats) -> Complexes:
         """Return ln(g / h) of one draw, as (time or 1, frequency, antenna).
@@ -287,6 +337,7 @@ class ResultRecord(Subtractable):
                 square += weight * np.array([offset.real, offset.imag]) ** 2
         variance = np.maximum(square - np.array([shift.real, shift.imag]) ** 2, 0)
         variance = variance + self.relative_variance(fit) + self.hidden_variance(fit)
+        variance[1] += (self.shift_errors(fit) ** 2).sum(axis=0)
         return fit.relative * np.exp(origin + shift), variance
 
     def gains_good(self, fit: FitRecord) -> Bools:
@@ -300,7 +351,7 @@ class ResultRecord(Subtractable):
 
 
 @dataclass(frozen=True, eq=False)
-class PieceRecord(Subtractable):
+class PieceRecord(Subtractable, ShiftScores):
     """All that a join needs of one model on one piece.
 
     With the sky integrated out, the piece's data measure a change δ of θ from ``theta``:

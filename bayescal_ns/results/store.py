@@ -17,6 +17,7 @@ from bayescal_ns.atomic import replacing, write_json, write_text
 from bayescal_ns.errors import BayesCalError
 from bayescal_ns.results.cross_hands import CrossHandRecord
 from bayescal_ns.results.lock import lock_folder
+from bayescal_ns.results.mode_draws import ModeDraws
 from bayescal_ns.results.records import FitRecord, PieceRecord, ResultRecord
 
 FORMAT_VERSION = 1
@@ -257,13 +258,16 @@ class Store:
 
     def _save(self, record: Record, stem: Path, others: list[Path]) -> None:
         arrays: Any = {k: v for k, v in vars(record).items() if isinstance(v, np.ndarray)}
+        in_modes = {k: v for k, v in vars(record).items() if isinstance(v, ModeDraws)}
+        nested = {f"{k}.{name}": e for k, v in in_modes.items() for name, e in vars(v).items()}
         with replacing(stem.with_suffix(".npz")) as scratch:
-            np.savez(scratch, **arrays)
+            np.savez(scratch, **arrays, **nested)
+        stored = arrays | in_modes
         files = [stem.with_suffix(".npz"), *others]
         content = {
             "format_version": FORMAT_VERSION,
             "files": {path.relative_to(self.root).as_posix(): checksum(path) for path in files},
-            "fields": {k: v for k, v in vars(record).items() if k not in arrays and v is not None},
+            "fields": {k: v for k, v in vars(record).items() if k not in stored and v is not None},
         }
         write_json(stem.with_suffix(".json"), content)
 
@@ -272,5 +276,8 @@ class Store:
         for name, expected in content["files"].items():
             if not (self.root / name).is_file() or checksum(self.root / name) != expected:
                 raise damaged(self.root / name)
-        with np.load(stem.with_suffix(".npz")) as arrays:
-            return cls(**content["fields"], **arrays)
+        with np.load(stem.with_suffix(".npz")) as file:
+            arrays = {name: file[name] for name in file if "." not in name}
+            if nested := {name.partition(".")[2]: file[name] for name in file if "." in name}:
+                arrays["theta"] = ModeDraws(**nested)
+        return cls(**content["fields"], **arrays)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shutil
 import subprocess
 import sys
 import time
@@ -21,8 +22,9 @@ from bayescal_ns import BayesCalError, plots
 from bayescal_ns.cli import main
 from bayescal_ns.config.load import load_config
 from bayescal_ns.parallel.team import Team
-from bayescal_ns.pipeline.night.pieces import PieceInputs
+from bayescal_ns.pipeline.night.pieces import PieceInputs, PieceJob
 from bayescal_ns.pipeline.night.plan import plan_night
+from bayescal_ns.results.store import Store
 from bayescal_ns.simulate import simulate
 
 STEADY = RED | {"gain_prior": PRIOR | {"drifting": "broad"}}
@@ -68,6 +70,34 @@ def test_an_unreadable_file_is_reported_and_the_rest_finish(drifted):
     skipped = json.loads((drifted[1].folder / "evidence.json").read_text())["skipped"]
     ((name, why),) = skipped.items()
     assert name.endswith("obs04.uvh5") and "truncated" in why
+
+
+@pytest.mark.slow
+def test_draws_that_are_kept_in_their_modes_give_the_same_gains(drifted, tmp_path, monkeypatch):
+    config, plain = drifted
+    shutil.copytree(plain.folder, tmp_path / "out")
+    shutil.rmtree(tmp_path / "out" / "fits")
+    monkeypatch.setattr("bayescal_ns.pipeline.night.summarise.MOST_EXPANDED_BYTES", 0)
+    run = small.run(config, tmp_path / "out", quick=True)
+    with np.load(next(run.folder.glob("fits/*/models/drifting/result.npz"))) as stored:
+        assert "theta.u" in stored and "theta" not in stored
+    for name in "gain_array", "quality_array":
+        np.testing.assert_allclose(getattr(run.gains(), name), getattr(plain.gains(), name), 1e-3)
+    np.testing.assert_allclose(run.posterior(), plain.posterior(), atol=1e-6)
+    assert run.table.flux_scale_error.tolist() == pytest.approx(plain.table.flux_scale_error, 1e-3)
+    records = [Store(e.folder).load_model(e.fits[0], "drifting") for e in (run, plain)]
+    weights = np.random.default_rng(0).normal(size=14)
+    np.testing.assert_allclose(*(each.summed_curves(weights) for each in records), atol=1e-5)
+
+
+@pytest.mark.parametrize(("workers", "sizes"), [(1, [5] * 4), (2, [3, 2] * 4), (20, [1] * 20)])
+def test_a_worker_takes_an_intervals_pieces_together_while_all_have_work(workers, sizes):
+    config = load_config(configure(hours(), window_channels=2, interval_integrations=1))
+    spans = [cut.span for cut in plan_night(config, Team()).cuts.values()]
+    job = PieceJob(None, None, None, None)
+    batches = job.batches(spans := sorted(spans, key=job.order), workers)
+    assert [len(each) for each in batches] == sizes
+    assert [span.key for each in batches for span in each] == [span.key for span in spans]
 
 
 def test_amplitudes_may_drift_while_phases_stay():

@@ -18,7 +18,7 @@ from bayescal_ns.likelihood.local.frozen import FrozenGains
 from bayescal_ns.likelihood.local.layout import by_row
 from bayescal_ns.likelihood.local.likelihood import LocalState
 from bayescal_ns.likelihood.structures import PerPool
-from bayescal_ns.plugins import Spectrum, Uniform, sampled
+from bayescal_ns.plugins import Spectrum, TimeModel, Uniform, sampled
 from bayescal_ns.simulate import Layout, Noise, Observing
 from bayescal_ns.simulate.layout import antenna_positions
 from bayescal_ns.sky.neighbours import choose_neighbours
@@ -273,8 +273,19 @@ def test_gradient_and_curvature(mode, scales, neighbours):
         assert step @ curvature @ step == pytest.approx(2 * at.value - above - below, rel=0.02)
 
 
-def test_the_modes_hold_the_same_prior_as_the_dense_basis():
-    problem = small.stages(configure({**FREE, "time_model": "polynomial"}))[1]
+class SteadyPhases(TimeModel):
+    def basis(self, seconds):
+        return np.column_stack([np.ones(len(seconds)), seconds / 3600])
+
+    def phase_basis(self, seconds):
+        return np.full((len(seconds), 1), 2.0)
+
+
+@pytest.mark.parametrize("time_model", ["polynomial", SteadyPhases()])
+@pytest.mark.parametrize("drifting", ["all", "broad"])
+def test_the_modes_hold_the_same_prior_as_the_dense_basis(drifting, time_model):
+    model = {"gain_prior": {"type": "antenna", "drifting": drifting}, "time_model": time_model}
+    problem = small.stages(configure(FREE | model))[1]
     whole, h = problem.whole_array, np.random.default_rng(0).normal(size=problem.n_hyper)
     steps = np.array([whole.prior.modes.step(each) for each in np.eye(whole.prior.modes.size)])
     covariance = block_diag(*(block for stack in whole.covariances(h) for block in stack))

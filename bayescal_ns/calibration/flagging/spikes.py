@@ -55,7 +55,8 @@ def in_single_precision(values: Floats) -> Floats:
     """Return them over a typical one, so that no unit overflows. They then sort twice as fast."""
     some = values.ravel()[:: max(values.size // _TYPICAL_SAMPLES, 1)]
     typical = median(some[some > 0] if (some > 0).any() else values[values > 0], 0)
-    return np.minimum(values / np.nan_to_num(typical, nan=1.0), _LOUDEST).astype(np.float32)
+    unit = np.float64(typical if typical > 0 else 1)
+    return (np.minimum(values, _LOUDEST * unit) / unit).astype(np.float32)
 
 
 def series_median(values: Floats) -> Floats:

@@ -1,6 +1,8 @@
 """Read and fit the pieces of a night, holding one at a time."""
 
 from dataclasses import dataclass, field, replace
+from itertools import groupby
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,8 @@ _SIGNAL_K, _SIGNAL_NSIDE = 0.01, 64
 """The fiducial 21 cm signal is independent in each channel, and in each pixel of this grid."""
 _KEPT_WINDOWS = 4
 """Three pieces in a row hold each window, and the two polarisations take turns."""
+_BATCHES_PER_WORKER = 3
+"""At least, so that all finish at about the same time."""
 
 Delays = dict[str, Any]
 """One polarisation's reflections, as they are stored: by antenna number, and their log_prior."""
@@ -240,6 +244,13 @@ class PieceJob(Job):
         """An interval's pieces come together, so that its files are opened once."""
         return span.interval, span.window
 
+    def batches(self, spans: list[Span], workers: int) -> list[list[Span]]:
+        """Neighbours share windows, which one worker reads and flags only once."""
+        intervals = [list(each) for _, each in groupby(spans, lambda span: span.interval)]
+        count = ceil(_BATCHES_PER_WORKER * workers / len(intervals))
+        sized = ((each, ceil(len(each) / count)) for each in intervals)
+        return [each[i : i + size] for each, size in sized for i in range(0, len(each), size)]
+
     def run_span(self, span: Span, team: Team) -> str | None:
         try:
             return super().run_span(span, team)
@@ -260,6 +271,7 @@ class PieceJob(Job):
         row["gain_errors"] = _gain_errors(fit, record).tolist()
         piece = measure(problem, unpaid, row, record.chi2)
         piece = replace(piece, antenna_chi2=record.antenna_chi2, **record.subtractable())
+        piece = replace(piece, **record.shifts())
         piece = _with_sky(piece, problem.data, record, fit)
         if fit.channel_bins is not None:
             reference = problem.gain_prior.reference(problem.gains).reshape(piece.theta.shape)

@@ -11,14 +11,15 @@ from bayescal_ns.arrays import Bools, Floats
 from bayescal_ns.calibration.delays import fill_gaps
 from bayescal_ns.calibration.network import divide
 from bayescal_ns.inference.evidence import Evidence
-from bayescal_ns.joining.flux_drift import shared_drift_root
+from bayescal_ns.joining.flux_drift import with_shared_drift
 from bayescal_ns.joining.model import JoinedModel
 from bayescal_ns.observation.axes import locate
-from bayescal_ns.pipeline.gain_effects import GainDraws
+from bayescal_ns.pipeline.gain_effects import flux_scale_columns, flux_scale_variance
 from bayescal_ns.pipeline.goodness import CHANCE, EXCESS, Profile
 from bayescal_ns.pipeline.summarise import at_edges, evidence_columns, prior_quantiles, weighty
+from bayescal_ns.results.mode_draws import MOST_EXPANDED_BYTES, ModeDraws
 from bayescal_ns.results.questions import Design
-from bayescal_ns.results.records import FLUX_BIAS_RMS, FitRecord, ResultRecord
+from bayescal_ns.results.records import FLUX_BIAS_RMS, SECTORS, FitRecord, ResultRecord
 
 _Rows = dict[str, dict[str, Any]]
 _LEAST_VARIANCE = 1e-16
@@ -28,28 +29,32 @@ _ROUGH_ODDS = (
 )
 
 
-def with_gains(model: JoinedModel, evidence: Evidence) -> Evidence:
-    """Expand the draws from the prior's modes to θ, and add the pieces' errors to that of ln Z."""
+def with_gains(model: JoinedModel, evidence: Evidence) -> tuple[Evidence, Floats | ModeDraws]:
+    """Return it with the pieces' errors added to that of ln Z, and the draws of θ."""
     modes, draws = model.prior.modes, evidence.draws
     assert draws.theta is not None
     kept = weighty(evidence.weights)
-    theta = np.empty((np.count_nonzero(kept), len(modes.mean)), np.float32)
-    for row, u in zip(theta, draws.theta[kept], strict=True):
-        row[:] = modes.theta(u)
-    best_theta = modes.theta(evidence.best_theta)
-    root = shared_drift_root(model, best_theta.reshape(model.gains.shape))
-    shifts = np.random.default_rng(0).normal(size=(len(theta), len(root))) @ root.T
-    shifts -= np.average(shifts, axis=0, weights=evidence.weights[kept]) if len(root) else 0
-    amplitudes = theta.reshape(-1, *model.gains.shape)[:, : model.fit.amplitude_basis.shape[1]]
-    amplitudes[:, :, 1:] += shifts[:, None, :, None]
+    weights = evidence.weights[kept] / evidence.weights[kept].sum()
+    mean, spectra = modes.mean.reshape(model.gains.shape), np.ascontiguousarray(modes.spectra.T)
+    theta: Floats | ModeDraws
+    theta = ModeDraws(
+        draws.theta[kept], mean, modes.mixing.toarray(), modes.source, modes.terms, spectra
+    )
+    best_theta = theta.at(evidence.best_theta)
+    theta = with_shared_drift(model, theta, best_theta, weights)
+    flat = None
+    if 4 * np.prod(theta.shape, dtype=float) <= MOST_EXPANDED_BYTES:
+        theta = np.fromiter(theta, np.dtype((np.float32, mean.shape)), len(theta))
+        flat = theta.reshape(len(theta), -1)
     errors = [weight * model.rows[key]["log_z_err"] for key, weight in model.weights.items()]
-    return replace(
+    evidence = replace(
         evidence,
         error=float(np.linalg.norm([evidence.error, *errors])),
-        draws=type(draws)(draws.h[kept], theta, draws.log_likelihood[kept]),
-        weights=evidence.weights[kept] / evidence.weights[kept].sum(),
-        best_theta=best_theta,
+        draws=type(draws)(draws.h[kept], flat, draws.log_likelihood[kept]),
+        weights=weights,
+        best_theta=best_theta.ravel(),
     )
+    return evidence, theta
 
 
 def _flux_scale_bias(rows: list[dict[str, Any]]) -> float:
@@ -61,10 +66,13 @@ def _flux_scale_bias(rows: list[dict[str, Any]]) -> float:
 
 
 def joined_record(
-    model: JoinedModel, evidence: Evidence, settings: dict[str, Any], run: dict[str, Any]
+    model: JoinedModel,
+    evidence: Evidence,
+    theta: Floats | ModeDraws,
+    settings: dict[str, Any],
+    run: dict[str, Any],
 ) -> ResultRecord:
     fit, draws, weights, rows = model.fit, evidence.draws, evidence.weights, model.rows
-    assert draws.theta is not None
     chi2, disagreements = _test_pieces(model, evidence.best_theta.reshape(model.gains.shape))
     warnings = list(dict.fromkeys([*evidence.warnings, *_gathered(rows, "doubts")]))
     notes = [*at_edges(model.hypers.competitor, evidence), *_gathered(rows, "remarks")]
@@ -78,8 +86,7 @@ def joined_record(
     def mean(column: str) -> float:
         return float(np.average([row[column] for row in counted], weights=shares))
 
-    theta = draws.theta.reshape(-1, *model.gains.shape)
-    of_gains = GainDraws(model.gains, theta, weights, _measured(model))
+    of_flux_scale = flux_scale_variance(model.gains, theta, weights, _measured(model))
     shifts: list[Any] = [rows[key].get("local_shift") for key in model.weights]
     row = {
         **evidence_columns(model.hypers.name, fit.span, evidence, warnings),
@@ -89,7 +96,7 @@ def joined_record(
         "misfit": "; ".join([*disagreements, *_gathered(rows, "misfit")]),
         "notes": ". ".join(notes),
         "n_calls": evidence.calls + sum(each["n_calls"] for each in rows.values()),
-        **of_gains.flux_scale_columns(_flux_scale_bias(counted)),
+        **flux_scale_columns(of_flux_scale, _flux_scale_bias(counted)),
         "misfit_gain_error": max(each.get("misfit_gain_error", 0.0) for each in counted),
         "local_shift": None if None in shifts else float(np.dot(shifts, [*model.weights.values()])),
         "pieces_model": model.stored_as,
@@ -118,7 +125,22 @@ def joined_record(
         prior_quantiles=prior_quantiles(model.hypers),
         missing=counted[int(shares.argmax())].get("missing", {}),
         antenna_chi2=_antenna_chi2(model),
+        **_shift_scores(model),
     )
+
+
+def _shift_scores(model: JoinedModel) -> dict[str, Any]:
+    """A sector's score adds over the windows, since they see one another's missing sky."""
+    numbers, store = model.fit.antenna_numbers, model.whole.store
+    scores, information, places = (np.zeros((2, n)) for n in (SECTORS, 2, len(numbers)))
+    for key, weight in model.weights.items():
+        piece = store.load_piece(key, model.stored_as)
+        if piece.shift_scores is None or piece.shift_information is None:
+            return {}
+        scores += weight * piece.shift_scores
+        information += weight * piece.shift_information
+        places[:, locate(store.load_fit(key).antenna_numbers, numbers)] = piece.shift_places_m
+    return {"shift_scores": scores, "shift_information": information, "shift_places_m": places}
 
 
 def _of_jumps(fit: FitRecord) -> list[str]:

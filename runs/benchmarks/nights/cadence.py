@@ -26,7 +26,8 @@ MODEL, N_FILES, PER_FILE = "free_beta", 200, 2
 BAND = Sampled(100e6 + 100e6 / 1024 * (np.arange(1024) + 0.5), TIMES_JD[:1])
 EDGES_MHZ = [[100.0, 104.0], [195.0, 200.0]]
 """hera_sim's bandpass passes through zero here, which no smooth ln g follows."""
-WIDE_HZ, WIDE_FILES = 106e6 + 84e6 / 1536 * (np.arange(1536) + 0.5), 72
+TWO_RANKS = "mpirun", "-n", "2"
+WIDE_HZ, WIDE_FILES = 106e6 + 84e6 / 1536 * (np.arange(1536) + 0.5), 70
 
 
 def _times_jd(n_files: int) -> Floats:
@@ -41,7 +42,7 @@ def observe() -> Night:
 def main() -> None:
     observed = observe()
     beside_hera_cal(observed)
-    beside_hera_cal(observed, ["mpirun", "-n", "2"])
+    beside_hera_cal(observed, TWO_RANKS)
 
 
 def band() -> None:
@@ -49,13 +50,13 @@ def band() -> None:
 
 
 def observe_wide() -> Night:
-    """fftvis makes only the first file's sky, since that takes eight minutes. They fill 46 GB."""
+    """fftvis makes only the first file's sky, since that takes eight minutes. They fill 45 GB."""
     setup, at = Setup("wide", seed=24, n_antennas=160), Sampled(WIDE_HZ, _times_jd(WIDE_FILES))
     return night(setup, at, per_file=PER_FILE, n_skies=PER_FILE)
 
 
 def wide() -> None:
-    beside_hera_cal(observe_wide())
+    beside_hera_cal(observe_wide(), TWO_RANKS)
 
 
 def beside_hera_cal(observed: Night, launcher: Sequence[str] = (), **data: Any) -> None:
@@ -72,8 +73,6 @@ def beside_hera_cal(observed: Night, launcher: Sequence[str] = (), **data: Any) 
     ratio = gains / observed.gains
     print(finished, of_init, cost, f"error {rms(product_errors(ratio)):.4f}", sep="\n")
     print(coverage(log_errors(ratio), stated), flush=True)
-    if launcher:
-        return
     (solved, cpu_s), fitted = of_skycal(observed), np.isfinite(gains).any(axis=(0, 2))
     start = time.process_time()
     theirs = peers.smoothed(solved[:, fitted], observed.at.freqs_hz[fitted])
