@@ -79,7 +79,9 @@ def night(
 
     folder = OUTPUT / f"{setup.name}-{drift_per_hour:g}-{repeats}"
     folder.mkdir(exist_ok=True)
-    for number, times in enumerate(np.arange(len(at.times_jd)).reshape(-1, per_file)):
+    by_file = np.arange(len(at.times_jd)).reshape(-1, per_file)
+    is_written = (folder / f"model{len(by_file) - 1:03d}.uvh5").exists()
+    for number, times in enumerate([] if is_written else by_file):
         observation = empty_observation(antennas, Sampled(at.freqs_hz, at.times_jd[times]))
         observation.nsample_array[:] = repeats
         width_hz = repeats * at.channel_hz
