@@ -87,6 +87,11 @@ class Inputs:
         """Return the size of the part of a span that is read at once."""
         return size
 
+    @cached_property
+    def preparing_share(self) -> float:
+        """Of the time that each span would take to read and flag by itself."""
+        return 1.0
+
     def size_from_headers(self, span: Span) -> FitSize:
         """Refuse a span that is too large to read."""
         array, baselines = self.layout()

@@ -67,7 +67,11 @@ class Job:
         return [[span] for span in spans]
 
     def _run_batch(self, spans: list[Span], team: Team) -> list[str | None]:
-        return [self.run_span(span, team) for span in spans]
+        reasons = []
+        for span in spans:
+            reasons.append(self.run_span(span, team))
+            memory.release()
+        return reasons
 
     def run_span(self, span: Span, team: Team) -> str | None:
         try:

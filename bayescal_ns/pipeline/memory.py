@@ -1,9 +1,12 @@
 """Estimate a fit's memory from its counts, and find how much there is."""
 
+import ctypes
+import gc
 import os
 import re
 import resource
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +33,9 @@ _BYTES_PER_DRAWN_GAIN = 1600
 
 _UNUSED_ADDRESSES = 5e8
 """Libraries and their buffers reserve so much more than they use, which ``ulimit -v`` counts."""
+
+_WORTH_RELEASING = 1.5e9
+"""A collection takes a tenth of a second, which is as long as the smallest fits."""
 
 _LOCAL_RANKS = (
     "OMPI_COMM_WORLD_LOCAL_SIZE",
@@ -73,6 +79,16 @@ def _count(variable: str) -> int:
     """Return the number that an environment variable starts with, as in Slurm's "32(x2),16"."""
     digits = re.match(r"\d+", os.environ.get(variable, ""))
     return int(digits[0]) if digits else 0
+
+
+def release() -> None:
+    """Free what a finished fit held: its objects refer to each other, and glibc keeps its heap."""
+    import psutil
+
+    if psutil.Process().memory_info().rss > _WORTH_RELEASING:
+        gc.collect()
+        with suppress(AttributeError):  # other C libraries have no such call
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def reading_bytes(size: FitSize) -> float:

@@ -133,9 +133,11 @@ class _Preview:
             else:
                 yield line
         self.fitted += 1
-        self.bytes = max(self.bytes, memory.reading_bytes(as_read), memory.job_bytes(size))
+        reading = memory.reading_bytes(inputs.as_read(as_read))
+        self.bytes = max(self.bytes, reading, memory.job_bytes(size))
         shared = duration.setting_up_seconds(size) + duration.kernel_seconds(size)
-        self.seconds += self._slowness * (duration.preparing_seconds(as_read) + shared)
+        shared += inputs.preparing_share * duration.preparing_seconds(as_read)
+        self.seconds += self._slowness * shared
         for name in inputs.config.competitors:
             model = ModelSize.of(size, name)
             seconds = self._slowness * duration.fitting_seconds(size, model)

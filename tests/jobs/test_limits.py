@@ -1,8 +1,10 @@
 """Jobs at the limits get a quick answer, with values that would fit."""
 
+import gc
 import re
 import resource
 import tomllib
+import weakref
 
 import numpy as np
 import psutil
@@ -108,3 +110,24 @@ def test_ulimit_binds_whatever_is_configured():
     finally:
         resource.setrlimit(resource.RLIMIT_AS, before)
     assert available < limit and cause.startswith("ulimit -v")
+
+
+def test_a_large_job_frees_each_fit_before_the_next(tmp_path, monkeypatch):
+    config = small.configure(small.simulation(), {"m": {"gain_prior": "antenna"}})
+    config["data"]["interval_integrations"], config["calibration"] = 1, {"mode": "sky"}
+    config["sky"]["covariance"], config["sampler"] = "local", {"processes": 1}
+    alive, counts, set_up = weakref.WeakSet(), [], Inputs.problems
+
+    def problems(inputs, fit):
+        counts.append(len(alive))
+        alive.update(found := set_up(inputs, fit))
+        return found
+
+    monkeypatch.setattr(Inputs, "problems", problems)
+    monkeypatch.setattr(memory, "_WORTH_RELEASING", 0)
+    gc.disable()
+    try:
+        small.run(config, tmp_path, quick=True)
+    finally:
+        gc.enable()
+    assert len(counts) > 1 and not any(counts)

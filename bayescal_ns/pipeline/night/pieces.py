@@ -1,6 +1,7 @@
 """Read and fit the pieces of a night, holding one at a time."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import groupby
 from math import ceil
 from typing import Any
@@ -29,7 +30,7 @@ from bayescal_ns.parallel.team import Team
 from bayescal_ns.pipeline import fingerprint
 from bayescal_ns.pipeline.inputs import Inputs
 from bayescal_ns.pipeline.job import Job
-from bayescal_ns.pipeline.night.plan import FLAGGED_CHANNELS, Cut, NightPlan
+from bayescal_ns.pipeline.night.plan import Cut, NightPlan
 from bayescal_ns.pipeline.night.windows import Window, side_by_side, with_rejections
 from bayescal_ns.pipeline.size import FitSize
 from bayescal_ns.problem.data import FitData
@@ -42,6 +43,7 @@ _SIGNAL_K, _SIGNAL_NSIDE = 0.01, 64
 """The fiducial 21 cm signal is independent in each channel, and in each pixel of this grid."""
 _KEPT_WINDOWS = 4
 """Three pieces in a row hold each window, and the two polarisations take turns."""
+_WITHOUT_SEARCH = 0.45
 _BATCHES_PER_WORKER = 3
 """At least, so that all finish at about the same time."""
 
@@ -114,8 +116,16 @@ class PieceInputs(Inputs):
         return replace(size, span=span)
 
     def as_read(self, size: FitSize) -> FitSize:
-        most = None if self.config.data.average_channels == 1 else 2 * FLAGGED_CHANNELS
+        if self.config.data.average_channels == 1:
+            return size
+        most = max(len(each.freqs_hz) for each in self.cuts[size.span.key].windows)
         return replace(size, span=replace(size.span, freqs_hz=size.span.freqs_hz[:most]))
+
+    @cached_property
+    def preparing_share(self) -> float:
+        """A window is flagged once for all its pieces, with no search for reflections."""
+        windows = [(e.key, e.freqs_hz[0]) for cut in self.cuts.values() for e in cut.windows]
+        return _WITHOUT_SEARCH * len(set(windows)) / len(windows)
 
     def dataset_of(self, span: Span) -> Dataset:
         return self.opened(self.cuts[span.key])

@@ -24,7 +24,7 @@ from bayescal_ns.pipeline.inputs import Inputs
 from bayescal_ns.pipeline.night.files import NightFiles, Stretch
 from bayescal_ns.units import SECONDS_PER_DAY
 
-FLAGGED_CHANNELS = 64
+_FLAGGED_CHANNELS = 64
 _MOST_TRIES = 8
 """If so many stretches fail to open, the fault lies in the configuration."""
 
@@ -114,6 +114,6 @@ def _parts(window: Span, data: DataSettings) -> tuple[Span, ...]:
     if data.average_channels == 1:
         return (window,)
     bins = channels_of_bins(window.freqs_hz, data.average_channels)
-    groups = split(np.arange(len(bins)), max(FLAGGED_CHANNELS // data.average_channels, 1))
+    groups = split(np.arange(len(bins)), max(_FLAGGED_CHANNELS // data.average_channels, 1))
     limits = ((bins[each[0]][0], bins[each[-1]][-1] + 1) for each in groups)
     return tuple(replace(window, freqs_hz=window.freqs_hz[low:high]) for low, high in limits)

@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from itertools import product
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from arrays.instrument import FREQS_HZ, INTEGRATION_S, TIMES_JD, Sampled
 from arrays.scores import coverage, log_errors, product_errors, rms
 from timings.commands import timed
 
-from bayescal_ns.arrays import Floats
+from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.observation.fringe import SIDEREAL_RAD_PER_S
 from bayescal_ns.textfiles import read_toml
 from nights.files import Night, night, of_skycal
@@ -26,6 +27,7 @@ MODEL, N_FILES, PER_FILE = "free_beta", 200, 2
 BAND = Sampled(100e6 + 100e6 / 1024 * (np.arange(1024) + 0.5), TIMES_JD[:1])
 EDGES_MHZ = [[100.0, 104.0], [195.0, 200.0]]
 """hera_sim's bandpass passes through zero here, which no smooth ln g follows."""
+_MOST_PRODUCTS = 2e8
 TWO_RANKS = "mpirun", "-n", "2"
 WIDE_HZ, WIDE_FILES = 106e6 + 84e6 / 1536 * (np.arange(1536) + 0.5), 70
 
@@ -71,14 +73,20 @@ def beside_hera_cal(observed: Night, launcher: Sequence[str] = (), **data: Any) 
     finished, cost = run(config, observed.folder, name, launcher)
     gains, stated = gains_at(finished, MODEL, sorted(observed.folder.glob("obs*.uvh5")))
     ratio = gains / observed.gains
-    print(finished, of_init, cost, f"error {rms(product_errors(ratio)):.4f}", sep="\n")
+    print(finished, of_init, cost, f"error {_error(ratio):.4f}", sep="\n")
     print(coverage(log_errors(ratio), stated), flush=True)
     (solved, cpu_s), fitted = of_skycal(observed), np.isfinite(gains).any(axis=(0, 2))
     start = time.process_time()
     theirs = peers.smoothed(solved[:, fitted], observed.at.freqs_hz[fitted])
     cpu_s += time.process_time() - start
-    error = rms(product_errors(theirs / observed.gains[:, fitted]))
+    error = _error(theirs / observed.gains[:, fitted])
     print(f"skycal, smoothed: error {error:.4f}, {cpu_s:.0f} CPU s")
+
+
+def _error(ratio: Complexes) -> float:
+    """Of a wide band only some integrations are taken, since all would not fit in memory."""
+    step = ceil(len(ratio) * ratio.size / _MOST_PRODUCTS)
+    return rms(product_errors(ratio[..., ::step]))
 
 
 def headers() -> None:
