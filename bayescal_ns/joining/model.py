@@ -47,11 +47,13 @@ class JoinedModel:
         shared = replace(competitor, sky_priors=(), errors=None, noise=NoiseLevel())
         self.hypers = Hypers(name, shared)
         self.rows: dict[str, dict[str, Any]] = {}
+        self.shifts: dict[str, dict[str, Any]] = {}
         views: dict[int, dict[str, View]] = defaultdict(dict)
         self._spectra = []
         for key in whole.signs:
             record = whole.store.load_piece(key, stored_as)
             self.rows[key], views[record.row["window"]][key] = record.row, View.of(record)
+            self.shifts[key] = record.shifts()
             self._spectra.append((record.spectrum_mean, record.spectrum_covariance))
         self.sharers = {
             key: float(count)

@@ -46,7 +46,7 @@ def median(values: Floats, axis: int) -> Floats:
     for some in chunks(*rows.shape):
         ordered = np.array(rows[some], order="C")  # numpy sorts such rows twice as fast
         ordered.sort()
-        count, each = np.count_nonzero(ordered == ordered, axis=1), np.arange(len(ordered))
+        count, each = np.count_nonzero(~np.isnan(ordered), axis=1), np.arange(len(ordered))
         found[some] = (ordered[each, np.maximum(count - 1, 0) // 2] + ordered[each, count // 2]) / 2
     return found.reshape(shape)[()]
 

@@ -44,6 +44,7 @@ _SIGNAL_K, _SIGNAL_NSIDE = 0.01, 64
 _KEPT_WINDOWS = 4
 """Three pieces in a row hold each window, and the two polarisations take turns."""
 _WITHOUT_SEARCH = 0.45
+"""The share of a lone fit's time to prepare that is not its search for reflections."""
 _BATCHES_PER_WORKER = 3
 """At least, so that all finish at about the same time."""
 
@@ -280,8 +281,9 @@ class PieceJob(Job):
         row["missing"] = record.missing
         row["gain_errors"] = _gain_errors(fit, record).tolist()
         piece = measure(problem, unpaid, row, record.chi2)
-        piece = replace(piece, antenna_chi2=record.antenna_chi2, **record.subtractable())
-        piece = replace(piece, **record.shifts())
+        piece = replace(
+            piece, antenna_chi2=record.antenna_chi2, **record.subtractable(), **record.shifts()
+        )
         piece = _with_sky(piece, problem.data, record, fit)
         if fit.channel_bins is not None:
             reference = problem.gain_prior.reference(problem.gains).reshape(piece.theta.shape)

@@ -134,12 +134,12 @@ def _shift_scores(model: JoinedModel) -> dict[str, Any]:
     numbers, store = model.fit.antenna_numbers, model.whole.store
     scores, information, places = (np.zeros((2, n)) for n in (SECTORS, 2, len(numbers)))
     for key, weight in model.weights.items():
-        piece = store.load_piece(key, model.stored_as)
-        if piece.shift_scores is None or piece.shift_information is None:
+        piece = model.shifts[key]
+        if piece["shift_scores"] is None:
             return {}
-        scores += weight * piece.shift_scores
-        information += weight * piece.shift_information
-        places[:, locate(store.load_fit(key).antenna_numbers, numbers)] = piece.shift_places_m
+        scores += weight * piece["shift_scores"]
+        information += weight * piece["shift_information"]
+        places[:, locate(store.load_fit(key).antenna_numbers, numbers)] = piece["shift_places_m"]
     return {"shift_scores": scores, "shift_information": information, "shift_places_m": places}
 
 
