@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import small
+from matplotlib.mathtext import MathTextParser
 from pyuvdata import AiryBeam
 
 from bayescal_ns.cli import demo, main
@@ -17,6 +18,7 @@ from bayescal_ns.pipeline.init_beam import choose_beam
 from bayescal_ns.pipeline.init_spans import choose_spans, longest_average
 from bayescal_ns.pipeline.init_text import Choice, as_toml
 from bayescal_ns.pipeline.inputs import Inputs
+from bayescal_ns.results.labels import hyper_label
 
 USUAL = ["init", "obs.uvh5", "--model", "model.uvh5"]
 
@@ -74,6 +76,18 @@ def test_the_models_can_answer_each_question_by_itself(data):
     assert differences("no_missing_sky") == {"spectrum", "sky_prior"}
     assert differences("free_beta") == differences("double_power_law") == {"spectrum"}
     assert differences("rough_gains") == {"gain_prior"}
+
+
+def test_every_hyperparameter_of_its_models_has_a_symbol(data):
+    data.write_uvh5("obs.uvh5")
+    assert main(USUAL) == 0
+    competitors = load_config("run.toml").competitors.values()
+    names = {hyper.name for each in competitors for hyper in each.hyperparameters}
+    labels = {hyper_label(name) for name in names | {"drift", "phase_drift"}}
+    assert len(labels) == len(names) + 2 > 20
+    assert not [label for label in labels if label.startswith(r"\mathrm")]
+    for label in labels:
+        MathTextParser("path").parse(f"${label}$")
 
 
 def test_a_beam_file_is_written_and_read_at_once(data, capsys):

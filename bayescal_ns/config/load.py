@@ -204,8 +204,8 @@ def _check_across_sections(config: Config) -> None:
         )
     if config.calibration.mode == "redundant" and config.error_kinds >= {"baseline", "sample"}:
         raise BayesCalError(
-            "models: non-redundancy parts the baselines of a group, but noise in their common "
-            'model ties them; use the two in separate runs, or set calibration.mode = "sky"'
+            "models: redundant mode cannot fit errors of each baseline (non_redundancy) and of "
+            'their shared model (model_noise) in one run; use two, or set calibration.mode = "sky"'
         )
     for name, competitor in config.competitors.items():
         if competitor.noise.receiver_sigma != 0 and not config.noise.scales_with_gain:

@@ -148,7 +148,10 @@ def goodness(
         )
         misfits[text] = abs(np.sqrt(max(slope, 0)) - 1)
     worst = float(max(misfits.values(), default=0))
-    grade = f"the gains may be wrong by {_percent(worst)} from this, and state {_percent(stated)}"
+    grade = (
+        f"the gains may be wrong by {_percent(worst)} from this, where their stated error is "
+        f"{_percent(stated)}"
+    )
     return Goodness(profiles, [*misfits, grade] if misfits else [], harmless, by_cell, worst)
 
 

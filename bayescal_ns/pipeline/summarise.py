@@ -290,7 +290,7 @@ def at_edges(competitor: Competitor, evidence: Evidence) -> Iterator[str]:
         if evidence.weights @ outside > 1 / 3:
             middle = np.quantile(x, 0.5, weights=evidence.weights * outside, method="inverted_cdf")
             value = hyper.prior.from_normal(float(middle))
-            cure = "widen that"
+            cure = "widen that prior"
             if isinstance(hyper.prior, LogUniform) and middle < 0:
-                cure += ", unless it is a size that the data do not need"
+                cure = "the data do not need this term, or else that edge is too high"
             yield f"{hyper.name} = {value:.3g} lies at the edge of its prior; {cure}"

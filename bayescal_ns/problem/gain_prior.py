@@ -212,7 +212,10 @@ def _in_terms(weights: Floats, gains: GainMap) -> Floats:
     """Return a time basis as weights on the map's time terms."""
     time = gains.time.T @ weights / len(gains.time)
     if np.abs(gains.time @ time - weights).max() > _SPANNED * np.abs(weights).max():
-        raise BayesCalError("the time model takes a shape that is rare in its prior; widen that")
+        raise BayesCalError(
+            "at these values the time model leaves the modes that were found from draws of its "
+            "prior; widen that prior"
+        )
     return time
 
 

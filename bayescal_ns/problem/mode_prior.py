@@ -115,7 +115,8 @@ class ModePrior:
             if whole - np.vdot(within, within) > _SPANNED**2 * whole:
                 with self._hypers.at(h):
                     raise BayesCalError(
-                        "the gain prior takes a shape that is rare in its prior; widen that"
+                        "at these values the gain prior leaves the modes that were found from "
+                        "draws of its hyperparameters; widen their priors"
                     )
             stacks.append(stack.for_each(within @ within.mT))
         return stacks

@@ -1,6 +1,7 @@
 """What the plots share: figures without pyplot, the models' styles, and users' text."""
 
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,7 @@ from bayescal_ns.observation.axes import locate
 from bayescal_ns.results.comparison import Row
 from bayescal_ns.results.finished import Finished, Ledger
 from bayescal_ns.results.records import FitRecord, ResultRecord
+from bayescal_ns.results.remarks import failed_a_check
 from bayescal_ns.results.text import printable
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
@@ -50,7 +52,9 @@ def short(name: str) -> str:
 
 
 def label(row: Row) -> str:
-    return short(row["model"]) + ("" if row["check"] == "pass" else " (warning)")
+    if row["check"] == "pass":
+        return short(row["model"])
+    return short(row["model"]) + (" (warning)" if failed_a_check(row) else " (quick)")
 
 
 def legend(
@@ -116,6 +120,19 @@ class FitView:
         telescope = self.run.stored_gains().telescope
         rows = locate(self.fit.antenna_numbers, np.asarray(telescope.antenna_numbers))
         return enu_positions(telescope)[rows, :2]
+
+    @cached_property
+    def antenna_labels(self) -> list[str]:
+        """Messages give antennas' names, so a number serves only if the names hold the numbers."""
+        numbers, names = self.fit.antenna_numbers.tolist(), self.fit.antenna_names
+        in_names = [[int(digits) for digits in re.findall(r"\d+", name)] for name in names]
+        if in_names == [[number] for number in numbers]:
+            return [str(number) for number in numbers]
+        return [short(name) for name in names]
+
+    def antenna_title(self, row: int) -> str:
+        number, name = str(self.fit.antenna_numbers[row]), self.antenna_labels[row]
+        return f"antenna {number}" + ("" if name == number else f" ({name})")
 
     @property
     def freqs_mhz(self) -> Floats:

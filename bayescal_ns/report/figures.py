@@ -108,6 +108,8 @@ def _corner(view: FitView, record: ResultRecord) -> Plate:
         caption += " Dashed: the prior, scaled to fill the panel."
     if len(record.hyper_names) > plot_corner.MOST_SHOWN:
         caption += " The sky's come first; the table below has the rest."
+    if view.fit.pieces:
+        caption += " Each piece fits its own sky power, error terms and noise, so those are absent."
     name = record.row["model"]
     return Plate(f"corner_{slug(name)}", f"Hyperparameters of {name}", caption, figure)
 
@@ -168,7 +170,9 @@ def _overlay(view: FitView, overlay: Overlay) -> Plate:
 
 
 def _layout(view: FitView) -> Plate:
-    figure, axes = _grid(1, len(plot_layout.LABELS), 4.0)
+    east, north = np.ptp(view.positions_m, axis=0)
+    height = 1.4 + 2.6 * np.clip(north / max(east, 1.0), 0.4, 1)
+    figure, axes = _grid(1, len(plot_layout.LABELS), height)
     for ax, part in zip(axes[0], plot_layout.LABELS, strict=True):
         plot_layout.layout(ax, view, view.records[0], part)
     caption = (

@@ -4,6 +4,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from bayescal_ns.results.remarks import remarks, shared
 from bayescal_ns.results.text import fit_title, printable
 
 
@@ -23,4 +24,5 @@ def render(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "printable": printable, "fit_title": fit_title}
+    environment.filters |= {"remarks": remarks, "shared": shared}
     return environment.get_template(template).render(**values)

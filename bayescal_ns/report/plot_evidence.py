@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from bayescal_ns.report.drawing import COLOURS, VERBATIM, label, legend, short, style
 from bayescal_ns.results.comparison import Row
 from bayescal_ns.results.finished import Ledger
+from bayescal_ns.results.remarks import failed_a_check
 
 _LINEAR_NATS = 10
 """The axis stays linear over the whole of Jeffreys's scale, however far the worst model lies."""
@@ -55,7 +56,7 @@ def evidence(ax: Axes, rows: Sequence[Row]) -> None:
     ax.text(0, 0, reference, ha="right", va="center", fontsize="small", weight="bold")
     ax.set_yticks(place, [label(row) for row in rows], **VERBATIM)
     for tick, row in zip(ax.get_yticklabels(), rows, strict=True):
-        if row["check"] != "pass":
+        if failed_a_check(row):
             tick.set(color=COLOURS[1], weight="bold")
     ax.set_ylim(len(rows) - 0.5, -0.5)
     ax.set_xlabel(f"difference from the best model [nats{scale}]")
@@ -80,13 +81,13 @@ def winners(ax: Axes, ledger: Ledger) -> None:
     size = float(np.clip(300 / max(windows, len(rows_of)), 3, 11))
     points: dict[tuple[str, bool], list[tuple[float, int]]] = {}
     warned = []
-    for key, (best, *_) in ledger.by_fit.items():
-        verdict = ledger.verdict(key)
+    for key, rows in ledger.by_fit.items():
+        best, verdict = rows[0], ledger.verdict(key)
         lane = rows_of.index((best["polarization"], best["interval"]))
         point = (best["low_mhz"] + best["high_mhz"]) / 2, lane
         decided = verdict.decided or verdict.runner_up is None
         points.setdefault((best["model"], decided), []).append(point)
-        if verdict.doubted or verdict.misfit:
+        if verdict.misfit or any(map(failed_a_check, rows)):
             warned.append(point)
     entries = []
     for name in ledger.models:
@@ -99,7 +100,7 @@ def winners(ax: Axes, ledger: Ledger) -> None:
     if warned:
         cross: dict[str, Any] = {"color": "0.3", "marker": "x", "linestyle": "none"}
         ax.plot(*np.transpose(warned), **cross, ms=1.6 * size)
-        entries.append(("an evidence has a warning", cross))
+        entries.append(("a misfit or a warning", cross))
     step = ceil(len(rows_of) / 16)
     names = [f"{polarization}, interval {interval}" for polarization, interval in rows_of]
     ax.set_yticks(range(0, len(rows_of), step), names[::step])

@@ -68,7 +68,7 @@ class Curve:
     @property
     def title(self) -> str:
         if self.by_antenna:
-            return f"{self.name} of antenna {self.view.fit.antenna_numbers[self._row]}"
+            return f"{self.name} of {self.view.antenna_title(self._row)}"
         return "amplitude A" if self.name == "amplitude" else f"{self.name} phase gradient"
 
     @property
@@ -150,7 +150,7 @@ def gain(ax: Axes, curve: Curve, relative: bool = False) -> None:
     if relative:
         ax.set_ylabel(f"difference from best [{curve.unit or '%'}]")
     else:
-        ax.set_ylabel(curve.title + (f" [{curve.unit}]" if curve.unit else ""))
+        ax.set_ylabel(curve.title + (f" [{curve.unit}]" if curve.unit else ""), **VERBATIM)
     ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4), useMathText=True)
     ax.locator_params(nbins=5)
 
@@ -196,7 +196,7 @@ def antenna_gains(ax: Axes, view: FitView, record: ResultRecord, part: str) -> N
     ax.figure.colorbar(image, ax=ax, label="|g|" if part == "amplitude" else "arg g [rad]")
     rows = np.arange(0, len(gains), ceil(len(gains) / 12))
     columns = np.arange(0, len(fit.freqs_hz), ceil(len(fit.freqs_hz) / 5))
-    ax.set_yticks(rows, [str(number) for number in fit.antenna_numbers[rows]])
+    ax.set_yticks(rows, [view.antenna_labels[row] for row in rows], **VERBATIM)
     ax.set_xticks(columns, [f"{mhz:.1f}" for mhz in view.freqs_mhz[columns]])
     ax.set(xlabel="frequency [MHz]", ylabel="antenna")
     ax.set_title(label(record.row), fontsize="medium", **VERBATIM)

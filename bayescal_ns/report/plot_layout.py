@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from bayescal_ns.arrays import Floats
 from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.observation.axes import locate
-from bayescal_ns.report.drawing import FitView, say
+from bayescal_ns.report.drawing import VERBATIM, FitView, say
 from bayescal_ns.results.records import FitRecord, ResultRecord
 
 LABELS = {"amplitude": "mean |g|", "error": "error of g [%]", "chi2": "χ² over the predicted"}
@@ -35,9 +35,9 @@ def layout(ax: Axes, view: FitView, record: ResultRecord, part: str) -> None:
     marks = ax.scatter(x[known], y[known], width**2, values[known], **look)
     ax.scatter(x[~known], y[~known], (0.6 * width) ** 2, "0.3", marker="x")
     if len(places) <= _MOST_NUMBERED and width > 12:
-        box = {"boxstyle": "circle,pad=0.1", "color": "white", "alpha": 0.7, "linewidth": 0}
-        for number, (east, north) in zip(view.fit.antenna_numbers, places, strict=True):
-            ax.text(east, north, str(number), ha="center", va="center", fontsize=6, bbox=box)
+        box = {"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.7, "linewidth": 0}
+        for name, (east, north) in zip(view.antenna_labels, places, strict=True):
+            ax.text(east, north, name, ha="center", va="center", size=6, bbox=box, **VERBATIM)
     bar = ax.figure.colorbar(marks, ax=ax, label=LABELS[part], location="top", format="%.3g")
     if part == "chi2":
         bar.set_ticks([look["norm"].vmin, 1, look["norm"].vmax])

@@ -10,7 +10,7 @@ from scipy.signal.windows import blackmanharris
 
 from bayescal_ns.arrays import Complexes, Floats
 from bayescal_ns.errors import BayesCalError, suggest
-from bayescal_ns.report.drawing import COLOURS, FitView, label, log_scale, say, short
+from bayescal_ns.report.drawing import COLOURS, VERBATIM, FitView, label, log_scale, say, short
 from bayescal_ns.report.plot_gains import FEWEST_DELAY_CHANNELS
 from bayescal_ns.results.gains import antenna_rows
 from bayescal_ns.results.other_gains import Overlay
@@ -61,7 +61,7 @@ def one_antenna(
         ax.plot(view.freqs_mhz, values, **look)
     view.frequency_axis(ax)
     quantity = "|g|" if part == "amplitude" else f"phase {_noun(overlay)} [rad]"
-    ax.set_ylabel(f"antenna {view.fit.antenna_numbers[row]}: {quantity}")
+    ax.set_ylabel(f"{view.antenna_title(row)}: {quantity}", **VERBATIM)
 
 
 def by_delay(ax: Axes, view: FitView, overlay: Overlay, part: str) -> None:

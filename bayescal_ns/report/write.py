@@ -21,6 +21,7 @@ from bayescal_ns.results import sky
 from bayescal_ns.results import store as files
 from bayescal_ns.results.finished import Finished, Ledger
 from bayescal_ns.results.other_gains import read_overlay
+from bayescal_ns.results.remarks import failed_a_check
 
 _DETAILED_FITS = 2
 _SOURCES_LISTED = 10
@@ -70,7 +71,11 @@ def _telling_fits(ledger: Ledger) -> dict[str, str]:
     if len(ledger.by_fit) <= _DETAILED_FITS:
         return dict.fromkeys(ledger.by_fit, "")
     by_chi2 = sorted(ledger.by_fit, key=lambda key: ledger.by_fit[key][0]["reduced_chi2"])
-    warned = [key for key in by_chi2 if ledger.verdict(key).doubted or ledger.verdict(key).misfit]
+    warned = [
+        key
+        for key in by_chi2
+        if ledger.verdict(key).misfit or any(map(failed_a_check, ledger.by_fit[key]))
+    ]
     worst = "the largest χ² among fits with a warning" if warned else "the largest χ²"
     return {by_chi2[len(by_chi2) // 2]: "the median χ²", (warned or by_chi2)[-1]: worst}
 
@@ -115,7 +120,7 @@ def _saved(plate: figures.Plate, root: Path, prefix: str) -> dict[str, Any]:
 
 
 def _interval(low: float, middle: float, high: float) -> tuple[str, str]:
-    """Give a median and its 68% interval, to the digits that tell them apart.
+    """Give a median and its interval, to the digits that tell them apart.
 
     That is two to six significant digits; the small constants only keep the logarithm finite.
     """
@@ -128,14 +133,16 @@ def _interval(low: float, middle: float, high: float) -> tuple[str, str]:
 def _detail(view: FitView) -> dict[str, Any]:
     store, key = view.run.store, view.key
     hypers: dict[str, dict[str, tuple[str, str]]] = {}
+    of_pieces: dict[str, dict[str, tuple[str, str]]] = {}
     for record in view.records:
         for name, values in zip(record.hyper_names, record.hypers.T, strict=True):
             levels = quantiles(values, record.weights, (0.16, 0.5, 0.84))
             hypers.setdefault(name, {})[record.row["model"]] = _interval(*levels)
+        for name, spread in record.piece_hypers.items():
+            of_pieces.setdefault(name, {})[record.row["model"]] = _interval(*spread)
     sources = []
     if sky.has(store, key, files.FLUX_CORRECTIONS):
         table = sky.flux_corrections(store, key).reset_index()
         pull = (table.correction_jy / table.error_jy).abs().sort_values(ascending=False)
         sources = table.loc[pull.index[:_SOURCES_LISTED]].to_dict("records")
-    by_name = dict(sorted(hypers.items()))
-    return {"fit": view.fit, "hypers": by_name, "sources": sources}
+    return {"fit": view.fit, "hypers": hypers, "of_pieces": of_pieces, "sources": sources}

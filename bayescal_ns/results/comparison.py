@@ -8,6 +8,7 @@ from bayescal_ns.errors import BayesCalError, suggest
 from bayescal_ns.results.odds import Row as Row
 from bayescal_ns.results.odds import is_clear, lead_error, local_error, sampler_error
 from bayescal_ns.results.questions import Answer, answers
+from bayescal_ns.results.remarks import SEPARATOR, gathered, is_only_approximate, remarks
 
 _STRENGTHS = ((5.0, "strong"), (2.5, "moderate"), (0.0, "weak"))
 """Jeffreys's scale, as Trotta (2008) gives it: the least ln odds for each word."""
@@ -29,6 +30,7 @@ class Verdict:
     prior_margin: float = 0.0  # the part of the margin that is from the prior odds
     answers: tuple[Answer, ...] = ()  # to each question that these models can settle by itself
     needs_neighbours: bool = False  # the local covariance's error leaves one of those undecided
+    approximate: tuple[str, ...] = ()  # of the doubted, those whose only warning is --quick's
 
     @property
     def decided(self) -> bool:
@@ -55,9 +57,11 @@ class Verdict:
             )
         if self.needs_neighbours:
             text += " The local covariance's error may decide this; raise sky.neighbours."
-        if self.doubted:
-            return f"{text} Read the warnings before you trust it: {', '.join(self.doubted)}."
-        return text if self.misfit else f"{text} Every evidence passed its checks."
+        if self.approximate:
+            text += " Warning: --quick gives approximate evidences; sample before you quote one."
+        if failed := [name for name in self.doubted if name not in self.approximate]:
+            text += f" Read the warnings before you trust it: {', '.join(failed)}."
+        return text if self.misfit or self.doubted else f"{text} Every evidence passed its checks."
 
 
 def _log_odds(rows: Sequence[Row], prior_odds: Mapping[str, float] | None) -> list[float]:
@@ -127,6 +131,7 @@ def verdict(rows: Sequence[Row], prior_odds: Mapping[str, float] | None = None) 
         prior_margin=math.log(odds[0] / odds[-1]),
         answers=found,
         needs_neighbours=any(_needs_neighbours(*each) for each in contests),
+        approximate=tuple(row["model"] for row in ranked if is_only_approximate(row)),
     )
 
 
@@ -143,10 +148,7 @@ def by_fit(rows: Sequence[Row]) -> dict[str, list[Row]]:
 
 
 def _gathered(rows: Sequence[Row], column: str) -> str:
-    said = [row for row in rows if row.get(column)]
-    if len(rows) == 1 or not said:
-        return rows[0].get(column, "")
-    return f"on {len(said)} of {len(rows)} fits, first {said[0]['fit']}: {said[0][column]}"
+    return SEPARATOR.join(gathered({row["fit"]: remarks(row, column) for row in rows}, "fits"))
 
 
 def totals(rows: Sequence[Row]) -> list[Row]:

@@ -267,6 +267,9 @@ class ResultRecord(Subtractable, ShiftScores):
         With the local covariance: the fitted sky's ``rms_jy`` against ``delays_ns`` and
         ``length_edges_m``. At each of ``mhz``, the known sky's rms ``known_jy``, and the 2.5, 16,
         50, 84 and 97.5% points of the missing one's, ``spectrum_jy``.
+    piece_hypers
+        For each hyperparameter that a joined fit's pieces do not share: the least, middle and
+        greatest of their medians.
     """
 
     row: dict[str, Any]
@@ -289,6 +292,7 @@ class ResultRecord(Subtractable, ShiftScores):
     missing: dict[str, Any] = field(default_factory=dict)
     antenna_chi2: Floats | None = None
     noise_jy2: Floats | None = None
+    piece_hypers: dict[str, list[float]] = field(default_factory=dict)
 
     def hidden_variance(self, fit: FitRecord) -> Floats:
         """Of ln |g|, and of arg g: an error of each antenna that is the same in every cell."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from bayescal_ns.results.comparison import Row, by_fit, rank, standing, totals, verdict
 from bayescal_ns.results.questions import answers
+from bayescal_ns.results.remarks import remarks
 
 _TABLES_SHOWN = 4
 """More fits than this would fill the terminal, and are shown as one line each."""
@@ -41,12 +42,13 @@ def _remarks(rows: Sequence[Row], kind: str) -> list[str]:
     """Give each of the warnings or notes once, with all the models that have it."""
     models: dict[str, list[str]] = {}
     for row in rows:
-        if row[kind]:
-            models.setdefault(row[kind], []).append(row["model"])
-    return [
-        printable(f"  {kind.removesuffix('s')} on {', '.join(names)}: {words}")
-        for words, names in models.items()
-    ]
+        for words in remarks(row, kind):
+            models.setdefault(words, []).append(row["model"])
+    lines = []
+    for words, names in models.items():
+        whose = "every model" if len(names) == len(rows) > 1 else ", ".join(names)
+        lines.append(printable(f"  {kind.removesuffix('s')} on {whose}: {words}"))
+    return lines
 
 
 def _answers(rows: Sequence[Row]) -> list[str]:

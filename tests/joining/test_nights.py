@@ -189,6 +189,15 @@ def test_the_report_and_the_notebook(drifted):
     run = drifted[1]
     page = run.write_report().read_text()
     assert "The band and the night" in page and "obs04.uvh5" in page and "4 joined piece" in page
+    assert "own hyperparameters" in page and page.count("Warning on") == 1
+    store = Store(run.folder)
+    pieces = [each["key"] for each in store.load_fit(run.fits[0]).pieces]
+    stored_as = run.table.pieces_model.iloc[0]
+    sizes = [store.pieces.load_piece(key, stored_as).row["hyper_medians"] for key in pieces]
+    sizes = [each["sigma_k"] for each in sizes]
+    assert store.load_model(run.fits[0], run.table.model.iloc[0]).piece_hypers == {
+        "sigma_k": pytest.approx([min(sizes), np.median(sizes), max(sizes)])
+    }
     assert plots.leakage(run).axes[0].lines and plots.waterfall(run, part="chi2").axes
     with pytest.raises(BayesCalError, match="waterfall"):
         plots.residuals(run)

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -17,6 +18,9 @@ from tiny_runs import HOSTILE, WARNING, copied, refusal, shared_runs, with_warni
 import bayescal_ns
 from bayescal_ns import BayesCalError, plots
 from bayescal_ns.cli import main
+from bayescal_ns.report.drawing import FitView
+from bayescal_ns.report.plot_layout import layout
+from bayescal_ns.results.finished import Finished
 from bayescal_ns.results.text import printable
 
 
@@ -186,6 +190,21 @@ def test_the_layout_puts_each_antennas_number_in_its_place(runs):
     np.testing.assert_allclose(marks.get_array(), np.abs(gains.gain_array).mean(axis=(1, 2, 3)))
     places = runs.simulation.instrument.array.positions[:, :2]
     np.testing.assert_allclose(marks.get_offsets(), places, atol=1e-3)
+
+
+def test_antennas_are_named_where_their_names_do_not_hold_their_numbers(runs):
+    run = runs["pair"]
+    view = FitView(Finished(run.folder), run.fits[0])
+    numbers = view.fit.antenna_numbers.tolist()
+    assert view.antenna_labels == list(map(str, numbers))
+    names = [f"$\\HH{50 + number}_$" for number in numbers]
+    renamed = FitView(view.run, view.key)
+    vars(renamed)["fit"] = replace(view.fit, antenna_names=names)
+    assert renamed.antenna_title(1) == f"antenna {numbers[1]} ({names[1]})"
+    ax = Figure().add_subplot()
+    layout(ax, renamed, renamed.records[0], "amplitude")
+    ax.figure.draw_without_rendering()
+    assert [text.get_text() for text in ax.texts] == names
 
 
 def test_a_corner_plot_shows_the_hyperparameters_that_are_named(reported):

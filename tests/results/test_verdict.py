@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from bayescal_ns.results.comparison import rank, verdict
+from bayescal_ns.inference.quick import APPROXIMATE
+from bayescal_ns.results.comparison import rank, totals, verdict
 from bayescal_ns.results.text import summary
 
 
@@ -47,6 +48,30 @@ def test_the_terminal_gives_a_warning_that_models_share_once():
         "  warning on a, c: approximate",
         "  warning on b: uneven",
     ]
+
+
+def quick(model, fit="nn", *more):
+    rest = ("d_kl", "dimensionality", "reduced_chi2", "noise_scale", "log_l_mean", "n_calls")
+    rest = dict.fromkeys((*rest, "seconds", "n_samples", "low_mhz", "high_mhz"), 1.0)
+    said = {"warnings": ". ".join([APPROXIMATE, *more]), "notes": "", "fit": fit}
+    return row(model, 0.0, check="warn") | rest | said
+
+
+def test_the_warning_of_a_quick_run_does_not_bury_another():
+    rows = [quick("a"), quick("b", "nn", "uneven"), quick("c")]
+    found = verdict(rows)
+    assert found.doubted == ("a", "b", "c") and found.approximate == ("a", "c")
+    assert "--quick" in str(found) and str(found).endswith("trust it: b.")
+    assert summary(rows).splitlines()[-2:] == [
+        f"  warning on every model: {APPROXIMATE}",
+        "  warning on b: uneven",
+    ]
+
+
+def test_a_sum_keeps_the_warning_of_a_later_fit():
+    [summed] = totals([quick("a", "ee"), quick("a", "nn", "uneven")])
+    assert summed["warnings"] == f"{APPROXIMATE}. on 1 of 2 fits, first nn: uneven"
+    assert not verdict([summed]).approximate
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -98,10 +98,12 @@ def place_core(
         if (kept == core).all():
             break
         core = kept
-    why = "they leave too many antennas' gains open"
+    why = "they leave too many antennas' gains undetermined"
     alone = live & (network.by_antenna(network.redundant(strength > 0)) == 0)
     if 0 < alone.sum() < live.sum():
-        why += f", and antennas {observation.array.numbers[alone].tolist()} have no twin"
+        why += (
+            f", and antennas {observation.array.numbers[alone].tolist()} are in no redundant group"
+        )
     raise too_little_redundancy(observation, tolerance_m, why)
 
 

@@ -275,8 +275,8 @@ class _Solver:
             if erratic.any():
                 names = ", ".join(np.array(self._observation.array.names)[live][erratic])
                 notes.append(
-                    "antennas whose gains jump in time or frequency are solved, but kept out of "
-                    f"the gauge: {names}"
+                    "antennas whose gains jump in time or frequency are solved, but not used to "
+                    f"fix the degeneracies: {names}"
                 )
             if scatter > _ROUGH_PHASES:
                 notes.append(

@@ -229,6 +229,11 @@ def _gain_errors(fit: FitRecord, record: ResultRecord) -> Floats:
     return np.sqrt(divide(variance.sum(axis=(0, 1), where=good), good.sum(axis=(0, 1))))
 
 
+def _hyper_medians(record: ResultRecord) -> dict[str, float]:
+    medians = np.quantile(record.hypers, 0.5, 0, weights=record.weights, method="inverted_cdf")
+    return dict(zip(record.hyper_names, medians.tolist(), strict=True))
+
+
 def _with_sky(
     piece: PieceRecord, data: FitData, record: ResultRecord, fit: FitRecord
 ) -> PieceRecord:
@@ -280,6 +285,7 @@ class PieceJob(Job):
         row["by_antenna"] = record.profiles["antenna"]
         row["missing"] = record.missing
         row["gain_errors"] = _gain_errors(fit, record).tolist()
+        row["hyper_medians"] = _hyper_medians(record)
         piece = measure(problem, unpaid, row, record.chi2)
         piece = replace(
             piece, antenna_chi2=record.antenna_chi2, **record.subtractable(), **record.shifts()

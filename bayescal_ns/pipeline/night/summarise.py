@@ -1,6 +1,6 @@
 """Turn a joined model's evidence into its record, after testing it against every piece."""
 
-from collections.abc import Iterator
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -20,8 +20,8 @@ from bayescal_ns.pipeline.summarise import at_edges, evidence_columns, prior_qua
 from bayescal_ns.results.mode_draws import MOST_EXPANDED_BYTES, ModeDraws
 from bayescal_ns.results.questions import Design
 from bayescal_ns.results.records import FLUX_BIAS_RMS, SECTORS, FitRecord, ResultRecord
+from bayescal_ns.results.remarks import gathered, remarks
 
-_Rows = dict[str, dict[str, Any]]
 _LEAST_VARIANCE = 1e-16
 _ROUGH_ODDS = (
     "a piece sees only two windows of this band, so ln B between spectra may be wrong by half; "
@@ -74,8 +74,8 @@ def joined_record(
 ) -> ResultRecord:
     fit, draws, weights, rows = model.fit, evidence.draws, evidence.weights, model.rows
     chi2, disagreements = _test_pieces(model, evidence.best_theta.reshape(model.gains.shape))
-    warnings = list(dict.fromkeys([*evidence.warnings, *_gathered(rows, "doubts")]))
-    notes = [*at_edges(model.hypers.competitor, evidence), *_gathered(rows, "remarks")]
+    warnings = list(dict.fromkeys([*evidence.warnings, *_gathered(model, "doubts")]))
+    notes = [*at_edges(model.hypers.competitor, evidence), *_gathered(model, "remarks")]
     notes += _of_jumps(fit)
     has_inner_windows = min(model.whole.signs.values()) < 0
     if has_inner_windows and model.hypers.competitor.spectrum is not None:
@@ -93,7 +93,7 @@ def joined_record(
         **{column: mean(column) for column in ("reduced_chi2", "noise_scale", "hidden_gain_error")},
         **{column: counted[0][column] for column in ("covariance", "neighbours")},
         "n_samples": int(fit.counts.sum()),
-        "misfit": "; ".join([*disagreements, *_gathered(rows, "misfit")]),
+        "misfit": "; ".join([*disagreements, *_gathered(model, "misfit")]),
         "notes": ". ".join(notes),
         "n_calls": evidence.calls + sum(each["n_calls"] for each in rows.values()),
         **flux_scale_columns(of_flux_scale, _flux_scale_bias(counted)),
@@ -125,6 +125,7 @@ def joined_record(
         prior_quantiles=prior_quantiles(model.hypers),
         missing=counted[int(shares.argmax())].get("missing", {}),
         antenna_chi2=_antenna_chi2(model),
+        piece_hypers=_of_each_piece(model),
         **_shift_scores(model),
     )
 
@@ -214,14 +215,22 @@ def _place(freqs_hz: Floats, times_jd: Floats) -> str:
     return f"{freqs_hz[0] / 1e6:.1f}–{freqs_hz[-1] / 1e6:.1f} MHz, JD {times_jd[0]:.5f}"
 
 
-def _gathered(rows: _Rows, column: str) -> Iterator[str]:
-    """Yield what all the pieces say as it is, and then the first of the rest, with a count."""
-    said = {
-        key: [row[column]] * bool(row[column]) if isinstance(row[column], str) else row[column]
-        for key, row in rows.items()
-    }
-    by_all = [text for text in next(iter(said.values())) if all(text in s for s in said.values())]
-    yield from by_all
-    rest = {key: [text for text in own if text not in by_all] for key, own in said.items()}
-    if keys := [key for key, own in rest.items() if own]:
-        yield f"on {len(keys)} of {len(rows)} pieces, first {keys[0]}: {'; '.join(rest[keys[0]])}"
+def _gathered(model: JoinedModel, column: str) -> list[str]:
+    said = {}
+    for piece in model.fit.pieces:
+        row = model.rows[piece["key"]]
+        place = _place(1e6 * np.array([row["low_mhz"], row["high_mhz"]]), piece["times_jd"])
+        own = remarks(row, column) if isinstance(row[column], str) else row[column]
+        said[f"at {place} ({piece['key']})"] = own
+    return gathered(said, "pieces")
+
+
+def _of_each_piece(model: JoinedModel) -> dict[str, list[float]]:
+    """Return the least, middle and greatest of the pieces' medians of their own hyperparameters."""
+    joined = {hyper.name for hyper in model.hypers.competitor.hyperparameters}
+    medians = defaultdict(list)
+    for row in model.rows.values():
+        for name, value in row.get("hyper_medians", {}).items():
+            if name not in joined:
+                medians[name].append(value)
+    return {name: np.quantile(each, (0, 0.5, 1)).tolist() for name, each in medians.items()}
