@@ -286,10 +286,10 @@ class Dataset:
             )
         if unmodelled:
             fitted = model_good[..., self.baselines.in_fit]
-            whole = {"integrations": (1, 2), "channels": (0, 2), "groups": (0, 1)}
+            whole = {"integration": (1, 2), "channel": (0, 2), "group": (0, 1)}
             empty = {name: np.count_nonzero(~fitted.any(axis=over)) for name, over in whole.items()}
-            listed = ", ".join(f"{name}: {count}" for name, count in empty.items() if count)
+            listed = ", ".join(f"{count} {name}(s)" for name, count in empty.items() if count)
             notes.append(
                 f"{unmodelled} of {total} good samples have no model, so are not in the fit"
-                + (f" (wholly without one: {listed})" if listed else "")
+                + (f" ({listed} have none at all)" if listed else "")
             )

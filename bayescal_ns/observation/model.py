@@ -233,7 +233,7 @@ class ModelFiles:
         if len(group):
             notes.append(
                 f"{len(np.unique(group))} baselines take some or all of their model "
-                "from redundant twins (within redundancy_tolerance_m)"
+                "from redundant ones (within redundancy_tolerance_m)"
             )
         add_offsets(own, matcher.group_offsets, boresight, span.freqs_hz)
         return np.conjugate(own, out=own, where=matcher.group_reversed), good

@@ -281,7 +281,7 @@ def _choose_errors(array: Array, pairs: Ints, aperture_m: float) -> Choice:
         "to the horizon and beyond"
     )
     if np.mean(np.bincount(group)[group] > 1) >= _REDUNDANT_SHARE:
-        errors, reason = [_NON_REDUNDANCY, *errors], f"{reason}; twins may differ"
+        errors, reason = [_NON_REDUNDANCY, *errors], f"{reason}; redundant baselines may differ"
     is_dish = aperture_m > _TILE_M
     if is_dish and nearest_neighbour_m(array.positions) < _CLOSE_PACKED * aperture_m:
         errors, reason = [*errors, "mutual_coupling", "crosstalk"], f"{reason}; dishes may couple"

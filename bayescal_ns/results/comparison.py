@@ -58,7 +58,7 @@ class Verdict:
         if self.needs_neighbours:
             text += " The local covariance's error may decide this; raise sky.neighbours."
         if self.approximate:
-            text += " Warning: --quick gives approximate evidences; sample before you quote one."
+            text += " Warning: --quick gives approximate evidences; run without it to quote one."
         if failed := [name for name in self.doubted if name not in self.approximate]:
             text += f" Read the warnings before you trust it: {', '.join(failed)}."
         return text if self.misfit or self.doubted else f"{text} Every evidence passed its checks."

@@ -40,7 +40,7 @@ def test_twins_stand_in_for_missing_baselines(loss, mode):
         model.nsample_array[centre] = loss != "nsamples"
     obs = observe(data, model, calibration={"mode": mode})
     assert obs.good.all() and obs.model_good.all() and error(obs) < 1e-6
-    assert noted(obs, "twins") == (mode == "sky")
+    assert noted(obs, "from redundant ones") == (mode == "sky")
 
 
 def test_a_group_takes_the_plain_mean_and_a_lone_baseline_its_own():
@@ -71,7 +71,7 @@ def test_an_exact_match_passes_unchanged_and_keeps_its_flags():
     obs = observe(data, model, calibration=SKY_MODE)
     assert obs.model_good.all(axis=(1, 2)).tolist() == [True, False, True, True]
     assert np.array_equal(obs.model[2, :, 5], model.get_data(*obs.pairs[5], "ee")[2])
-    assert noted(obs, "integrations: 1") and not noted(obs, "resampled")
+    assert noted(obs, "(1 integration(s) have none") and not noted(obs, "resampled")
 
 
 def test_another_night_and_grid_is_interpolated_with_the_fringe_stopped():
