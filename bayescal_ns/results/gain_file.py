@@ -31,7 +31,6 @@ from bayescal_ns.results.jones import PHASE_IS_KNOWN, only_leakages, with_leakag
 from bayescal_ns.results.raw_files import RawFiles
 
 STEM = "{stem}"
-_KEY = "--for"
 _CASA_LEAKAGES = ".dcal"
 _CASA = (".bcal", ".cal", ".ms", _CASA_LEAKAGES)
 _NAMED = 5
@@ -61,7 +60,7 @@ def write_gains(
     destinations.require_free([output], run, raw, overwrite)
 
     cal = gains.mean_gains(run.store, run.ledger, run.stored_gains(), model, average, quality)
-    writer = _Writer(run, cal, hold_s, quality)
+    writer = _Writer(run, cal, hold_s, quality, "--for" if sources else "[data] visibilities")
     if STEM in str(output):
         writer.for_each(sources, output, overwrite)
     else:
@@ -72,11 +71,11 @@ def write_gains(
 
 
 class _Writer:
-    """``cal`` holds the run's gains on its own axes."""
+    """``cal`` holds the run's gains on its own axes; ``key`` names the raw files in messages."""
 
-    def __init__(self, run: Finished, cal: UVCal, hold_s: float, quality: str) -> None:
+    def __init__(self, run: Finished, cal: UVCal, hold_s: float, quality: str, key: str) -> None:
         self._run, self._cal, self._quality, self.notes = run, cal, quality, list[str]()
-        self.files = RawFiles(run, cal, _KEY, self.notes)
+        self._key, self.files = key, RawFiles(run, cal, key, self.notes)
         self._coverage = Coverage(run, cal, hold_s)
         if (column := self.files.column).upper() != DEFAULT_COLUMN:
             self.notes.append(
@@ -118,7 +117,7 @@ class _Writer:
         table = AntennaTable.merged(AntennaTable.of(each.metadata.telescope) for each in stored)
         for each in stored:
             each.adopt(table, self.notes)
-        header = combine([each.metadata for each in stored], _KEY)
+        header = combine([each.metadata for each in stored], self._key)
         cal, remarks = self._coverage.gains_for(header, _name(stored))
         for each in stored:
             self.files.excluded(each).flag_gains(cal)
