@@ -208,11 +208,14 @@ def _residuals(view: FitView) -> Plate:
         plot_fit.residuals(column[0], view, by)
         plot_fit.chi2(column[1], view, by)
     _legend_above(figure, view.entries + plot_fit.unfitted_entry(view))
+    what = "visibilities" if view.fit.mode == "sky" else "group averages"
     caption = (
-        "Above: calibrated group averages less the known and the fitted sky. Below: χ², with the "
-        "scatter within groups, at each model's own noise scale. Whatever is fitted, the relative "
-        "gains included, takes it below 1; look for channels and lengths that stand out."
+        f"Above: calibrated {what} less the known and the fitted sky. Below: χ², at each model's "
+        "own noise scale. Whatever is fitted takes it a little below 1; look for channels and "
+        "lengths that stand out."
     )
+    if view.fit.mode != "sky":
+        caption += " It includes the scatter within groups."
     return Plate("residuals", "Residuals", caption, figure)
 
 
