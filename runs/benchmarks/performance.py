@@ -10,7 +10,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-NAMES = ("reference", "calls", "relative", "kills", "neighbours", "mwa")
+NAMES = ("reference", "calls", "relative", "kills", "neighbours")
 
 
 def main() -> None:

@@ -26,9 +26,10 @@ def main() -> None:
         study = import_module(f"studies.{name}")
         with threadpool_limits(1):
             text, figure = study.report(arguments.seeds or study.SEEDS)
-        path = (OUTPUT if arguments.seeds else FIGURES) / f"{name}.png"
-        save(figure, path)
-        print(f"\n## {name}\n\n{text}\n\nFigure: {path}", flush=True)
+        print(f"\n## {name}\n\n{text}\n", flush=True)
+        if figure:
+            save(figure, path := (OUTPUT if arguments.seeds else FIGURES) / f"{name}.png")
+            print(f"Figure: {path}", flush=True)
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ def measure(seed: int) -> Arrays:
     found = {name: record.weights @ (values < true[name]) for name, values in columns}
     # One value of each curve, so that the ranks of different simulations are all independent.
     curves = coverage.ranks(fitted, "model", simulation.gains.full[0])
-    found |= {coverage.QUANTITIES[name][0]: rng.choice(curves[name]) for name in _GAINS}
+    found |= {coverage.QUANTITIES[name]: rng.choice(curves[name]) for name in _GAINS}
     return found | {"warned": record.row["check"] == "warn", "ess": record.row["ess"]}
 
 
@@ -58,7 +58,7 @@ def report(seeds: int) -> tuple[str, Figure]:
     found = collect("calibration", measure, range(1, seeds + 1))
     groups = {
         "hyperparameters": ["beta", *_RANGES],
-        "gains": [coverage.QUANTITIES[name][0] for name in _GAINS],
+        "gains": [coverage.QUANTITIES[name] for name in _GAINS],
     }
     figure, axes = panels(1, 2, sharey=True)
     rows, grid = [], np.linspace(0, 1, 51)

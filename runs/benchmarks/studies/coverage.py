@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from bayescal_ns.models.gain_priors import Smooth
-from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from bayescal_ns.arrays import Complexes, Floats
@@ -24,18 +23,10 @@ from bayescal_ns.simulate import (
 from bayescal_ns.simulate.true_sky import observe_sky
 from studies.methods import realistic_sky
 from studies.shared import (
-    BLUE,
-    GREEN,
-    ORANGE,
-    PURPLE,
-    RED,
-    SKY,
     Arrays,
     Fitted,
-    add_legend,
     collect,
     fit_models,
-    panels,
     table,
 )
 
@@ -43,12 +34,12 @@ SEEDS = 100
 LEVELS = (0.68, 0.95)
 CONDITIONS = {"given": "H given", "solved": "H solved", "mismatched": "mismatched sky, H given"}
 QUANTITIES = {
-    "amplitude": ("ln A", BLUE, "-"),
-    "tilt": ("tip-tilt", ORANGE, "-"),
-    "amplitude_ripple": ("ripple of ln A", GREEN, "--"),
-    "tilt_ripple": ("ripple of tip-tilt", RED, "--"),
-    "antenna_amplitude": ("antenna amplitude", PURPLE, ":"),
-    "antenna_phase": ("antenna phase", SKY, ":"),
+    "amplitude": "ln A",
+    "tilt": "tip-tilt",
+    "amplitude_ripple": "ripple of ln A",
+    "tilt_ripple": "ripple of tip-tilt",
+    "antenna_amplitude": "antenna amplitude",
+    "antenna_phase": "antenna phase",
 }
 
 SCENARIO = Scenario(
@@ -118,9 +109,6 @@ def measure(seed: int, condition: str) -> Arrays:
     rng = np.random.default_rng([seed, 0])
     sigma_k, beta = np.exp(rng.uniform(*np.log(_SIGMA_K))), rng.normal(*_BETA)
     sky, model = white_sky(sigma_k, beta), dict(_MODEL)
-    if condition == "known":
-        model["spectrum"] = {"type": "fixed_beta", "beta": beta}
-        model["sky_prior"] = {"type": "image", "sigma_k": sigma_k}
     if condition == "mismatched":
         sky, model["sky_prior"] = realistic_sky(0.9), "image"
     simulation, config = draw(replace(SCENARIO, seed=seed, sky=sky))
@@ -142,34 +130,15 @@ def _entry(rank: Floats, level: float) -> str:
     return f"{shares.mean():.1f} ± {shares.std() / np.sqrt(len(shares)):.1f}"
 
 
-def _tilts_with_the_sky_known(seeds: int) -> str:
-    """With the true β and rms no number is sampled, so what is left is the luck of the draws."""
-    known = partial(measure, condition="known")
-    tilts = collect("coverage/known", known, range(1, 5 * seeds + 1))["tilt"]
-    first, rest = (_entry(part, LEVELS[1]) for part in np.split(tilts, [seeds]))
-    return f"tip-tilt in the 95% interval, with the true β and rms: {first}; on other draws {rest}"
-
-
-def report(seeds: int) -> tuple[str, Figure]:
-    figure, axes = panels(1, len(CONDITIONS), sharey=True)
-    columns, notes, grid = [], [], np.linspace(0, 1, 41)
-    for axis, (condition, title) in zip(axes, CONDITIONS.items(), strict=True):
+def report(seeds: int) -> tuple[str, None]:
+    columns, notes = [], []
+    for condition, title in CONDITIONS.items():
         one_seed = partial(measure, condition=condition)
         draws = 2 * seeds if condition == "given" else seeds
         found = collect(f"coverage/{condition}", one_seed, range(1, draws + 1))
-        binomial = np.sqrt(grid * (1 - grid) / draws)
         columns += [[_entry(found[name], level) for name in QUANTITIES] for level in LEVELS]
         chi2 = found["reduced_chi2"].mean()
         notes.append(f"{title}: {found['warned'].sum()} warnings, mean χ²/dof {chi2:.3f}")
-        for width in 1, 2:
-            axis.fill_between(grid, -width * binomial, width * binomial, color="0.5", alpha=0.15)
-        for name, (label, colour, line) in QUANTITIES.items():
-            excess = [covered(found[name], level).mean() - level for level in grid]
-            axis.plot(grid, excess, line, color=colour, label=label)
-        axis.set(title=title, xlabel="stated probability")
-    axes[0].set_ylabel("covered − stated")
-    add_legend(figure, 3)
-    notes.append(_tilts_with_the_sky_known(seeds))
     header = ["", *(f"{title}, {level:.0%}" for title in CONDITIONS.values() for level in LEVELS)]
-    labels = [label for label, *_ in QUANTITIES.values()]
-    return "\n".join([table(header, zip(labels, *columns, strict=True)), "", *notes]), figure
+    rows = zip(QUANTITIES.values(), *columns, strict=True)
+    return "\n".join([table(header, rows), "", *notes]), None
