@@ -78,7 +78,7 @@ def test_a_gain_that_jumps_is_solved_in_redundant_mode_and_moves_no_other(cells,
     )
     errors = toys.gain_errors(toy, observation, toys.full_gains(calibration))
     assert toys.rms(errors[..., ~toys.touching(observation, antenna)]) < 0.02
-    assert any(note.endswith(f"gauge: A{antenna}") for note in calibration.notes)
+    assert any(note.endswith(f"degeneracies: A{antenna}") for note in calibration.notes)
 
 
 @pytest.mark.parametrize("array", ARRAYS)

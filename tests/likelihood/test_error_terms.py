@@ -220,7 +220,7 @@ def test_a_pattern_may_not_read_a_sampled_number():
     ("errors", "mode", "sky", "message"),
     [
         ([OWN], "sky", {"covariance": "dense"}, "need the local form"),
-        ([OWN, WHITE], "redundant", {}, "use the two in separate runs"),
+        ([OWN, WHITE], "redundant", {}, "in one run; use two"),
         ([WHITE, WHITE], "sky", {}, "list each once"),
         (["beam_errors"], "sky", {}, "need the known sky"),
     ],
