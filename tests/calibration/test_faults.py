@@ -49,7 +49,7 @@ def test_nothing_is_flagged_in_clean_data(array, noise, missing):
     toy, settings = observe(array, noise=noise, missing=missing)
     observation, calibration = prepare(toy.observation, settings)
     assert not any(cause.startswith("faulty") for cause in observation.flagged)
-    assert not any("gauge:" in note for note in calibration.notes)
+    assert not any("degeneracies:" in note for note in calibration.notes)
 
 
 @pytest.mark.parametrize("array", ["sky", "scattered"])
