@@ -26,7 +26,7 @@ def find_antenna(entry: int | str, numbers: Sequence[int], names: Sequence[str])
         return None
     row = found[0]
     remark = f"{entry!r} is antenna {names[row]}, number {numbers[row]}"
-    alike = [other for other, name in enumerate(names) if value in _integers_in(name)]
+    alike = [other for other, name in enumerate(names) if value in integers_in(name)]
     if row in by_name and by_number and row not in by_number:
         return Meant(row, f"{remark}; for number {value}, write {names[by_number[0]]!r}", True)
     if alike and row not in alike:
@@ -45,5 +45,5 @@ def find_feed(
     return (meant, parts[2].lower()) if meant else None
 
 
-def _integers_in(name: str) -> list[int]:
+def integers_in(name: str) -> list[int]:
     return [int(digits) for digits in re.findall(r"\d+", name)]

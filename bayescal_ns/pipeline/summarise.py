@@ -23,6 +23,7 @@ from bayescal_ns.problem.hypers import Hypers
 from bayescal_ns.problem.problem import CalibrationProblem
 from bayescal_ns.problem.relabel import physical_values
 from bayescal_ns.results.records import PRIOR_SCORES, FitRecord, ResultRecord
+from bayescal_ns.results.remarks import SEPARATOR
 
 _BOUNDED_EDGE, _NORMAL_EDGE = 2.2, 3.0
 """In σ: the outer 1.4% at each end of a bounded prior, and the tail of a normal one."""
@@ -131,7 +132,7 @@ def result_record(
         "neighbours": fit.neighbourhood.count if fit.neighbourhood else None,
         "n_samples": len(fit.samples.cell),
         "misfit": "; ".join(tested.misfits),
-        "notes": ". ".join(notes),
+        "notes": SEPARATOR.join(notes),
         "n_calls": evidence.calls,
         **flux_scale_columns(
             of_gains.flux_scale_variance(), most_flux_scale_bias(fit, state, of_gains)
@@ -215,7 +216,7 @@ def noting_noise_of_h(record: ResultRecord, fit: FitRecord) -> ResultRecord:
         "bayescal-ns init sets up"
     )
     notes = [*record.notes, note]
-    return replace(record, notes=notes, row=record.row | {"notes": ". ".join(notes)})
+    return replace(record, notes=notes, row=record.row | {"notes": SEPARATOR.join(notes)})
 
 
 def evidence_columns(
@@ -243,7 +244,7 @@ def evidence_columns(
         "dimensionality": 2 * variance,
         "n_hyperparameters": evidence.draws.h.shape[1],
         "check": "warn" if warnings else "pass",
-        "warnings": ". ".join(warnings),
+        "warnings": SEPARATOR.join(warnings),
         **_sampling_columns(evidence),
     }
 

@@ -1,7 +1,6 @@
 """What the plots share: figures without pyplot, the models' styles, and users' text."""
 
 import io
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullLocator
 
+from bayescal_ns.antennas import integers_in
 from bayescal_ns.arrays import Floats
 from bayescal_ns.observation.axes import locate
 from bayescal_ns.results.comparison import Row
@@ -125,8 +125,7 @@ class FitView:
     def antenna_labels(self) -> list[str]:
         """Messages give antennas' names, so a number serves only if the names hold the numbers."""
         numbers, names = self.fit.antenna_numbers.tolist(), self.fit.antenna_names
-        in_names = [[int(digits) for digits in re.findall(r"\d+", name)] for name in names]
-        if in_names == [[number] for number in numbers]:
+        if [integers_in(name) for name in names] == [[number] for number in numbers]:
             return [str(number) for number in numbers]
         return [short(name) for name in names]
 

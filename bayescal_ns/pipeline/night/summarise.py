@@ -20,7 +20,7 @@ from bayescal_ns.pipeline.summarise import at_edges, evidence_columns, prior_qua
 from bayescal_ns.results.mode_draws import MOST_EXPANDED_BYTES, ModeDraws
 from bayescal_ns.results.questions import Design
 from bayescal_ns.results.records import FLUX_BIAS_RMS, SECTORS, FitRecord, ResultRecord
-from bayescal_ns.results.remarks import gathered, remarks
+from bayescal_ns.results.remarks import SEPARATOR, gathered, remarks
 
 _LEAST_VARIANCE = 1e-16
 _ROUGH_ODDS = (
@@ -94,7 +94,7 @@ def joined_record(
         **{column: counted[0][column] for column in ("covariance", "neighbours")},
         "n_samples": int(fit.counts.sum()),
         "misfit": "; ".join([*disagreements, *_gathered(model, "misfit")]),
-        "notes": ". ".join(notes),
+        "notes": SEPARATOR.join(notes),
         "n_calls": evidence.calls + sum(each["n_calls"] for each in rows.values()),
         **flux_scale_columns(of_flux_scale, _flux_scale_bias(counted)),
         "misfit_gain_error": max(each.get("misfit_gain_error", 0.0) for each in counted),
